@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .launch import kernel
+from .launch import jit, kernel
 from .scalars import Entries, Indices, Vector, at, clamp, span
 
 
@@ -76,3 +76,16 @@ def project_cones(
         x[firsts[k]] = head
         for i in span(firsts[k] + 1, ends[k]):
             x[i] *= shrink
+
+
+@jit
+def tidy_bounds(lower: Vector, upper: Vector, infinite: float) -> int:
+    """Make magnitudes above ``infinite`` infinite. Returns the first empty interval, or -1."""
+    for i in range(len(lower)):
+        if abs(lower[i]) > infinite:
+            lower[i] *= np.inf
+        if abs(upper[i]) > infinite:
+            upper[i] *= np.inf
+        if not lower[i] <= upper[i] or lower[i] == np.inf or upper[i] == -np.inf:
+            return i
+    return -1

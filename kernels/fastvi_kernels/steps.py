@@ -172,3 +172,10 @@ def coupled_multipliers(
         uu += h * u * u
         vv += h * v * v
     return ee, eu, ev, uu, vv
+
+
+@kernel()
+def add_shift(start: int, stop: int, out: Vector, a: Entries, x: Vector, offset: Vector) -> None:
+    """``out += a x - offset``."""
+    for i in span(start, stop):
+        out[i] += at(a, i) * x[i] - offset[i]

@@ -1,0 +1,78 @@
+"""One of the five methods as a stage, with acceleration and an adaptive balance if asked."""
+
+import math
+
+from fastvi_kernels.vectors import squared_distance
+
+from .._driver import Stage
+from .._methods import Settings
+from .._methods.base import Scales
+from .._model import Point
+from .anderson import Anderson
+from .scaling import Frame
+
+_FIRST_EPOCH, _EPOCH_GROWTH = 10, 1.4  # epochs lengthen, so the metric changes ever more rarely
+_WORTH_CHANGING = 2.0
+_MOST_CHANGE = 30.0
+
+
+def switch(settings: Settings, value: bool | None) -> bool:
+    return settings._untouched if value is None else value
+
+
+class FirstOrder(Stage):
+    def __init__(self, settings: Settings, frame: Frame, start: Point, scales: Scales | None):
+        self.name, self._frame = settings.name, frame
+        model, inner = frame.model, frame.inward(start)
+        self.scales = scales or Scales.of(model, inner[0])
+        self._method = method = settings._start(model, inner, self.scales)
+        self._anderson = Anderson(method) if switch(settings, settings.acceleration) else None
+        # A changing metric would void the bound on the distance that plain settings promise.
+        balances = settings._untouched and switch(settings, settings.scaling) and model.m
+        self._epoch_end = _FIRST_EPOCH if balances else math.inf
+        self._anchor = method.w.copy() if balances else method.w
+
+    def advance(self) -> None:
+        method = self._method
+        if not self.steps:
+            method.predict()
+        elif self.steps >= self._epoch_end and self._rebalanced():
+            method.predict()
+        elif self._anderson:
+            self._anderson.advance()
+        else:
+            method.correct(method.gamma * method.length)
+            method.predict()
+        self.gap = method.gap
+
+    def _rebalanced(self) -> bool:
+        """Weigh ``x`` and the multipliers so that both travel equally far, as PDLP does."""
+        method, scales, n = self._method, self.scales, self._method.model.n
+        self._epoch_end = _FIRST_EPOCH + _EPOCH_GROWTH * self.steps
+        primal = squared_distance(method.new_x, 1.0, self._anchor[:n])
+        dual = squared_distance(method.new_multipliers, 1.0, self._anchor[n:])
+        self._anchor[:] = method.predicted
+        if not dual:
+            return False
+        travelled = math.sqrt(dual / primal) if primal else math.inf
+        change = min(max(math.sqrt(travelled / scales.balance), 1 / _MOST_CHANGE), _MOST_CHANGE)
+        # Below this F limits the step of x, so slowing the multipliers would gain nothing.
+        balance = max(change * scales.balance, 0.5 * scales.slope / scales.rows)
+        if 1 / _WORTH_CHANGING < balance / scales.balance < _WORTH_CHANGING:
+            return False
+        if not 1e-30 < balance < 1e30:
+            return False
+        scales.balance, scales.step = balance, None
+        method.configure()
+        return True
+
+    def point(self) -> Point:
+        return self._frame.outward(self._method.point())
+
+    def iterates(self) -> tuple[Point, Point]:
+        method, n = self._method, self._frame.model.n
+        iterate, predictor = (method.x[:n], method.multipliers), method.new_x[:n]
+        return (
+            self._frame.outward(iterate, clip=False),
+            self._frame.outward((predictor, method.new_multipliers), clip=False),
+        )

@@ -1,0 +1,140 @@
+"""Turns what callers pass into checked float64 copies, with errors that name the argument."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from fastvi_kernels.projections import tidy_bounds
+from fastvi_kernels.scalars import Entries, Vector
+from fastvi_kernels.vectors import largest
+
+INFINITE = 9e19  # other solvers spell infinity as 1e20 or 1e30
+MAX_SIZE = 2**31 - 2  # variables, rows or nonzeros: indices are 32-bit
+
+
+class NotFiniteError(ValueError):
+    """An entry is NaN or infinite."""
+
+
+def real_array(value: Any, name: str) -> Vector:
+    """A contiguous float64 copy, of any shape, that may still hold NaN."""
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value.copy()
+    if hasattr(value, "toarray"):
+        value = value.toarray()
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries")
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers") from error
+    if array.dtype.kind == "O":
+        for item in array.flat:
+            if not isinstance(item, numbers.Real):
+                raise TypeError(f"{name} must hold real numbers, not {type(item).__name__}")
+    else:
+        require_real(array.dtype, name)
+    return np.array(array, dtype=np.float64, order="C")
+
+
+def require_real(dtype: np.dtype[Any], name: str) -> None:
+    if dtype.kind not in "biuf":
+        found = {"c": "complex values", "U": "text", "S": "text"}.get(dtype.kind, str(dtype))
+        raise TypeError(f"{name} must hold real numbers, not {found}")
+
+
+def require_finite(array: Vector, name: str) -> float:
+    """Return the largest absolute entry."""
+    top: float = largest(array.reshape(-1))
+    if not math.isfinite(top):
+        place = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
+        raise not_finite(name, place, array[place])
+    return top
+
+
+def not_finite(name: str, place: tuple[Any, ...], value: float) -> NotFiniteError:
+    entry = f"{name}[{', '.join(map(str, place))}]" if place else name
+    return NotFiniteError(f"{entry} is {'NaN' if np.isnan(value) else 'infinite'}")
+
+
+def flat(value: Any, name: str, size: int | None = None) -> Vector:
+    """A row, a column or a scalar as a vector. A scalar repeats to fill ``size``."""
+    array = real_array(value, name)
+    if array.ndim != 1:
+        if array.ndim == 0:
+            return np.full(1 if size is None else size, array)
+        if array.size not in array.shape:
+            raise ValueError(f"{name} must be a vector, but has shape {array.shape}")
+        array = array.reshape(-1)
+    if size is not None and len(array) != size:
+        raise ValueError(f"{name} has length {len(array)}, but {size} is needed")
+    return array
+
+
+def vector(value: Any, name: str, size: int | None = None) -> Vector:
+    array = flat(value, name, size)
+    require_finite(array, name)
+    return array
+
+
+def bounds(
+    lower: Any, upper: Any, names: tuple[str, str], size: int | None = None
+) -> tuple[Vector, Vector]:
+    """Two vectors of one length. ``None`` is no bound, and a single value repeats."""
+    low = flat(-np.inf if lower is None else lower, names[0])
+    high = flat(np.inf if upper is None else upper, names[1])
+    if size is None:
+        size = len(high) if len(low) == 1 else len(low)
+    if len(low) != size:
+        low = flat(low[0] if len(low) == 1 else low, names[0], size)
+    if len(high) != size:
+        high = flat(high[0] if len(high) == 1 else high, names[1], size)
+    i = tidy_bounds(low, high, INFINITE)
+    if i >= 0:
+        for array, name in zip((low, high), names, strict=True):
+            if np.isnan(array[i]):
+                raise ValueError(f"{name}[{i}] is NaN")
+        raise ValueError(
+            f"no value lies between {names[0]}[{i}] = {low[i]:g} and {names[1]}[{i}] = {high[i]:g}"
+        )
+    return low, high
+
+
+def compact(entries: Entries) -> Entries:
+    """One number for a vector whose entries are all equal."""
+    if isinstance(entries, np.ndarray) and len(entries) and (entries == entries[0]).all():
+        return float(entries[0])
+    return entries
+
+
+def spread(entries: Entries, size: int) -> Vector:
+    """The inverse of ``compact``."""
+    return entries if isinstance(entries, np.ndarray) else np.full(size, entries)
+
+
+def count(value: Any, name: str, least: int = 1, most: int = MAX_SIZE) -> int:
+    if type(value) is not int and (
+        isinstance(value, bool) or not isinstance(value, numbers.Integral)
+    ):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if not least <= value <= most:
+        raise ValueError(f"{name} must be from {least} to {most:,}, not {value}")
+    return int(value)
+
+
+def number(
+    value: Any, name: str, low: float = 0.0, high: float = math.inf, *, or_low: bool = False
+) -> float:
+    """A real number strictly between ``low`` and ``high``, or equal to ``low`` if allowed."""
+    if type(value) is not float:
+        if isinstance(value, np.ndarray) and value.size == 1:
+            value = value.item()
+        if isinstance(value, bool) or not isinstance(value, numbers.Real):
+            raise TypeError(f"{name} must be a number, not {value!r}")
+    result = float(value)
+    if not (low < result < high or (or_low and result == low)):
+        opening = "[" if or_low else "("
+        raise ValueError(f"{name} must lie in {opening}{low:g}, {high:g}), not {result:g}")
+    return result

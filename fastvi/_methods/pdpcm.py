@@ -1,0 +1,145 @@
+"""Min Sun and Jing Liu's parallel descent-like prediction-correction method, for many blocks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastvi_kernels import steps, vectors
+from fastvi_kernels.scalars import Entries
+
+from .._assembly import slices
+from .._inputs import compact, flat, number
+from .._linear import inverse
+from .._matrices import Diagonal
+from .._model import Model, Point
+from .base import Method, Scales
+from .settings import Settings, parameter
+from .subproblems import is_diagonal, least_weight, subproblem
+from .two_block import lacks_separability
+
+
+@dataclass(frozen=True, kw_only=True)
+class PDPCM(Settings):
+    """Settings of ``pdpcm``. They must satisfy ``beta ‖Σ AᵢAᵢᵀ/rᵢ‖ < 4``.
+
+    Attributes:
+        gamma: Relaxation, in (0, 2).
+        beta: The multipliers' step.
+        r: The proximal weight: one for all blocks, or one each (the paper's r, s and t).
+        H: The norm of the correction, over the variables and then the multipliers.
+        ergodic: Report the weighted average of the predictors, which has the O(1/t) bound.
+    """
+
+    name = "pdpcm"
+    beta: float | None = None
+    r: float | Sequence[float] | None = None
+    H: Any = None
+    ergodic: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_numbers("beta")
+        self._check_matrices("H")
+        if self.r is not None:
+            weights = tuple(number(weight, "r") for weight in flat(self.r, "r"))
+            object.__setattr__(self, "r", weights[0] if len(weights) == 1 else weights)
+        if self.ergodic and self.acceleration:
+            raise ValueError("ergodic needs the plain iterates, so acceleration must be off")
+
+    def _lacks(self, model: Model) -> str | None:
+        return lacks_separability(model)
+
+    def _start(self, model: Model, start: Point, scales: Scales) -> Method:
+        return Pdpcm(model, start, self, scales)
+
+
+class Pdpcm(Method):
+    """``G = H``, by default ``diag(rᵢ, 1/β)``."""
+
+    def __init__(self, model: Model, start: Point, settings: PDPCM, scales: Scales) -> None:
+        super().__init__(model, start, settings.gamma or 1.4, scales)
+        self._settings = settings
+        self._direction = np.empty(len(self.w))
+        self._d, self._change = self._direction[: model.n], self._direction[model.n :]
+        self._pull, self._Ax = np.empty(model.n), np.empty(model.m)
+        self._row_bounds = compact(model.lb), compact(model.ub)
+        self._average, self._weight = self.w.copy() if settings.ergodic else None, 0.0
+        self._H = None if settings.H is None else parameter(settings.H, "H", len(self.w))
+        self._inverse_H = None if self._H is None else inverse(self._H)
+        self.configure()
+
+    def configure(self) -> None:
+        model = self.model
+        weights = self._weights()
+        self._r = compact(np.repeat(weights, model.blocks))
+        self._inverse_r = 1.0 / self._r
+        self.beta = self._step()
+        # Diagonal blocks share one pass, however many they are.
+        sizes = (model.n,) if is_diagonal(model.F) else model.blocks
+        self._blocks = []
+        for f, block in zip(model.F.split(sizes) or (), slices(sizes), strict=True):
+            N = Diagonal(self._r, model.n).block(block, block)
+            solve = subproblem(f, N, model.domain.part(block), min(weights)).solve
+            self._blocks.append((solve, self.new_x[block], self.x[block], self._pull[block]))
+        self.revision += 1
+
+    def _weights(self) -> list[float]:
+        settings, scales, count = self._settings, self.scales, len(self.model.blocks)
+        if settings.r is not None:
+            weights = flat(settings.r, "r, which needs one weight a block,", count)
+            return [float(weight) for weight in weights]
+        penalty = settings.beta or scales.balance / scales.rows
+        coupling = penalty * scales.rows**2 if self.model.m or not scales.slope else 0.0
+        return [max(coupling, least_weight(self.model.F, scales.slope))] * count
+
+    def _step(self) -> float:
+        model, settings = self.model, self._settings
+        if settings.r is None:
+            return settings.beta or float(np.max(self._r)) / self.scales.rows**2
+        weighted = model.A.scaled(np.ones(model.m), np.ones(model.n) / np.sqrt(self._r))
+        load = weighted.norm(50) ** 2
+        if settings.beta and settings.beta * load >= 4.0:
+            raise ValueError(f"beta must be below {4 / load:g} for this r, not {settings.beta:g}")
+        return settings.beta or 1.0 / (load or 1.0)
+
+    def metric(self) -> tuple[Entries, Entries]:
+        if self._H is None:
+            return self._r, 1.0 / self.beta
+        sizes = self._H.row_sizes()
+        return sizes[: self.model.n], sizes[self.model.n :]
+
+    def predict(self) -> None:
+        A, beta, moved = self.model.A, self.beta, 0.0
+        A.T.apply(self._pull, self.multipliers)
+        for solve, new_x, x, pull in self._blocks:
+            moved += solve(new_x, x, 1.0, pull)
+        A.apply(self._Ax, self.new_x)
+        dual = steps.multiplier_step(
+            self.new_multipliers, self._change, self.multipliers, self._Ax, beta, *self._row_bounds
+        )
+        push = A.T.term(self._change, self._pull)
+        phi, squares = steps.skewed_direction(
+            self._d, self.x, self.new_x, *push, self._r, self._inverse_r
+        )
+        dual /= beta
+        squares += dual
+        if self._inverse_H is not None:
+            p = np.concatenate([self._r * self._d, self._change / beta])
+            self._direction[:] = self._inverse_H(p)
+            squares = vectors.inner(p, 1.0, self._direction)
+        self._set_length(phi + dual, squares, moved + dual)
+        if self._average is not None and self.length:
+            self._weight += self.length
+            vectors.move_towards(self._average, self.predicted, self.length / self._weight)
+
+    def correct(self, length: float) -> None:
+        vectors.accumulate(self.w, -length, self._direction)
+
+    def point(self) -> Point:
+        if self._average is None:
+            return super().point()
+        x = self._average[: self.model.n].copy()
+        self.model.domain.project(x)  # it is inside but for rounding
+        return x, self._average[self.model.n :]

@@ -1,0 +1,95 @@
+"""Min Sun and Jing Liu's proximal parallel descent method, for two separable blocks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from fastvi_kernels import vectors
+from fastvi_kernels.scalars import Entries
+
+from .._linear import inverse
+from .._model import Model, Point
+from .base import Method, Scales
+from .settings import Settings
+from .subproblems import least_weight, subproblem
+from .two_block import TwoBlock, lacks_two_blocks
+
+
+@dataclass(frozen=True, kw_only=True)
+class PPDM(Settings):
+    """Settings of ``ppdm``.
+
+    Attributes:
+        gamma: Relaxation, in (0, 2).
+        tau: The multipliers' step, in (√2/2, √2).
+        H: The penalty, positive definite.
+        R: The proximal matrix of the first block, positive semidefinite.
+        S: That of the second block.
+        variant: ``"proved"`` takes the paper's smaller φ. ``"printed"`` also takes its factor
+            G⁻¹, with which it can diverge.
+    """
+
+    name = "ppdm"
+    tau: float | None = None
+    H: Any = None
+    R: Any = None
+    S: Any = None
+    variant: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_numbers("tau", low=0.5**0.5, high=2**0.5)
+        self._check_matrices("H")
+        self._check_matrices("R", "S", singular=True)
+        self._check_variant("printed", "proved")
+
+    def _lacks(self, model: Model) -> str | None:
+        return lacks_two_blocks(model, separable=True)
+
+    def _start(self, model: Model, start: Point, scales: Scales) -> Method:
+        return Ppdm(model, start, self, scales)
+
+
+class Ppdm(TwoBlock):
+    """``G = diag(N, (τH)⁻¹)`` with ``N = diag(AᵀHA + R, BᵀHB + S)``."""
+
+    def __init__(self, model: Model, start: Point, settings: PPDM, scales: Scales) -> None:
+        super().__init__(model, start, settings.gamma or 1.4, scales)
+        self._settings, self._tau = settings, settings.tau or 1.0
+        self._f, self._g = self._separate() or ()
+        self.configure()
+
+    def configure(self) -> None:
+        settings, slope, x, y = self._settings, self.scales.slope, self.first, self.second
+        self._set_penalty(settings.H)
+        self._Nx, least_x = self._full_metric(settings.R, "R", x, least_weight(self._f, slope))
+        self._Ny, least_y = self._full_metric(settings.S, "S", y, least_weight(self._g, slope))
+        self._solve_x = subproblem(self._f, self._Nx, x.domain, least_x).solve
+        self._solve_y = subproblem(self._g, self._Ny, y.domain, least_y).solve
+        if settings.variant == "printed":
+            self._inverses = inverse(self._Nx), inverse(self._Ny)
+
+    def metric(self) -> tuple[Entries, Entries]:
+        return self._stacked(self._Nx, self._Ny), self._dual_metric() / self._tau
+
+    def predict(self) -> None:
+        x, y = self.first, self.second
+        Ax, By = x.A.term(x.x, x.image), y.A.term(y.x, y.image)
+        trial = self._penalised(self.multipliers, Ax, By, self._b)
+        moved = self._solve_x(x.new_x, x.x, *x.AT.term(trial, x.pull))
+        moved += self._solve_y(y.new_x, y.x, *y.AT.term(trial, y.pull))
+        new_Ax, new_By = x.A.term(x.new_x, x.new_image), y.A.term(y.new_x, y.new_image)
+        ee, eu, ev, uu, vv = self._step_multipliers(self._tau, Ax, new_Ax, By, new_By)
+        phi = moved + ee + eu + ev
+        if self._settings.variant:
+            phi -= (moved - uu - vv) / 2
+        squares = moved + self._tau * ee
+        self._set_length(phi, squares, squares)
+
+    def correct(self, length: float) -> None:
+        if self._settings.variant != "printed":
+            vectors.move_towards(self.w, self.predicted, length)
+            return
+        for side, solve in zip((self.first, self.second), self._inverses, strict=True):
+            side.x -= length * solve(side.x - side.new_x)
+        change = self.multipliers - self.new_multipliers
+        self.multipliers -= length * self._tau * (self.H @ change)

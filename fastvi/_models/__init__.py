@@ -1,0 +1,1 @@
+"""Applications, each stated as a ``Problem`` for the one solver."""

@@ -1,0 +1,166 @@
+"""The public entry points: check the options, pick the strategy and run the driver."""
+
+import time
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from fastvi_kernels.vectors import inner
+
+from ._auto import Auto, Named
+from ._driver import Callback, Monitor, Options
+from ._inputs import count, number, spread, vector
+from ._maps import AffineMap
+from ._methods import METHODS, Settings
+from ._model import Model, Point, Units
+from ._problem import Problem
+from ._result import Result
+
+
+class Solver:
+    """Solves a problem again and again as its vectors change.
+
+    It takes the options of ``solve``, and keeps the scaling, the steps, the factorisations and the
+    last solution. One ``Solver`` serves one thread at a time.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        method: str | Settings = "auto",
+        *,
+        x0: ArrayLike | Result | None = None,
+        multipliers0: ArrayLike | None = None,
+        tol: float = 1e-6,
+        maxiter: int | None = None,
+        time_limit: float | None = None,
+        callback: Callback | None = None,
+        verbose: bool = False,
+    ) -> None:
+        if not isinstance(problem, Problem):
+            raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be callable, not {type(callback).__name__}")
+        if maxiter is not None:
+            whole = isinstance(maxiter, float) and maxiter.is_integer()
+            maxiter = count(int(maxiter) if whole else maxiter, "maxiter", 0, 2**63)
+        if time_limit is not None:
+            unlimited = isinstance(time_limit, float) and time_limit == float("inf")
+            time_limit = None if unlimited else number(time_limit, "time_limit", or_low=True)
+        self._options = Options(number(tol, "tol"), maxiter, time_limit, callback, bool(verbose))
+        self.problem, self._method = problem, method
+        self._strategy = _strategy(method, problem)
+        if isinstance(x0, Result):
+            multipliers0 = x0.multipliers if multipliers0 is None else multipliers0
+            x0 = x0.x
+        self._x = None if x0 is None else vector(x0, "x0", problem.size)
+        self._multipliers = spread(0.0, problem.rows)
+        if multipliers0 is not None:
+            self._multipliers = vector(multipliers0, "multipliers0", problem.rows)
+
+    def update(
+        self,
+        q: ArrayLike | None = None,
+        lb: ArrayLike | None = None,
+        ub: ArrayLike | None = None,
+        domain: Any = None,
+    ) -> None:
+        """Replace the operator's offset, the rows' bounds or the domain. An error changes nothing.
+
+        ``self.problem`` becomes a new ``Problem``; the one that was passed in stays as it is.
+        """
+        problem = self.problem._updated(q, lb, ub, domain)
+        fresh = _strategy(self._method, problem)  # checks that the method still fits
+        if not (problem._layout.is_box and self.problem._layout.is_box) and domain is not None:
+            self._strategy = fresh  # the scaling depends on where the sets lie
+        self.problem = problem
+
+    def solve(self) -> Result:
+        """Solve, starting from the last solution or from where a limit stopped the last solve."""
+        began = time.perf_counter()
+        model = self.problem._model()
+        start = self._start(model)
+        monitor = Monitor(model, start, Units.of(model, start[0]), self._options, began)
+        verdict = monitor.run(self._strategy.stages(monitor))
+        result = monitor.result(verdict, self._strategy.name)
+        if result.status in ("solved", "max_iterations", "time_limit", "stopped"):
+            self._x, self._multipliers = result.x.copy(), result.multipliers.copy()
+        else:
+            self._strategy.forget_steps()
+        if self.problem.constant is not None and isinstance(model.F, AffineMap):
+            halves = model.F(result.x) + model.F.q
+            result.fun = inner(result.x, 0.5, halves) + self.problem.constant
+        return result
+
+    def _start(self, model: Model) -> Point:
+        if self._x is None:
+            return model.default_start(), self._multipliers.copy()
+        x = self._x.copy()
+        model.domain.project(x)
+        return x, self._multipliers.copy()
+
+
+def _strategy(method: str | Settings, problem: Problem) -> Auto | Named:
+    if isinstance(method, str):
+        if method == "auto":
+            return Auto()
+        if method not in METHODS:
+            raise ValueError(f"unknown method {method!r}; choose from auto, {', '.join(METHODS)}")
+        method = METHODS[method]()
+    if not isinstance(method, Settings):
+        raise TypeError(f"method must be a name or a settings object such as ADM(), not {method!r}")
+    model = problem._model()
+    if lacking := method._lacks(model):
+        fitting = [name for name, kind in METHODS.items() if not kind()._lacks(model)]
+        raise ValueError(
+            f"{method.name} needs {lacking}; this problem fits auto, {', '.join(fitting)}"
+        )
+    return Named(method)
+
+
+def solve(
+    problem: Problem,
+    method: str | Settings = "auto",
+    *,
+    x0: ArrayLike | Result | None = None,
+    multipliers0: ArrayLike | None = None,
+    tol: float = 1e-6,
+    maxiter: int | None = None,
+    time_limit: float | None = None,
+    callback: Callback | None = None,
+    verbose: bool = False,
+) -> Result:
+    """Solve a monotone variational inequality.
+
+    Args:
+        problem: What to solve.
+        method: ``"auto"``, ``"adm"``, ``"ppdm"``, ``"pdpcm"``, ``"lqp"``, ``"padm"``, or a settings
+            object such as ``ADM(gamma=1.8)``.
+        x0: The start, which is projected onto the domain. A ``Result`` gives the multipliers too.
+        multipliers0: The starting multipliers, zero by default.
+        tol: The largest residual that counts as solved.
+        maxiter: The most iterations. 200,000 when there is no time limit either.
+        time_limit: The most seconds, checked between iterations.
+        callback: Called with an ``Iterate`` at every iteration. Returning ``True`` stops the solve.
+        verbose: Show a progress line on standard error.
+
+    Returns:
+        A ``Result``, solved or not. Only malformed input raises ``ValueError`` or ``TypeError``.
+
+    Example:
+        >>> import fastvi as vi
+        >>> problem = vi.Problem(vi.Affine([[2, 1], [-1, 2]], [-4, 5]), vi.NonNegative(2))
+        >>> vi.solve(problem).x.round(6)
+        array([2., 0.])
+    """
+    return Solver(
+        problem,
+        method,
+        x0=x0,
+        multipliers0=multipliers0,
+        tol=tol,
+        maxiter=maxiter,
+        time_limit=time_limit,
+        callback=callback,
+        verbose=verbose,
+    ).solve()

@@ -1,0 +1,106 @@
+"""The vector work of Newton's methods on ``w = (x, λ)``, with ``Q = (F(x) - Aᵀλ, A x)``.
+
+Each index has a *value* between bounds and a *force* that is complementary to it: ``(w, Q)`` for
+the first ``n``, which are variables, and ``(Q, w)`` for the rows.
+"""
+
+import numpy as np
+
+from .launch import jit
+from .scalars import Flags, Vector, clamp
+
+
+@jit
+def guess_active(
+    targets: Vector,
+    free: Flags,
+    sides: np.ndarray,
+    w: Vector,
+    Q: Vector,
+    lower: Vector,
+    upper: Vector,
+    n: int,
+) -> tuple[float, int]:
+    """Guess which bounds hold. Returns the natural residual, and how many guesses changed.
+
+    A free unknown gets the target of its ``Q``; any other gets the target of its ``w``.
+    """
+    residual, changes = 0.0, 0
+    for i in range(len(w)):
+        value, force = (w[i], Q[i]) if i < n else (Q[i], w[i])
+        side = 0
+        if force >= value - lower[i] or lower[i] == upper[i]:
+            side = -1
+        elif force <= value - upper[i]:
+            side = 1
+        changes += side != sides[i]
+        sides[i], free[i] = side, (side == 0) == (i < n)
+        targets[i] = 0.0 if side == 0 else lower[i] if side < 0 else upper[i]
+        entry = abs(clamp(force, value - upper[i], value - lower[i]))
+        residual = max(residual, entry if entry == entry else np.inf)
+    return residual, changes
+
+
+@jit
+def barrier_system(
+    diagonal: Vector,
+    rhs: Vector,
+    w: Vector,
+    Q: Vector,
+    bounds: Vector,
+    slacks: Vector,
+    duals: Vector,
+    wanted: Vector,
+    n: int,
+) -> None:
+    """The Newton system ``(K + diagonal) dw = rhs`` for ``slacks * duals = wanted``.
+
+    Those three and ``bounds`` have a row for the lower bounds and one for the upper. A zero dual
+    marks a side without a barrier.
+    """
+    for i in range(len(w)):
+        value, force = (w[i], Q[i]) if i < n else (Q[i], w[i])
+        weight, pull = 0.0, -force
+        for side in range(2):
+            if duals[side, i] > 0.0:
+                sign, s, z = 1.0 - 2.0 * side, slacks[side, i], duals[side, i]
+                weight += z / s
+                pull += sign * (wanted[side, i] - z * (sign * (value - bounds[side, i]) - s)) / s
+        if i < n:
+            diagonal[i], rhs[i] = weight, pull
+        elif weight > 0.0:
+            diagonal[i], rhs[i] = 1.0 / weight, pull / weight
+        else:
+            diagonal[i], rhs[i] = 0.0, bounds[0, i] - value if bounds[0, i] > -np.inf else 0.0
+
+
+@jit
+def barrier_step(
+    slack_steps: Vector,
+    dual_steps: Vector,
+    w: Vector,
+    Q: Vector,
+    dw: Vector,
+    dQ: Vector,
+    diagonal: Vector,
+    rhs: Vector,
+    bounds: Vector,
+    slacks: Vector,
+    duals: Vector,
+    wanted: Vector,
+    n: int,
+) -> float:
+    """Complete the step ``dw``. Returns how far it can go before a slack or a dual reaches zero."""
+    steepest = 1e-3
+    for i in range(len(w)):
+        value, change = (w[i], dw[i]) if i < n else (Q[i], dQ[i])
+        if i >= n and diagonal[i] < 1.0:  # near a bound, this form keeps the solve's error out
+            change = rhs[i] - diagonal[i] * dw[i]
+        for side in range(2):
+            if duals[side, i] > 0.0:
+                sign, s, z = 1.0 - 2.0 * side, slacks[side, i], duals[side, i]
+                ds = sign * change + (sign * (value - bounds[side, i]) - s)
+                dz = (wanted[side, i] - z * ds) / s - z
+                slack_steps[side, i], dual_steps[side, i] = ds, dz
+                steepest = max(steepest, max(-ds / s, -dz / z))
+    return 1.0 / steepest
