@@ -27,12 +27,11 @@ _PATIENCE, _PATIENCE_AT_ROUNDING = 3000, 100  # iterations without progress befo
 
 
 class Stage(ABC):
-    """One algorithm at work. It sets the first four attributes, and the monitor the rest."""
+    """One algorithm at work. It sets the first three attributes, and the monitor the rest."""
 
     name: str
     gap = math.inf  # cheap, and roughly proportional to the residual
     due: bool | None = None  # whether to measure this step; None leaves it to the monitor
-    settled = True  # False asks for more steps even though the residual is within tol
 
     steps = 0
     record = math.inf  # its lowest residual
@@ -42,6 +41,10 @@ class Stage(ABC):
     @abstractmethod
     def point(self) -> Point:
         """Its candidate solution, in the caller's units and domain, in fresh arrays."""
+
+    def is_settled(self) -> bool:
+        """False asks for more steps even though the residual is within tol."""
+        return True
 
     def iterates(self) -> tuple[Point, Point]:
         """The iterate and the predictor, in fresh arrays."""
@@ -165,7 +168,7 @@ class Monitor:
             if options.callback and self._asks_to_stop(options.callback, stage):
                 status = Status.stopped
                 break
-            if measured and stage.settled and self.success:
+            if measured and self.success and stage.is_settled():
                 return Verdict(Status.solved)
         if stage is not None and self._history[-1][0] != self.nit:
             self._measure(stage)

@@ -1,22 +1,24 @@
 """Mehrotra's predictor-corrector interior iteration, regularised, on the nonsymmetric system."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from fastvi_kernels import newton, vectors
-from fastvi_kernels.scalars import Vector
+from fastvi_kernels.scalars import Flags, Vector
 
 from .._driver import Stages
 from .._linear import System
 from .kkt import KKT, NewtonStage
-
-import os
+from .refinement import RefinedSystem
 
 _MOST_STEPS = 200
-_PATIENCE = 25  # steps in which neither the residual nor the barrier makes progress
-_SHIFT = float(os.environ.get("SH", 1e-10))
-_REFINEMENTS = int(os.environ.get("RF", 3))
+_PATIENCE = 20  # steps in which neither the residual nor the barrier makes progress
+_JAMMED, _MOST_WIDENINGS = 5, 3  # short steps in a row; cures for them
+_PROXIMAL = 1e-17  # keeps the steps finite where the solutions are unbounded
+_CLOSED_GAP = 1e-9
 
 
 class Interior(NewtonStage):
@@ -26,125 +28,100 @@ class Interior(NewtonStage):
 
     def __init__(self, kkt: KKT, system: System) -> None:
         lower, upper = kkt.bounds
-        self._system, self._barrier = system, np.isfinite(kkt.bounds) & (lower < upper)
-        self._count = max(int(self._barrier.sum()), 1)
-        is_variable = np.arange(kkt.size) < kkt.n
-        # A fixed variable, and the multiplier of a row with no bounds, never move.
-        self._free = np.where(is_variable, lower < upper, np.isfinite(kkt.bounds).any(axis=0))
+        is_variable, finite = np.arange(kkt.size) < kkt.n, np.isfinite(kkt.bounds)
         super().__init__(kkt, np.where(is_variable, np.clip(0.0, lower, upper), 0.0))
+        self._barrier = finite & (lower < upper)
+        self._count = max(int(self._barrier.sum()), 1)
+        # A fixed variable, and the multiplier of a row with no bounds, never move.
+        free = np.where(is_variable, lower < upper, finite[0] | finite[1])
+        self._system = RefinedSystem(kkt.K, system, free)
         self._diagonal, self._rhs = np.empty((2, kkt.size))
         self._slack_steps, self._dual_steps, self._wanted = np.zeros((3, 2, kkt.size))
-        self._shift = np.full(kkt.size, _SHIFT)
+        self._slacks, self._duals = np.ones(finite.shape), np.zeros(finite.shape)
         self._start(is_variable)
 
-    def _start(self, is_variable: np.ndarray) -> None:
-        """Mehrotra's start: solve with springs for bounds, then shift slacks and duals inside."""
+    def _start(self, is_variable: Flags) -> None:
+        """Solve with a spring at each bound, then shift the slacks inside.
+
+        The duals start at the size of F. Where the constraints have no interior they never shrink
+        again, and large ones would leave their rounding in the residual.
+        """
         kkt, barrier, w = self.kkt, self._barrier, self.w
-        sprung = barrier.any(axis=0)
-        anchors = np.where(is_variable, 0.0, np.clip(self.Q, *kkt.bounds))
-        self._diagonal[:] = np.where(sprung, 1.0, 1e-6)
-        self._system.factor(self._diagonal + self._shift, self._free)
-        w += self._solve(anchors - self.Q)
+        springs, anchors = barrier.sum(axis=0), np.where(barrier, kkt.bounds, 0.0).sum(axis=0)
+        give = 1.0 / np.maximum(springs, 1)
+        diagonal = np.where(springs, np.where(is_variable, springs, give), 1e-8)
+        row_targets = np.where(springs, anchors * give, np.clip(0.0, *kkt.bounds))
+        rhs = np.where(is_variable, anchors - springs * w, row_targets) - self.Q
+        w[: kkt.n] += self._system.factor_and_solve(diagonal, rhs)[: kkt.n]
         self.evaluate()
-        values, forces = np.where(is_variable, w, self.Q), np.where(is_variable, self.Q, w)
-        signs = np.array([[1.0], [-1.0]])
-        slacks, duals = (
-            (signs * (values - kkt.bounds))[barrier],
-            (signs * forces * barrier)[barrier],
-        )
-        self.slacks, self.duals = np.ones(barrier.shape), np.zeros(barrier.shape)
+        values = np.where(is_variable, w, self.Q)
+        slacks = (np.array([[1.0], [-1.0]]) * (values - kkt.bounds))[barrier]
         if len(slacks):
             slacks += max(-1.5 * slacks.min(), 0.0) + 1e-2
-            duals = np.maximum(duals, 0.0) + 1e-2
-            near = np.minimum(slacks, 1e3 * np.median(slacks))  # a far bound says nothing of scale
-            product = 0.5 * float(near @ duals)
-            self.slacks[barrier] = slacks + product / duals.sum()
-            self.duals[barrier] = (duals + product / near.sum()) * (near / slacks)
-        self.mu = self._mean_product(self.slacks, self.duals)
+            self._slacks[barrier] = slacks + 0.5 * slacks.mean()
+            self._duals[barrier] = np.abs(self.Q[: kkt.n]).mean() + 1e-2
+        self.mu = self._mean_product(self._slacks, self._duals)
+
+    def widen(self) -> None:
+        """Steps jam when the solution is far larger than the start, so move well inside again."""
+        barrier = self._barrier
+        self._slacks[barrier] += self._slacks[barrier].max()
+        self._duals[barrier] += 1e3 * self._duals.max()
+        self.mu = self._mean_product(self._slacks, self._duals)
 
     def _mean_product(self, slacks: Vector, duals: Vector) -> float:
         return float(vectors.inner(slacks.reshape(-1), 1.0, duals.reshape(-1))) / self._count
 
-    def _solve(self, rhs: Vector) -> Vector:
-        """Iterative refinement removes the shift, as far as that helps. Sets ``_dQ = K dw``."""
-        K, solve = self.kkt.K, self._system.solve
-        best, trial, error = np.zeros(len(rhs)), solve(rhs), math.inf
-        self._dQ, enough = np.zeros(len(rhs)), 1e-14 * vectors.largest(rhs * self._free)
-        for _ in range(_REFINEMENTS + 1):
-            if not math.isfinite(vectors.largest(trial)):
-                break
-            dQ = K @ trial
-            remainder = (rhs - dQ - self._diagonal * trial) * self._free
-            size = vectors.largest(remainder)
-            if not size < error:
-                break
-            best, self._dQ, error = trial, dQ, size
-            if size <= enough:
-                break
-            trial = trial + solve(remainder)
-        self.error = error
-        return best
-
-    def _direction(self, refactor: bool) -> tuple[Vector, float]:
-        state = self.kkt.bounds, self.slacks, self.duals, self._wanted, self.kkt.n
+    def _direction(self, solve: Callable[[Vector], Vector]) -> tuple[Vector, float]:
+        state = self.kkt.bounds, self._slacks, self._duals, self._wanted, self.kkt.n
         system = self._diagonal, self._rhs
-        newton.barrier_system(*system, self.w, self.Q, *state)
-        if refactor:
-            self._system.factor(self._diagonal + self._shift, self._free)
-        dw = self._solve(self._rhs)
+        newton.barrier_system(*system, self.w, self.Q, _PROXIMAL, *state)
+        dw = solve(self._rhs)
         steps = self._slack_steps, self._dual_steps
-        return dw, newton.barrier_step(*steps, self.w, self.Q, dw, self._dQ, *system, *state)
+        return dw, newton.barrier_step(*steps, self.w, self.Q, dw, self.kkt.K @ dw, *system, *state)
 
-    def advance(self) -> None:
+    def advance(self) -> float:
+        """Returns the length of the step."""
         ds, dz = self._slack_steps, self._dual_steps
         self._wanted[:] = 0.0
-        _, reach = self._direction(refactor=True)
-        reach = min(reach, 1.0)
-        predicted = self._mean_product(self.slacks + reach * ds, self.duals + reach * dz)
+        reach = min(self._direction(partial(self._system.factor_and_solve, self._diagonal))[1], 1.0)
+        predicted = self._mean_product(self._slacks + reach * ds, self._duals + reach * dz)
         centring = min(max(predicted / self.mu, 1e-2), 1.0) ** 3 if self.mu else 0.0
         self._wanted[:] = centring * self.mu - (reach if reach < 0.1 else 1.0) * ds * dz
-        dw, reach = self._direction(refactor=False)
-        self.length = length = min(0.995 * reach, 1.0)
+        dw, reach = self._direction(self._system.solve)
+        length = min(0.995 * reach, 1.0)
         self.w += length * dw
-        self.slacks += length * ds
-        self.duals += length * dz
+        self._slacks += length * ds
+        self._duals += length * dz
         self.evaluate()
-        self.mu = self._mean_product(self.slacks, self.duals)
-        self.settled = self._gap_is_closed()
+        self.mu = self._mean_product(self._slacks, self._duals)
+        return length
 
-    def _gap_is_closed(self) -> bool:
+    def is_settled(self) -> bool:
         """Large multipliers can hide a poor point behind a small residual, but not from the gap."""
         kkt, n = self.kkt, self.kkt.n
         x, multipliers, Ax = self.w[:n], self.w[n:], self.Q[n:]
         violation = np.abs(Ax - np.clip(Ax, kkt.lower[n:], kkt.upper[n:]))
-        self.gap = self.mu * self._count + vectors.inner(np.abs(multipliers), 1.0, violation)
-        scale = abs(vectors.inner(x, 1.0, kkt.p[:n])) + vectors.inner(x, 1.0, kkt.M @ x)
-        return bool(self.gap <= 1e-9 * scale)
+        gap = self.mu * self._count + vectors.inner(np.abs(multipliers), 1.0, violation)
+        scale = abs(vectors.inner(x, 1.0, kkt.p[:n])) + abs(vectors.inner(x, 1.0, kkt.M @ x))
+        return bool(gap <= _CLOSED_GAP * scale + 1e-16)
 
 
 def interior(kkt: KKT, system: System) -> Stages:
     """It takes its own start: a point near the boundary would only hold it up."""
     stage = Interior(kkt, system)
-    record, lowest, waited = math.inf, math.inf, 0
+    record = lowest = math.inf
+    waited, jammed, widenings, first_mu = 0, 0, 0, stage.mu
     for _ in range(_MOST_STEPS):
-        stage.advance()
-        if os.environ.get("V"):
-            print(
-                stage.steps,
-                "mu %.1e len %.2f err %.1e rec %.1e gap %.1e w %.1e"
-                % (
-                    stage.mu,
-                    stage.length,
-                    stage.error,
-                    stage.record,
-                    stage.gap,
-                    abs(stage.w).max(),
-                ),
-            )
-        if not (stage.error < math.inf and stage.mu < 1e60 and vectors.largest(stage.w) < 1e30):
+        length = stage.advance()
+        if not (stage.mu < 1e60 and vectors.largest(stage.w) < 1e30):
             break
         yield stage
         waited += 1
+        jammed = jammed + 1 if length < 0.1 and stage.mu > 1e-14 * first_mu else 0
+        if jammed == _JAMMED and widenings < _MOST_WIDENINGS:
+            stage.widen()
+            jammed, widenings, lowest = 0, widenings + 1, math.inf
         if stage.record < 0.7 * record or 1e-20 < stage.mu < 0.5 * lowest:
             record, lowest, waited = min(record, stage.record), min(lowest, stage.mu), 0
         if waited > _PATIENCE or 0.0 < stage.mu < 1e-60:

@@ -24,8 +24,7 @@ class PPDM(Settings):
         H: The penalty, positive definite.
         R: The proximal matrix of the first block, positive semidefinite.
         S: That of the second block.
-        variant: ``"proved"`` takes the paper's smaller φ. ``"printed"`` also takes its factor
-            G⁻¹, with which it can diverge.
+        variant: ``"printed"`` keeps the paper's stray factor G⁻¹, with which it can diverge.
     """
 
     name = "ppdm"
@@ -40,7 +39,7 @@ class PPDM(Settings):
         self._check_numbers("tau", low=0.5**0.5, high=2**0.5)
         self._check_matrices("H")
         self._check_matrices("R", "S", singular=True)
-        self._check_variant("printed", "proved")
+        self._check_variant("printed")
 
     def _lacks(self, model: Model) -> str | None:
         return lacks_two_blocks(model, separable=True)
@@ -53,7 +52,7 @@ class Ppdm(TwoBlock):
     """``G = diag(N, (τH)⁻¹)`` with ``N = diag(AᵀHA + R, BᵀHB + S)``."""
 
     def __init__(self, model: Model, start: Point, settings: PPDM, scales: Scales) -> None:
-        super().__init__(model, start, settings.gamma or 1.4, scales)
+        super().__init__(model, start, settings.gamma or 1.5, scales)
         self._settings, self._tau = settings, settings.tau or 1.0
         self._f, self._g = self._separate() or ()
         self.configure()
@@ -65,7 +64,7 @@ class Ppdm(TwoBlock):
         self._Ny, least_y = self._full_metric(settings.S, "S", y, least_weight(self._g, slope))
         self._solve_x = subproblem(self._f, self._Nx, x.domain, least_x).solve
         self._solve_y = subproblem(self._g, self._Ny, y.domain, least_y).solve
-        if settings.variant == "printed":
+        if settings.variant:
             self._inverses = inverse(self._Nx), inverse(self._Ny)
 
     def metric(self) -> tuple[Entries, Entries]:
@@ -79,14 +78,13 @@ class Ppdm(TwoBlock):
         moved += self._solve_y(y.new_x, y.x, *y.AT.term(trial, y.pull))
         new_Ax, new_By = x.A.term(x.new_x, x.new_image), y.A.term(y.new_x, y.new_image)
         ee, eu, ev, uu, vv = self._step_multipliers(self._tau, Ax, new_Ax, By, new_By)
-        phi = moved + ee + eu + ev
-        if self._settings.variant:
-            phi -= (moved - uu - vv) / 2
+        # The paper's φ. Adding ‖Δx‖²_R/2 + ‖Δy‖²_S/2 is valid too, but overshoots at its γ.
+        phi = (moved + uu + vv) / 2 + ee + eu + ev
         squares = moved + self._tau * ee
         self._set_length(phi, squares, squares)
 
     def correct(self, length: float) -> None:
-        if self._settings.variant != "printed":
+        if not self._settings.variant:
             vectors.move_towards(self.w, self.predicted, length)
             return
         for side, solve in zip((self.first, self.second), self._inverses, strict=True):

@@ -47,6 +47,7 @@ def barrier_system(
     rhs: Vector,
     w: Vector,
     Q: Vector,
+    proximal: float,
     bounds: Vector,
     slacks: Vector,
     duals: Vector,
@@ -72,6 +73,7 @@ def barrier_system(
             diagonal[i], rhs[i] = 1.0 / weight, pull / weight
         else:
             diagonal[i], rhs[i] = 0.0, bounds[0, i] - value if bounds[0, i] > -np.inf else 0.0
+        diagonal[i] += proximal
 
 
 @jit

@@ -1,0 +1,5 @@
+"""``python -m fastvi``."""
+
+from ._cli import main
+
+raise SystemExit(main())
