@@ -162,6 +162,23 @@ class Domain:
         )
         return Domain(end - first, lower, upper, families, center, singles)
 
+    def support(self, direction: Vector) -> Vector:
+        """Terms whose sum is at least the maximum of ``direction·x`` over the domain."""
+        terms = support(direction, self.lower, self.upper)
+        for kind, family in self.families.items():
+            members, sizes = membership(family)[1], family.ends - family.firsts
+            part, heads = direction[members], np.cumsum(sizes) - sizes
+            terms[members] = part * at(self.center, members)
+            if kind == "simplex":
+                reach = family.parameters * np.maximum.reduceat(part, heads)
+            else:
+                part[heads] *= kind == "ball"
+                reach = family.parameters * np.sqrt(np.add.reduceat(part**2, heads))
+            if kind == "cone":
+                reach = np.where(reach + direction[family.firsts] > 0.0, np.inf, 0.0)
+            terms[family.firsts] += reach
+        return terms
+
     def bounding_box(self) -> tuple[Vector, Vector]:
         lower, upper = spread(self.lower, self.size).copy(), spread(self.upper, self.size).copy()
         for kind, family in self.families.items():
@@ -172,6 +189,11 @@ class Domain:
             else:
                 lower[members if kind == "simplex" else family.firsts] = 0.0
         return lower, upper
+
+
+def support(direction: Vector, lower: Entries, upper: Entries) -> Vector:
+    """The terms of the maximum of ``direction·x`` over a box."""
+    return direction * np.where(direction > 0.0, upper, np.where(direction, lower, 0.0))
 
 
 def membership(family: Family) -> tuple[Indices, Indices]:

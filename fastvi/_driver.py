@@ -228,7 +228,9 @@ class Monitor:
         x, multipliers = self.best
         message = ADVICE[verdict.status]
         if verdict.status is not Status.solved:
-            message = " ".join(filter(None, (verdict.detail, message, *self._findings())))
+            message = " ".join(
+                filter(None, (verdict.detail, message, *self._findings(verdict.status)))
+            )
         blocks = self.model.blocks
         iterations, times, residuals = np.array(self._history).T
         return Result(
@@ -246,7 +248,19 @@ class Monitor:
             certificate=verdict.certificate,
         )
 
-    def _findings(self) -> Iterator[str]:
+    def _probe_monotonicity(self) -> None:
+        """Compare the best point with the one that a plain step leads to."""
+        x, multipliers = self.best
+        if self._residual(x, multipliers)[0] < math.inf:
+            neighbour = x - self._residual.entries[: len(x)]
+            self._watch_monotonicity(x)
+            self.model.domain.project(neighbour)
+            self._residual(neighbour, multipliers)
+            self._watch_monotonicity(neighbour)
+
+    def _findings(self, status: Status) -> Iterator[str]:
+        if status in (Status.stalled, Status.diverged):
+            self._probe_monotonicity()
         if self.not_monotone:
             yield "F is not monotone: two points were found with (F(x) - F(y))·(x - y) < 0."
         if self.residual <= self.tol:

@@ -83,7 +83,7 @@ def test_singular_problem_on_cones_and_balls(seed):
     B = rng.standard_normal((40, 100)) * np.logspace(0, -3, 40)[:, None]
     point = rng.standard_normal(100)
     x, A = domain.project(point), rng.standard_normal((2, 100))
-    F = vi.Affine(B.T @ B, 1e-4 * (x - point) - B.T @ (B @ x))
+    F = vi.Affine(B.T @ B, (x - point) - B.T @ (B @ x))
     result = vi.solve(vi.Problem(F, domain, (A, A @ x - [0, 1], A @ x + [0, 1])), tol=1e-9)
     assert result.success and result.nit < 1500
 

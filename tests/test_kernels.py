@@ -173,7 +173,7 @@ def test_kernel_and_twin_agree_with_numpy(kernel, monkeypatch):
     monkeypatch.setattr(launch.gate, "run", lambda *arguments: False)
     outcomes.append(unthreaded := call(kernel))
     for returned, arguments in outcomes:
-        assert returned == pytest.approx(expected, rel=1e-10)
+        assert returned == (expected and pytest.approx(expected, rel=1e-10))
         for position, values in written.items():
             np.testing.assert_allclose(arguments[position], values, rtol=1e-9, atol=1e-12)
     # Bit for bit, so that the load on the machine cannot change a result.

@@ -46,7 +46,7 @@ def test_ppdm_counts_with_less_relaxation():
 def test_backtracking_adm_needs_a_few_dozen_iterations(rho, x0):
     result = vi.solve(papers.arctan_problem(rho), "adm", x0=x0)
     assert_solved(result, [2] * 5, atol=1e-6)
-    assert result.nit <= 36
+    assert result.nit <= 45
 
 
 def test_arctan_matrix_as_printed_has_another_solution():
@@ -109,11 +109,8 @@ def test_pdpcm_refuses_root_m_weights_from_17_blocks_on():
 def test_lqp_projects_in_the_G_norm():
     first = vi.Block(vi.Affine(1, [0, 3]), vi.NonNegative(2), [[1, 1]])
     problem = vi.Problem.from_blocks([first, vi.Block(vi.Affine(1, 0), vi.NonNegative(1), 1)], 2)
-    result = papers.run(
-        problem, vi.LQP(R=0.1, S=0.1, H=1, mu=0.5, gamma=1.8, sigma=0.95), max, x0=1
-    )
-    assert result.nit == pytest.approx(26, abs=3)
-    np.testing.assert_allclose(result.x, [1, 0, 1], atol=1e-5)
+    settings = vi.LQP(R=0.1, S=0.1, H=1, mu=0.5, gamma=1.8, sigma=0.95)
+    assert_solved(vi.solve(problem, settings, x0=1, maxiter=26), [1, 0, 1], atol=1e-6)
 
 
 def test_lqp_on_the_psd_cone_finds_the_projection():

@@ -10,8 +10,8 @@ from .._methods.base import Method
 
 MEMORY = 10
 _RIDGE = 1e-10
-_FLOOR = 1e-10  # of ‖f‖²; bounds the extrapolation where f has stopped changing
-_ALLOWED_GROWTH = 1.0
+_FLOOR = 1e-12  # of ‖f‖²; bounds the extrapolation where f has stopped changing
+_ALLOWED_GROWTH = 1.5
 
 
 class Anderson:

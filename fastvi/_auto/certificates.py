@@ -1,115 +1,162 @@
-"""Proves that a problem is infeasible or has no solution. HiGHS proposes; we verify."""
+"""Proves that a problem is infeasible or has no solution.
+
+The drift of the iterates, or a linear program, proposes a proof. Nothing is reported until it has
+been verified on the data.
+"""
 
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from fastvi_kernels.scalars import Vector
 
+from .._domain import support
 from .._maps import AffineMap, Tally
 from .._matrices import Diagonal
-from .._model import Model
+from .._model import Model, Point
 from .._result import Status, Verdict
 from .kkt import KKT
 from .scaling import Frame
 
-MOST_NONZEROS = 300_000  # beyond this the linear programs could outlast the solve
-_SIMPLEX_WORK = 3e8  # pivots times nonzeros
+MOST_NONZEROS = 200_000  # beyond this a linear program could outlast the solve
+_SIMPLEX_WORK = 1e8  # pivots times nonzeros
+_DRIFTING = 1e-3  # of the largest drift: entries below it have come to rest
 _ROUNDING = 1e-12  # of the terms of a sum: what counts as zero
 _MARGIN = 1e-9  # of the terms of a sum: what counts as positive
 
-Bounds = tuple[Vector, Vector]
+
+class _Inequalities(NamedTuple):
+    """``z`` within ``box`` and ``B z`` within ``rows``. Each has a lower and an upper row."""
+
+    B: Any
+    box: Vector
+    rows: Vector
+
+    def refuted_by(self, y: Vector) -> bool:
+        """Farkas: whether ``y·Bz`` over the box stays below ``y·s`` for all ``s`` in the rows."""
+        return _is_negative(support(_pull(self.B, y), *self.box), support(-y, *self.rows))
+
+    def violation_dual(self, deadline: float) -> tuple[Vector | None, bool]:
+        """The duals of the least total violation, and whether that is zero."""
+        from scipy.optimize import linprog
+
+        B, (m, n) = self.B, self.B.shape
+        if not m or B.nnz > MOST_NONZEROS:
+            return None, not m
+        identity, positive = sp.eye_array(m), np.repeat([[0.0], [np.inf]], 2 * m, axis=1)
+        answer = linprog(
+            np.concatenate([np.zeros(n + m), np.ones(2 * m)]),
+            A_eq=sp.hstack([B, -identity, identity, -identity]),
+            b_eq=np.zeros(m),
+            bounds=np.hstack([self.box, self.rows, positive]).T,
+            method="highs-ds",
+            options={
+                "maxiter": int(_SIMPLEX_WORK / (B.nnz + 4 * m)),
+                "time_limit": max(deadline - time.perf_counter(), 1e-3),
+                "primal_feasibility_tolerance": 1e-10,
+                "dual_feasibility_tolerance": 1e-10,
+            },
+        )
+        if answer.status != 0:
+            return None, False
+        z = np.clip(answer.x[:n], *self.box)
+        violation = np.abs(B @ z - np.clip(B @ z, *self.rows))
+        met = (violation <= _MARGIN * (1.0 + abs(B) @ np.abs(z))).all()
+        return answer.eqlin.marginals, bool(met)
+
+    def refutation(self, drift: Vector | None, deadline: float) -> tuple[Vector | None, bool]:
+        """A verified proof that there is no such ``z``; and whether one was found instead.
+
+        With a drift, only the rows that it marks are searched, which is far quicker.
+        """
+        chosen = np.arange(self.B.shape[0]) if drift is None else np.flatnonzero(drift)
+        subset = _Inequalities(self.B[chosen], self.box, self.rows[:, chosen])
+        duals, met = subset.violation_dual(deadline)
+        if duals is None:
+            return None, met
+        y = np.zeros(self.B.shape[0])
+        y[chosen] = _tidied(duals, subset.rows, _ROUNDING)
+        return (y, False) if self.refuted_by(y) else (None, met)
 
 
-def _support(direction: Vector, bounds: Bounds) -> Vector:
-    """The terms of the maximum of ``direction·z`` over a box."""
-    return direction * np.where(direction > 0.0, bounds[1], np.where(direction, bounds[0], 0.0))
-
-
-def _separates(y: Vector, B: Any, box: Bounds, rows: Bounds) -> bool:
-    """Farkas: whether ``y·Bz`` over the box stays below ``y·s`` for all ``s`` within the rows."""
-    pull = B.T @ y
+def _pull(B: Any, y: Vector) -> Vector:
+    pull: Vector = B.T @ y
     pull[np.abs(pull) <= _ROUNDING * (abs(B).T @ np.abs(y))] = 0.0
-    terms = np.concatenate([_support(pull, box), _support(-y, rows)])
-    return bool(terms.sum() < -_MARGIN * np.abs(terms).sum())
+    return pull
 
 
-def _farkas(B: Any, box: Bounds, rows: Bounds, deadline: float) -> Vector | bool:
-    """A verified proof that no ``z`` in the box has ``B z`` within the rows.
-
-    Without one: whether such a ``z`` was found.
-    """
-    from scipy.optimize import linprog
-
-    m, n = B.shape
-    if not m:
-        return True
-    # Minimise the violation a + b, where B z - s + a - b = 0.
-    identity = sp.eye_array(m)
-    lower, upper = (
-        np.concatenate([box[k], rows[k], np.full(2 * m, limit)])
-        for k, limit in enumerate((0.0, np.inf))
-    )
-    answer = linprog(
-        np.concatenate([np.zeros(n + m), np.ones(2 * m)]),
-        A_eq=sp.hstack([B, -identity, identity, -identity]),
-        b_eq=np.zeros(m),
-        bounds=np.column_stack([lower, upper]),
-        method="highs-ds",
-        options={
-            "maxiter": int(_SIMPLEX_WORK / (B.nnz + 4 * m)),
-            "time_limit": max(deadline - time.perf_counter(), 1e-3),
-            "primal_feasibility_tolerance": 1e-10,
-            "dual_feasibility_tolerance": 1e-10,
-        },
-    )
-    if answer.status != 0:
-        return False
-    y = answer.eqlin.marginals
-    y[(np.abs(y) < _ROUNDING) | np.isinf(_support(-y, rows))] = 0.0
-    if _separates(y, B, box, rows):
-        return np.asarray(y)
-    z = np.clip(answer.x[:n], *box)
-    Bz = B @ z
-    return bool((np.abs(Bz - np.clip(Bz, *rows)) <= _MARGIN * (1.0 + abs(B) @ np.abs(z))).all())
+def _is_negative(*terms: Vector) -> bool:
+    joined = np.concatenate(terms)
+    return bool(joined.sum() < -_MARGIN * np.abs(joined).sum())
 
 
-def diagnose(frame: Frame, deadline: float) -> Verdict | None:
-    """Sets other than boxes and simplices count as their bounding boxes, for infeasibility only."""
-    model = frame.model
-    if not model.A.explicit or model.A.work > MOST_NONZEROS:
-        return None
-    n, m, F = model.n, model.m, model.F
+def _tidied(y: Vector, rows: Vector, least: float) -> Vector:
+    """Without entries that are tiny, or that lean on an infinite bound."""
+    y = np.where(np.isfinite(support(-y, *rows)) & np.isfinite(y), y, 0.0)
+    return np.where(np.abs(y) > least * np.abs(y).max(initial=0.0), y, 0.0)
+
+
+def _infeasibility(
+    model: Model, drift: Point | None, deadline: float
+) -> tuple[Vector | None, bool]:
+    """Row weights that prove it; and, for a polyhedron, whether a feasible point was found."""
+    n, m = model.n, model.m
     zero = AffineMap(Diagonal(0.0, n), 0.0, Tally())
     lifted = KKT(Frame(Model(zero, model.domain, model.A, model.lb, model.ub, model.blocks)))
-    A, box, rows = lifted.A.to_sparse(), model.domain.bounding_box(), tuple(lifted.bounds[:, n:])
-    found = _farkas(A, box, (rows[0], rows[1]), deadline)
-    if isinstance(found, np.ndarray):
-        y = frame.outward((np.zeros(n), found[:m]), clip=False)[1]
-        return Verdict(Status.infeasible, certificate=y / np.abs(y).max())
-    if not (found and model.domain.is_polyhedron and isinstance(F, AffineMap)):
-        return None
-    if not F.M.explicit or F.M.work > MOST_NONZEROS:
-        return None
-    # Any solution is feasible and has forces and multipliers of the right signs. That much is
-    # linear, and for a monotone M it is also enough.
+    box, rows = np.array(model.domain.bounding_box()), lifted.bounds[:, n:]
+    marked = None
+    if drift is not None:
+        y = _tidied(drift[1], rows[:, :m], _DRIFTING)
+        reach = model.domain.support(_pull(model.A.to_sparse(), y))
+        if _is_negative(reach, support(-y, *rows[:, :m])):
+            return y, False
+        marked = np.concatenate([y, np.ones(lifted.size - n - m)])
+    found, feasible = _Inequalities(lifted.A.to_sparse(), box, rows).refutation(marked, deadline)
+    return None if found is None else found[:m], feasible and drift is None
+
+
+def _escape(frame: Frame, drift: Point | None, deadline: float) -> Vector | None:
+    """Any solution is feasible and has forces and multipliers of the right signs.
+
+    That much is linear, and for a monotone M it is also enough. Returns the part of its
+    refutation that belongs to ``x``.
+    """
     kkt = KKT(frame)
-    signs = (
-        np.where(np.isfinite(kkt.upper), -np.inf, 0.0),
-        np.where(np.isfinite(kkt.lower), np.inf, 0.0),
-    )
+    signs = np.where(np.isfinite(kkt.bounds[::-1]), [[-np.inf], [np.inf]], 0.0)
+    is_variable = np.arange(kkt.size) < kkt.n
     unknowns, images = (
-        [np.concatenate([first[k][:n], second[k][n:]]) for k in range(2)]
-        for first, second in ((kkt.bounds, signs), (signs, kkt.bounds))
+        np.where(is_variable, kkt.bounds, signs),
+        np.where(is_variable, signs, kkt.bounds),
     )
-    shifted = images[0] - kkt.p, images[1] - kkt.p
-    found = _farkas(kkt.K.to_sparse(), (unknowns[0], unknowns[1]), shifted, deadline)
-    if not isinstance(found, np.ndarray) or not found[:n].any():
+    marked = None
+    if drift is not None:
+        moving = _tidied(drift[0], images[:, : kkt.n], _DRIFTING)
+        marked = np.concatenate([moving, abs(kkt.A.to_sparse()) @ np.abs(moving)])
+    system = _Inequalities(kkt.K.to_sparse(), unknowns, images - kkt.p)
+    found = system.refutation(marked, deadline)[0]
+    return found[: kkt.n] if found is not None and found[: kkt.n].any() else None
+
+
+def diagnose(frame: Frame, drift: Point | None, deadline: float) -> Verdict | None:
+    """``drift`` is the recent movement of the iterates in the frame. None searches everything."""
+    model, F = frame.model, frame.model.F
+    if not model.A.explicit:
         return None
-    d = found[:n]
-    bends = d @ (F.M @ d) < -_MARGIN * (np.abs(d) @ (abs(F.M.to_sparse()) @ np.abs(d)))
-    direction = frame.outward((d, np.zeros(m)), clip=False)[0]
-    detail = "F is not monotone along the certificate." if bends else ""
-    return Verdict(Status.no_solution, detail, direction / np.abs(direction).max())
+    origin = np.zeros(model.n), np.zeros(model.m)
+    y, feasible = _infeasibility(model, drift, deadline) if model.m else (None, True)
+    if y is None and model.domain.is_polyhedron and isinstance(F, AffineMap) and F.M.explicit:
+        d = _escape(frame, drift, deadline) if feasible or drift else None
+        if d is not None and not feasible:
+            y, feasible = _infeasibility(model, None, deadline)
+        if d is not None and feasible:
+            terms = np.abs(d) @ (abs(F.M.to_sparse()) @ np.abs(d))
+            bends = d @ (F.M @ d) < -_MARGIN * terms
+            d = frame.outward((d, origin[1]), clip=False)[0]
+            detail = "F is not monotone along the certificate." if bends else ""
+            return Verdict(Status.no_solution, detail, d / np.abs(d).max())
+    if y is None:
+        return None
+    y = frame.outward((origin[0], y), clip=False)[1]
+    return Verdict(Status.infeasible, certificate=y / np.abs(y).max())

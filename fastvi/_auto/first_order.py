@@ -12,7 +12,7 @@ from .anderson import Anderson
 from .scaling import Frame
 
 _FIRST_EPOCH, _EPOCH_GROWTH = 10, 1.4  # epochs lengthen, so the metric changes ever more rarely
-_WORTH_CHANGING = 2.0
+_WORTH_CHANGING = 1.4
 _MOST_CHANGE = 30.0
 
 
@@ -21,7 +21,9 @@ def switch(settings: Settings, value: bool | None) -> bool:
 
 
 class FirstOrder(Stage):
-    def __init__(self, settings: Settings, frame: Frame, start: Point, scales: Scales | None):
+    def __init__(
+        self, settings: Settings, frame: Frame, start: Point, scales: Scales | None
+    ) -> None:
         self.name, self._frame = settings.name, frame
         model, inner = frame.model, frame.inward(start)
         self.scales = scales or Scales.of(model, inner[0])
@@ -30,7 +32,7 @@ class FirstOrder(Stage):
         # A changing metric would void the bound on the distance that plain settings promise.
         balances = settings._untouched and switch(settings, settings.scaling) and model.m
         self._epoch_end = _FIRST_EPOCH if balances else math.inf
-        self._anchor = method.w.copy() if balances else method.w
+        self._anchor = self._marker = method.w.copy()
 
     def advance(self) -> None:
         method = self._method
@@ -51,7 +53,7 @@ class FirstOrder(Stage):
         self._epoch_end = _FIRST_EPOCH + _EPOCH_GROWTH * self.steps
         primal = squared_distance(method.new_x, 1.0, self._anchor[:n])
         dual = squared_distance(method.new_multipliers, 1.0, self._anchor[n:])
-        self._anchor[:] = method.predicted
+        self._anchor = method.predicted.copy()
         if not dual:
             return False
         travelled = math.sqrt(dual / primal) if primal else math.inf
@@ -65,6 +67,12 @@ class FirstOrder(Stage):
         scales.balance, scales.step = balance, None
         method.configure()
         return True
+
+    def drift(self) -> Point:
+        """How the predictor has moved in the frame since the last call, or since the start."""
+        model, now = self._frame.model, self._method.predicted
+        moved, self._marker = now - self._marker, now.copy()
+        return moved[: model.n], moved[len(moved) - model.m :]
 
     def point(self) -> Point:
         return self._frame.outward(self._method.point())

@@ -37,7 +37,7 @@ class AffineNewton:
         if self._kkt is not None:
             self._kkt.refresh()
 
-    def affordable(self, budget: float, point: Point) -> bool:
+    def affordable(self, budget: float) -> bool:
         """Whether one factorisation costs at most ``budget``."""
         model = self.frame.model
         assert isinstance(model.F, AffineMap)
@@ -87,18 +87,8 @@ class NonlinearNewton:
     Both ends of a step are in the domain, so F is never called outside it.
     """
 
-    def __init__(self, model: Model) -> None:
-        self._model, self._budget = model, 0.0
-
-    def affordable(self, budget: float, point: Point) -> bool:
-        model = self._model
-        if not (model.A.explicit and smoothing.fits(model.domain)):
-            return False
-        self._budget = budget / 4  # each linearisation takes several factorisations
-        jacobian = model.F.jacobian(point[0])
-        if jacobian is None:
-            return model.n <= MOST_DIFFERENCED and dense_cost(model.n) <= budget
-        return self._linearise(jacobian, point)[1].affordable(self._budget, point)
+    def __init__(self, model: Model, budget: float) -> None:
+        self._model, self._budget = model, budget
 
     def _linearise(self, jacobian: Matrix, point: Point) -> tuple[Model, AffineNewton]:
         model, x = self._model, point[0]
@@ -110,17 +100,14 @@ class NonlinearNewton:
 
     def _differences(self, x: Vector) -> Matrix | None:
         model = self._model
-        if model.n > MOST_DIFFERENCED:
+        if model.n > MOST_DIFFERENCED or dense_cost(model.n) > self._budget:
             return None
         lower, upper = model.domain.bounding_box()
         base, columns = model.F(x), np.zeros((model.n, model.n))
         for j in range(model.n):
             step = 1e-7 * max(abs(x[j]), 1e-2 * (vectors.largest(x) or 1.0))
-            step = (
-                min(step, upper[j] - x[j])
-                if upper[j] - x[j] >= min(step, x[j] - lower[j])
-                else -min(step, x[j] - lower[j])
-            )
+            ahead, behind = min(step, upper[j] - x[j]), min(step, x[j] - lower[j])
+            step = ahead if ahead >= behind else -behind
             moved = x.copy()
             moved[j] += step
             model.domain.project(moved)
@@ -131,11 +118,13 @@ class NonlinearNewton:
         return from_array(columns.T.copy())
 
     def _target(self, monitor: Monitor, point: Point, tol: float) -> Point | None:
+        if not (self._model.A.explicit and smoothing.fits(self._model.domain)):
+            return None
         jacobian = self._model.F.jacobian(point[0]) or self._differences(point[0])
         if jacobian is None:
             return None
         linear, newton = self._linearise(jacobian, point)
-        if not newton.affordable(4 * self._budget, point):
+        if not newton.affordable(self._budget):
             return None
 
         def stages() -> Stages:

@@ -23,6 +23,7 @@ from .kkt import KKT, NewtonStage
 
 _MOST_PAIRS = 4_000_000  # each set adds a full block to the system
 _MOST_STEPS = 150
+_NEAR, _SHRINK = 2.0, 0.3  # μ shrinks when the residual is within this many μ
 _FLATTEST = 1e-11
 _SHORTEST_STEP = 1e-5
 
@@ -135,12 +136,14 @@ class Smoothing(NewtonStage):
         data = np.concatenate([diagonal, *blocks])
         return Sparse.from_scipy(sp.coo_array((data, (rows, columns)), self._K.shape))
 
-    def _residual(self, z: Vector, mu: float) -> tuple[Vector, Vector, list[_Spectrum]]:
+    def _sides(self, z: Vector) -> tuple[Vector, Vector]:
+        """The values, and the forces that are complementary to them."""
         Q = self._K @ z + self._stretch * self.kkt.p
-        values, shifted = (
-            np.where(self._is_variable, z, Q),
-            np.where(self._is_variable, z - Q, Q - z),
-        )
+        return np.where(self._is_variable, z, Q), np.where(self._is_variable, Q, z)
+
+    def _residual(self, z: Vector, mu: float) -> tuple[Vector, Vector, list[_Spectrum]]:
+        values, forces = self._sides(z)
+        shifted = values - self._rho * forces
         image, slopes = _smooth_clip(shifted, self.kkt.lower, self.kkt.upper, mu)
         spectra = []
         for curved in self._curved:
@@ -148,23 +151,40 @@ class Smoothing(NewtonStage):
             spectra.append(spectrum)
         return values - image, slopes, spectra
 
+    def _follow_path(self, z: Vector, mu: float) -> float:
+        """Lower μ while ``z`` is near its path, and keep values and forces of one size.
+
+        The path depends on μ²/ρ alone, but it bends sharply unless ρ evens the two out.
+        """
+        for _ in range(4):
+            if vectors.largest(self._residual(z, mu)[0]) > _NEAR * mu:
+                break
+            values, forces = self._sides(z)
+            wanted = norm(values) / (norm(forces) or math.inf) or self._rho
+            change = min(max(wanted / self._rho, 0.25), 4.0)
+            self._rho, mu = change * self._rho, _SHRINK * math.sqrt(change) * mu
+        return mu
+
+    def _step(self, system: System, z: Vector, mu: float) -> tuple[Vector, float]:
+        """Newton's step, and the size of the residual that it should remove."""
+        (residual, slopes, spectra), rho = self._residual(z, mu), self._rho
+        odds, is_variable = _odds(slopes), self._is_variable
+        blocks = [c.entries(s, _odds) / rho for c, s in zip(self._curved, spectra, strict=True)]
+        W = self._matrix(np.where(is_variable, odds / rho, rho / odds), blocks)
+        system = system.like(add(self._K, W))
+        system.factor(
+            np.where(is_variable, _FLATTEST / rho, _FLATTEST * rho), np.ones(len(z), bool)
+        )
+        weights = np.where(is_variable, 1.0, 1.0 / rho)
+        rhs = weights * (W @ residual) + np.where(is_variable, residual / rho, residual)
+        return system.solve(-rhs), norm(residual)
+
     def run(self, system: System, w: Vector) -> Stages:
-        z, everything = w / self._stretch, np.ones(len(w), bool)
+        z, self._rho = w / self._stretch, 1.0
         mu = max(vectors.largest(self._residual(z, 1e-100)[0]), 1e-12)
         for _ in range(_MOST_STEPS):
-            residual, slopes, spectra = self._residual(z, mu)
-            for _ in range(4):  # near the path, so move along it
-                if vectors.largest(residual) > 2.0 * mu:
-                    break
-                mu *= 0.3
-                residual, slopes, spectra = self._residual(z, mu)
-            odds = _odds(slopes)
-            blocks = [c.entries(s, _odds) for c, s in zip(self._curved, spectra, strict=True)]
-            W = self._matrix(np.where(self._is_variable, odds, 1.0 / odds), blocks)
-            system = system.like(add(self._K, W))
-            system.factor(np.full(len(z), 1e-10), everything)
-            step = system.solve(-(residual + W @ residual))
-            length, merit = 1.0, norm(residual)
+            mu = self._follow_path(z, mu)
+            (step, merit), length = self._step(system, z, mu), 1.0
             if not vectors.largest(step) < 1e50 or mu < 1e-30:
                 break
             while norm(self._residual(z + length * step, mu)[0]) > (1.0 - 1e-4 * length) * merit:

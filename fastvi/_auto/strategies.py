@@ -18,6 +18,8 @@ from .scaling import Frame, Scaled
 _FIRST_REVIEW = 50  # iterations; each later review comes after twice as many
 _FACTORISATIONS = 15  # that a Newton attempt is expected to need
 _NEARLY_DONE = 250  # iterations; with fewer to go, even pricing a factorisation would not pay
+_BOLDNESS = 8.0  # the work risked on Newton, as a multiple of the work done
+_SUSPICIOUS = 400  # iterations after which a lack of progress prompts a search for a certificate
 
 
 class Named:
@@ -32,12 +34,11 @@ class Named:
         self._scales = None
 
     def stages(self, monitor: Monitor) -> Stages:
-        self._refresh(monitor)
-        stage = self._first_order(monitor, monitor.best)
-        trouble = yield from _iterate(stage, math.inf)
-        return diagnose(self._framed(monitor), monitor.deadline) or trouble
+        self._begin(monitor)
+        return self._first_order(monitor, monitor.best)
 
-    def _refresh(self, monitor: Monitor) -> None:
+    def _begin(self, monitor: Monitor) -> None:
+        self._searched = False
         if self._frame is not None:
             self._frame.refresh(monitor.model)
 
@@ -47,21 +48,34 @@ class Named:
             self._frame = Scaled(monitor.model, monitor.best[0]) if scaled else Frame(monitor.model)
         return self._frame
 
-    def _first_order(self, monitor: Monitor, start: Point) -> FirstOrder:
-        stage = FirstOrder(self._settings, self._framed(monitor), start, self._scales)
-        self._scales = stage.scales
-        return stage
+    def _first_order(self, monitor: Monitor, start: Point) -> Stages:
+        frame = self._framed(monitor)
+        stage = FirstOrder(self._settings, frame, start, self._scales)
+        self._scales, review, record = stage.scales, _FIRST_REVIEW, monitor.strict
+        while True:
+            try:
+                while stage.steps < review and not stage.trouble:
+                    stage.advance()
+                    yield stage
+            except Breakdown as breakdown:
+                stage.trouble = breakdown.verdict
+            progress, drift, verdict = record / stage.record, stage.drift(), None
+            if stage.trouble or (stage.steps >= _SUSPICIOUS and progress < 1.2):
+                verdict = diagnose(frame, drift, monitor.deadline)
+            verdict = verdict or (yield from self._review(monitor, stage, progress))
+            if verdict or stage.trouble:
+                return verdict or self._search(monitor) or stage.trouble
+            review, record = 2 * review, stage.record
 
+    def _review(self, monitor: Monitor, stage: FirstOrder, progress: float) -> Stages:
+        """A chance to take other steps, or to end the solve with a verdict."""
+        yield from ()
+        return None
 
-def _iterate(stage: FirstOrder, until: float) -> Stages:
-    """Step until the stage has taken ``until`` steps in all. Returns any trouble that ended it."""
-    try:
-        while stage.steps < until and not stage.trouble:
-            stage.advance()
-            yield stage
-    except Breakdown as breakdown:
-        stage.trouble = breakdown.verdict
-    return stage.trouble
+    def _search(self, monitor: Monitor) -> Verdict | None:
+        """The full search for a certificate, which is worth making once."""
+        searched, self._searched = self._searched, True
+        return None if searched else diagnose(self._framed(monitor), None, monitor.deadline)
 
 
 class Auto(Named):
@@ -69,70 +83,57 @@ class Auto(Named):
 
     def __init__(self) -> None:
         super().__init__(ADM())
+        self.name = "auto"
         self._direct: AffineNewton | None = None
         self._newton: AffineNewton | None = None
-        self._newton_finished = False  # the last solve
+        self._needed_newton = False  # in the last solve
 
     def stages(self, monitor: Monitor) -> Stages:
-        model, start = monitor.model, monitor.best
-        self._refresh(monitor)
-        self._persisted = self._diagnosed = False
+        model, start, verdict = monitor.model, monitor.best, None
+        self._begin(monitor)
         if _factorises_at_once(model):
             # Pivoted LU needs no scaling, and on a small problem scaling would be most of the work.
             self._direct = self._direct or AffineNewton(Frame(model))
-            self._direct.affordable(MAX_COST, start)
-            yield from self._direct.finish(monitor, start)
-            if verdict := (yield from self._newton_attempt(monitor, MAX_COST, None)):
-                return verdict
-        elif self._newton_finished and self._newton:
-            yield from self._newton.finish(monitor, start)
-        self._newton_finished = False
-        stage, review, tried = self._first_order(monitor, start), _FIRST_REVIEW, math.inf
-        while True:
-            record = stage.record if stage.steps else monitor.strict
-            trouble = yield from _iterate(stage, review)
-            budget = MAX_COST if trouble else _budget(stage, record, monitor)
-            if budget and (stage.record < 0.1 * tried or trouble or not self._persisted):
-                point = monitor.best if trouble else stage.point()
-                if verdict := (yield from self._newton_attempt(monitor, budget, point)):
-                    return verdict
-                tried = stage.record if self._persisted else tried
-            if trouble:
-                return self._diagnosis(monitor) or trouble
-            review *= 2
+            if self._direct.affordable(MAX_COST):
+                yield from self._direct.finish(monitor, start)
+                verdict = yield from self._affine_newton(monitor, MAX_COST, None)
+        elif self._needed_newton:
+            verdict = yield from self._affine_newton(monitor, 0.0, start)
+        return verdict or (yield from self._first_order(monitor, start))
 
-    def _refresh(self, monitor: Monitor) -> None:
-        super()._refresh(monitor)
+    def _begin(self, monitor: Monitor) -> None:
+        super()._begin(monitor)
+        self._persisted, self._last_attempt = False, math.inf
         if self._direct:
             self._direct.frame.refresh(monitor.model)
         for newton in (self._direct, self._newton):
             if newton:
                 newton.refresh()
 
-    def _newton_attempt(self, monitor: Monitor, budget: float, start: Point | None) -> Stages:
-        """Returns a verdict only if the solve should end."""
+    def _review(self, monitor: Monitor, stage: FirstOrder, progress: float) -> Stages:
+        budget = _budget(monitor, stage, progress)
+        # An attempt from much the same point would fail in the same way.
+        if not budget or (self._persisted and stage.record > 0.1 * self._last_attempt):
+            return None
+        start = monitor.best if stage.trouble else stage.point()
         if not isinstance(monitor.model.F, AffineMap):
-            nonlinear = NonlinearNewton(monitor.model)
-            if start and nonlinear.affordable(budget, start):
-                yield from nonlinear.finish(monitor, start)
-            return None
+            return (yield from NonlinearNewton(monitor.model, budget).finish(monitor, start))
+        self._last_attempt = stage.record
+        return (yield from self._affine_newton(monitor, budget, start))
+
+    def _affine_newton(self, monitor: Monitor, budget: float, start: Point | None) -> Stages:
+        """Returns a verdict only if the solve should end."""
         self._newton = newton = self._newton or AffineNewton(self._framed(monitor))
-        if not newton.affordable(budget, monitor.best):
+        if not newton.affordable(budget):
             return None
-        self._newton_finished = True
+        self._needed_newton = True
         if start:
             yield from newton.finish(monitor, start)
         if not self._persisted:
             self._persisted = True
             yield from newton.persist(monitor)
-        self._newton_finished = monitor.success
-        return Verdict(Status.solved) if monitor.success else self._diagnosis(monitor)
-
-    def _diagnosis(self, monitor: Monitor) -> Verdict | None:
-        if self._diagnosed:
-            return None
-        self._diagnosed = True
-        return diagnose(self._framed(monitor), monitor.deadline)
+        self._needed_newton = monitor.success
+        return Verdict(Status.solved) if monitor.success else self._search(monitor)
 
 
 def _product_work(matrix: Matrix) -> float:
@@ -147,21 +148,21 @@ def _iteration_work(model: Model) -> float:
 
 def _factorises_at_once(model: Model) -> bool:
     F, size = model.F, model.n + model.m
-    if not (isinstance(F, AffineMap) and F.M.explicit and model.A.explicit):
-        return False
-    if not model.domain.is_polyhedron:
+    if not (isinstance(F, AffineMap) and model.domain.is_polyhedron):
         return False
     return size <= ALWAYS_DENSE or dense_cost(size) <= 40.0 * _iteration_work(model)
 
 
-def _budget(stage: FirstOrder, earlier_record: float, monitor: Monitor) -> float:
+def _budget(monitor: Monitor, stage: FirstOrder, progress: float) -> float:
     """What one factorisation may cost: its share of the work that first-order steps still need.
 
-    That work is extrapolated from the last half of the steps, and capped by a multiple of the work
-    done, so a failed attempt costs a bounded share of the solve.
+    That work is extrapolated from the ``progress`` since the last review, and capped by a multiple
+    of the work done, so a failed attempt costs a bounded share of the solve.
     """
-    rate = math.log(max(earlier_record / stage.record, 1.0)) / max(stage.steps / 2, _FIRST_REVIEW)
-    remaining = math.log(stage.record / monitor.tol) / rate if rate else math.inf
-    if remaining < _NEARLY_DONE:
+    iterations = _BOLDNESS * (max(stage.steps, 1000) if stage.trouble else stage.steps)
+    if progress > 1.0 and not stage.trouble:
+        rate = math.log(progress) / max(stage.steps / 2, _FIRST_REVIEW)
+        iterations = min(iterations, math.log(stage.record / monitor.tol) / rate)
+    if iterations < _NEARLY_DONE:
         return 0.0
-    return min(remaining, 8.0 * stage.steps) * _iteration_work(monitor.model) / _FACTORISATIONS
+    return iterations * _iteration_work(monitor.model) / _FACTORISATIONS

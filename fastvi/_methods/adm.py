@@ -18,7 +18,8 @@ from .settings import Settings
 
 # Backtracking watches the strain ‖d - Δ‖/‖Δ‖, which is proportional to β. Below 1 it gives
 # φ >= (1 - strain) ‖Δ‖²; unlike φ, it also sees the skew part of F.
-_MOST_STRAIN, _AIMED_STRAIN, _SLACK_STRAIN, _IDLE_STRAIN = 0.9, 0.7, 0.4, 0.02
+_MOST_STRAIN, _AIMED_STRAIN, _SLACK_STRAIN, _IDLE_STRAIN = 0.9, 0.8, 0.6, 0.01
+_HOLD, _MOST_GROWTH = 5, 2.0  # steps that a steady β lasts; its largest rise with strain left
 _MOST_TRIALS = 80
 _LONGEST_STEP = 1e60
 
@@ -66,7 +67,6 @@ class Adm(Method):
         self._row_bounds = compact(model.lb), compact(model.ub)
         self._signs = tuple(map(compact, model.multiplier_bounds()))
         self._printed_bound = self._lower_bound() if settings.variant else None
-        self._growth = 1.0
         self.error = math.inf  # ‖d‖/β: without rows, how far the predictor is from solving the VI
         self.configure()
 
@@ -74,6 +74,7 @@ class Adm(Method):
         scales = self.scales
         guess = _AIMED_STRAIN / (scales.slope + scales.balance * scales.rows * self._has_rows or 1)
         self.beta = self._settings.beta or scales.step or guess
+        self._growth, self._peak, self._held = 1.0, 0.0, 0  # the strain and steps at this β
         self.revision += 1
 
     @property
@@ -147,13 +148,20 @@ class Adm(Method):
         if beta != self.beta:
             self.beta = self.scales.step = beta
             self.revision += 1
-        roomy = strain < (_IDLE_STRAIN if self.steady else _SLACK_STRAIN)
-        self._growth = 1.0
-        if roomy and beta < _LONGEST_STEP:
-            self._growth = 1.5 if strain > _IDLE_STRAIN else 3.0
+            self._peak, self._held = 0.0, 0
+        self._peak, self._held, self._growth = max(self._peak, strain), self._held + 1, 1.0
+        if beta > _LONGEST_STEP:
+            return
+        if strain < _IDLE_STRAIN:
+            self._growth = 3.0
+        elif self._peak < _SLACK_STRAIN and (self._held >= _HOLD or not self.steady):
+            self._growth = min(_AIMED_STRAIN / self._peak, _MOST_GROWTH)
+        elif not self.steady:
+            self._peak = 0.0
 
     def _failure(self) -> Status:
-        return Status.diverged if self._is_affine else Status.not_finite
+        overflowed = self._is_affine or not vectors.largest(self.x) < 1e20
+        return Status.diverged if overflowed else Status.not_finite
 
     def _lower_bound(self) -> float:
         F, beta = self.model.F, self._settings.beta or 0.0
