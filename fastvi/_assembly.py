@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
-
 from fastvi_kernels import sparse
 from fastvi_kernels.scalars import Vector
 from fastvi_kernels.vectors import largest
+from scipy.sparse.linalg import LinearOperator
 
 from ._inputs import MAX_SIZE, compact, not_finite, real_array, require_finite, require_real, spread
 from ._matrices import Dense, Diagonal, Implicit, Matrix, Sparse

@@ -14,6 +14,7 @@ from . import __version__
 from ._files import array_format, load, replacing, require_writable, write_arrays
 from ._methods import METHODS
 from ._papers import EXPERIMENTS
+from ._plots import plot_history, require_picture, save_picture
 from ._result import Result
 from ._solver import solve
 from ._workloads import supply_chain
@@ -80,6 +81,8 @@ def _solve(arguments: argparse.Namespace) -> int:
         require_writable(output, [arguments.file])
         if not wants_json:
             array_format(output)
+    if arguments.plot:
+        require_picture(arguments.plot, [arguments.file])
     result = solve(
         load(arguments.file),
         arguments.method,
@@ -93,6 +96,8 @@ def _solve(arguments: argparse.Namespace) -> int:
             stream.write(_as_json(result).encode() + b"\n")
     elif output:
         write_arrays(output, _report(result) | {"status": str(result.status)})
+    if arguments.plot:
+        save_picture(arguments.plot, lambda axes: plot_history(result, ax=axes))
     return SOLVED if result.success else UNSOLVED
 
 
@@ -122,6 +127,7 @@ def _parser() -> argparse.ArgumentParser:
     file.add_argument("--tol", type=float, default=1e-6, help="the residual to reach (1e-6)")
     file.add_argument("--time-limit", type=float, metavar="SECONDS")
     file.add_argument("-o", "--output", metavar="OUT", help="write the result: .npz, .mat or .json")
+    file.add_argument("--plot", metavar="FILE.png", help="draw the residual by iteration")
     file.add_argument("--json", action="store_true", help="print the result as JSON")
 
     reproduce = commands.add_parser("reproduce", help="rerun the experiments of the five papers")

@@ -9,11 +9,10 @@ from itertools import accumulate
 from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh
-from scipy.linalg.blas import dsyrk
-
 from fastvi_kernels import projections
 from fastvi_kernels.scalars import Entries, Indices, Vector, at
+from scipy.linalg import eigh
+from scipy.linalg.blas import dsyrk
 
 from ._inputs import compact, flat, spread
 

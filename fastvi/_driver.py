@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-
 from fastvi_kernels import vectors
 from fastvi_kernels.residuals import secant
 from fastvi_kernels.scalars import Vector
@@ -19,7 +18,7 @@ from ._assembly import slices
 from ._maps import AffineMap
 from ._model import Model, Point, Residual, Units
 from ._progress import Progress
-from ._result import ADVICE, Breakdown, History, Result, Status, Verdict
+from ._result import ADVICE, History, Result, Status, Verdict
 
 DEFAULT_MAXITER = 200_000  # applies when there is no time limit either
 _HUGE = 1e20
@@ -131,8 +130,6 @@ class Monitor:
         progress = Progress() if self.options.verbose else None
         try:
             verdict = self._follow(stages, progress)
-        except Breakdown as breakdown:
-            verdict = breakdown.verdict
         finally:
             if progress:
                 progress.close()

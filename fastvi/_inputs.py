@@ -5,7 +5,6 @@ import numbers
 from typing import Any
 
 import numpy as np
-
 from fastvi_kernels.projections import tidy_bounds
 from fastvi_kernels.scalars import Entries, Vector
 from fastvi_kernels.vectors import largest
@@ -119,7 +118,7 @@ def count(value: Any, name: str, least: int = 1, most: int = MAX_SIZE) -> int:
         isinstance(value, bool) or not isinstance(value, numbers.Integral)
     ):
         raise TypeError(f"{name} must be an integer, not {value!r}")
-    if not least <= value <= most:
+    if not least <= int(value) <= most:
         raise ValueError(f"{name} must be from {least} to {most:,}, not {value}")
     return int(value)
 

@@ -10,12 +10,11 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg.lapack import dgetrf, dgetrs
-from scipy.sparse.linalg import LinearOperator, cg
-
 from fastvi_kernels import factors
 from fastvi_kernels.ordering import minimum_degree
 from fastvi_kernels.scalars import Flags, Indices, Vector
+from scipy.linalg.lapack import dgetrf, dgetrs
+from scipy.sparse.linalg import LinearOperator, cg
 
 from ._matrices import Dense, Diagonal, Matrix
 

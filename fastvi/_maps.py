@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-
 from fastvi_kernels.projections import project_box
 from fastvi_kernels.scalars import Entries, Vector, at
 

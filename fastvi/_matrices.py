@@ -13,10 +13,9 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg.blas import dgemv
-
 from fastvi_kernels import sparse, vectors
 from fastvi_kernels.scalars import Entries, Indices, Vector, at
+from scipy.linalg.blas import dgemv
 
 from ._inputs import compact, spread
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-
 from fastvi_kernels import vectors
 from fastvi_kernels.residuals import box_residual
 from fastvi_kernels.scalars import Entries, Vector
@@ -70,6 +69,8 @@ class Units(NamedTuple):
             size = vectors.largest(F(x)) / max(1.0, vectors.largest(x))
             if size < 1.0:
                 size = max(size, F.slope(x, model.domain))
+            if size > 0.1:  # the estimate moves with x, and a restart should meet the same test
+                size = 1.0
         rows: Entries = 1.0
         if model.m:
             sizes = model.A.row_sizes()

@@ -4,9 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
-
 from fastvi_kernels.scalars import Entries, Vector
+from numpy.typing import ArrayLike
 
 from ._assembly import as_matrix, sized
 from ._inputs import flat, real_array, require_finite, vector

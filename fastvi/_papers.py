@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-
 from fastvi_kernels.scalars import Vector
 
 from ._driver import Iterate

@@ -7,9 +7,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
-
 from fastvi_kernels.scalars import Vector
+from numpy.typing import ArrayLike
 
 from ._assembly import as_matrix, assemble, sized, slices
 from ._inputs import bounds, count, number, vector

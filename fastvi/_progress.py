@@ -1,5 +1,14 @@
 """The progress line."""
 
+from typing import Any
+
+
+def counting_bar(total: int, shown: bool | None) -> Any:
+    """``None`` shows it on a terminal only."""
+    from tqdm import tqdm
+
+    return tqdm(total=total, unit="problem", disable=None if shown is None else not shown)
+
 
 class Progress:
     """One line on standard error, redrawn a few times a second."""

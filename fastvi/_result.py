@@ -5,9 +5,8 @@ from enum import StrEnum
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
-
 from fastvi_kernels.scalars import Vector
+from numpy.typing import NDArray
 
 
 class Status(StrEnum):
@@ -22,6 +21,7 @@ class Status(StrEnum):
     not_finite = "not_finite"
     infeasible = "infeasible"
     no_solution = "no_solution"
+    failed = "failed"
 
 
 ADVICE = {
@@ -40,6 +40,7 @@ ADVICE = {
     "mark rows that conflict; relax one of them.",
     Status.no_solution: "The constraints can be met, but no point is a solution. "
     "result.certificate is a direction of escape; bound the variables that move along it.",
+    Status.failed: "The solve raised result.error. Solve this problem alone to see its traceback.",
 }
 
 
@@ -82,6 +83,7 @@ class Result:
         history: The measured residuals.
         certificate: The verified proof behind ``infeasible`` or ``no_solution``.
         fun: The objective, where the problem has one.
+        error: The exception behind ``failed``, which only ``solve_many`` reports.
     """
 
     x: Vector
@@ -97,6 +99,7 @@ class Result:
     history: History
     certificate: Vector | None = None
     fun: float | None = None
+    error: BaseException | None = None
 
     @property
     def success(self) -> bool:
@@ -113,6 +116,8 @@ class Result:
             lines.append(f"fun = {self.fun:.10g}")
         for name, array in (("x", self.x), ("multipliers", self.multipliers)):
             if array.size:
-                text = np.array2string(array, precision=6, threshold=8, prefix=f"{name} = ")
+                text = np.array2string(
+                    np.asarray(array), precision=6, threshold=8, prefix=f"{name} = "
+                )
                 lines.append(f"{name} = {text}")
         return "\n".join(lines)

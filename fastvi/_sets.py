@@ -5,9 +5,8 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
-
 from fastvi_kernels.scalars import Vector
+from numpy.typing import ArrayLike
 
 from ._domain import Domain, Single, product
 from ._inputs import MAX_SIZE, bounds, count, number, vector

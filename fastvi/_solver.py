@@ -3,9 +3,8 @@
 import time
 from typing import Any
 
-from numpy.typing import ArrayLike
-
 from fastvi_kernels.vectors import inner
+from numpy.typing import ArrayLike
 
 from ._auto import Auto, Named
 from ._driver import Callback, Monitor, Options
@@ -42,7 +41,7 @@ class Solver:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be callable, not {type(callback).__name__}")
         if maxiter is not None:
-            whole = isinstance(maxiter, float) and maxiter.is_integer()
+            whole = isinstance(maxiter, float) and maxiter % 1 == 0  # such as 1e5
             maxiter = count(int(maxiter) if whole else maxiter, "maxiter", 0, 2**63)
         if time_limit is not None:
             unlimited = isinstance(time_limit, float) and time_limit == float("inf")

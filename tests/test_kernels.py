@@ -4,11 +4,10 @@ import importlib
 import os
 import pkgutil
 
+import fastvi_kernels
 import numpy as np
 import pytest
 import scipy.sparse as sp
-
-import fastvi_kernels
 from fastvi_kernels import anderson, launch, lqp, projections, residuals, scaling, sparse, steps
 from fastvi_kernels import vectors as vec
 

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-
 from fastvi_kernels.newton import guess_active
 from fastvi_kernels.scalars import Vector
 

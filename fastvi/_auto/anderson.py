@@ -1,7 +1,6 @@
 """Safeguarded Anderson acceleration around the step of any method."""
 
 import numpy as np
-
 from fastvi_kernels import anderson, vectors
 from fastvi_kernels.scalars import Entries
 

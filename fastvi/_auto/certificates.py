@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-
 from fastvi_kernels.scalars import Vector
 
 from .._domain import support

@@ -4,10 +4,11 @@ import math
 
 from fastvi_kernels.vectors import squared_distance
 
-from .._driver import Stage
+from .._driver import Stage, Stages
 from .._methods import Settings
 from .._methods.base import Scales
 from .._model import Point
+from .._result import Breakdown
 from .anderson import Anderson
 from .scaling import Frame
 
@@ -34,11 +35,19 @@ class FirstOrder(Stage):
         self._epoch_end = _FIRST_EPOCH if balances else math.inf
         self._anchor = self._marker = method.w.copy()
 
-    def advance(self) -> None:
+    def until(self, steps: float) -> Stages:
+        """Step until it has taken that many in all, or is in trouble."""
+        try:
+            while self.steps < steps and not self.trouble:
+                self._advance()
+                yield self
+        except Breakdown as breakdown:
+            self.trouble = breakdown.verdict
+        return None
+
+    def _advance(self) -> None:
         method = self._method
-        if not self.steps:
-            method.predict()
-        elif self.steps >= self._epoch_end and self._rebalanced():
+        if not self.steps or (self.steps >= self._epoch_end and self._rebalanced()):
             method.predict()
         elif self._anderson:
             self._anderson.advance()

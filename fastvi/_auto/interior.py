@@ -5,7 +5,6 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-
 from fastvi_kernels import newton, vectors
 from fastvi_kernels.scalars import Flags, Vector
 

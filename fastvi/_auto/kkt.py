@@ -1,7 +1,6 @@
 """An affine problem as one complementarity system in ``w = (x, λ)``, for Newton's methods."""
 
 import numpy as np
-
 from fastvi_kernels.scalars import Vector
 
 from .._assembly import assemble

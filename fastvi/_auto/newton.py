@@ -2,9 +2,9 @@
 
 import math
 import time
+from dataclasses import replace
 
 import numpy as np
-
 from fastvi_kernels import vectors
 from fastvi_kernels.scalars import Vector
 
@@ -13,15 +13,17 @@ from .._driver import Monitor, Options, Stage, Stages
 from .._linear import System, dense_cost, plan
 from .._maps import AffineMap, Tally
 from .._matrices import Diagonal, Matrix
+from .._methods import ADM
 from .._model import Model, Point, Residual
 from . import smoothing
 from .active_set import active_set
+from .first_order import FirstOrder
 from .interior import interior
 from .kkt import KKT
 from .scaling import Frame, Scaled
 
 MOST_DIFFERENCED = 200  # variables for which finite differences stand in for a Jacobian
-_MOST_LINEARISATIONS = 30
+_MOST_LINEARISATIONS, _MOST_INNER = 30, 100
 
 
 class AffineNewton:
@@ -90,13 +92,11 @@ class NonlinearNewton:
     def __init__(self, model: Model, budget: float) -> None:
         self._model, self._budget = model, budget
 
-    def _linearise(self, jacobian: Matrix, point: Point) -> tuple[Model, AffineNewton]:
-        model, x = self._model, point[0]
-        # The proximal term keeps the step finite where the Jacobian is singular.
-        M = add(jacobian, Diagonal(1e-9 * jacobian.largest(), model.n))
-        F = AffineMap(M, model.F(x) - M @ x, Tally())
-        linear = Model(F, model.domain, model.A, model.lb, model.ub, model.blocks)
-        return linear, AffineNewton(Scaled(linear, x))
+    def _linearised(self, M: Matrix, x: Vector) -> Model:
+        model = self._model
+        if M.explicit:  # a proximal term keeps the step finite where the Jacobian is singular
+            M = add(M, Diagonal(1e-9 * M.largest(), model.n))
+        return replace(model, F=AffineMap(M, model.F(x) - M @ x, Tally()))
 
     def _differences(self, x: Vector) -> Matrix | None:
         model = self._model
@@ -117,32 +117,36 @@ class NonlinearNewton:
             columns[j] = (value - base) / (step or 1.0)
         return from_array(columns.T.copy())
 
-    def _target(self, monitor: Monitor, point: Point, tol: float) -> Point | None:
-        if not (self._model.A.explicit and smoothing.fits(self._model.domain)):
-            return None
+    def _target(self, monitor: Monitor, point: Point, merit: float) -> Point | None:
         jacobian = self._model.F.jacobian(point[0]) or self._differences(point[0])
         if jacobian is None:
             return None
-        linear, newton = self._linearise(jacobian, point)
-        if not newton.affordable(self._budget):
-            return None
-
-        def stages() -> Stages:
-            yield from newton.finish(inner, point)
-            return (yield from newton.persist(inner))
-
-        now = time.perf_counter()
-        options = Options(tol, maxiter=100, time_limit=monitor.deadline - now)
+        linear, now = self._linearised(jacobian, point[0]), time.perf_counter()
+        # An iterative inner solve is only as accurate as fast convergence needs.
+        accuracy = 1e-4 if jacobian.explicit else min(0.1, 0.3 * merit / self._first_merit)
+        tol = max(accuracy * merit, 0.3 * monitor.tol)
+        options = Options(tol, maxiter=_MOST_INNER, time_limit=monitor.deadline - now)
         inner = Monitor(linear, point, monitor.units, options, now)
-        inner.run(stages())
-        return inner.best
+        inner.run(self._linear_stages(inner, jacobian.explicit))
+        return inner.best if inner.nit else None
+
+    def _linear_stages(self, monitor: Monitor, explicit: bool) -> Stages:
+        linear, point = monitor.model, monitor.best
+        if not explicit:
+            return (yield from FirstOrder(ADM(), Frame(linear), point, None).until(math.inf))
+        newton = AffineNewton(Scaled(linear, point[0]))
+        if newton.affordable(self._budget):
+            yield from newton.finish(monitor, point)
+            yield from newton.persist(monitor)
+        return None
 
     def finish(self, monitor: Monitor, start: Point) -> Stages:
         stage, residual = _Linearised(start), Residual(self._model, monitor.units)
-        merit, slow = residual(*start)[1], 0
+        self._first_merit = merit = residual(*start)[1]
+        slow = 0
         for _ in range(_MOST_LINEARISATIONS):
             point = stage.current
-            target = self._target(monitor, point, max(1e-4 * merit, 0.1 * monitor.tol))
+            target = self._target(monitor, point, merit)
             if target is None:
                 break
             for length in 0.5 ** np.arange(8):

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-
 from fastvi_kernels import vectors
 from fastvi_kernels.scalars import Flags, Vector
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-
 from fastvi_kernels import scaling, vectors
 from fastvi_kernels.scalars import Vector
 

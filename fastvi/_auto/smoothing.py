@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-
 from fastvi_kernels import vectors
 from fastvi_kernels.scalars import Entries, Vector, at
 
@@ -120,7 +119,7 @@ class Smoothing(NewtonStage):
             self._stretch[cones.firsts] = 1.0 / np.sqrt(slopes)
             self._curved.append(curved)
         self._K = kkt.K.scaled(self._stretch, self._stretch)
-        self._is_variable = np.arange(kkt.size) < kkt.n
+        self._is_variable, self._rho = np.arange(kkt.size) < kkt.n, 1.0
 
     def pattern(self) -> Matrix:
         """A matrix with the nonzeros of every system that the steps solve."""
@@ -180,7 +179,7 @@ class Smoothing(NewtonStage):
         return system.solve(-rhs), norm(residual)
 
     def run(self, system: System, w: Vector) -> Stages:
-        z, self._rho = w / self._stretch, 1.0
+        z = w / self._stretch
         mu = max(vectors.largest(self._residual(z, 1e-100)[0]), 1e-12)
         for _ in range(_MOST_STEPS):
             mu = self._follow_path(z, mu)

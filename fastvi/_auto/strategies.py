@@ -9,7 +9,7 @@ from .._matrices import Dense, Matrix
 from .._methods import ADM, Settings
 from .._methods.base import Scales
 from .._model import Model, Point
-from .._result import Breakdown, Status, Verdict
+from .._result import Status, Verdict
 from .certificates import diagnose
 from .first_order import FirstOrder, switch
 from .newton import AffineNewton, NonlinearNewton
@@ -53,12 +53,7 @@ class Named:
         stage = FirstOrder(self._settings, frame, start, self._scales)
         self._scales, review, record = stage.scales, _FIRST_REVIEW, monitor.strict
         while True:
-            try:
-                while stage.steps < review and not stage.trouble:
-                    stage.advance()
-                    yield stage
-            except Breakdown as breakdown:
-                stage.trouble = breakdown.verdict
+            yield from stage.until(review)
             progress, drift, verdict = record / stage.record, stage.drift(), None
             if stage.trouble or (stage.steps >= _SUSPICIOUS and progress < 1.2):
                 verdict = diagnose(frame, drift, monitor.deadline)
@@ -99,6 +94,10 @@ class Auto(Named):
                 verdict = yield from self._affine_newton(monitor, MAX_COST, None)
         elif self._needed_newton:
             verdict = yield from self._affine_newton(monitor, 0.0, start)
+        elif not isinstance(model.F, AffineMap) and _is_matrix_free(model.F.jacobian(start[0])):
+            # Its products cost less than values of F, or the caller would not have given them.
+            yield from NonlinearNewton(model, 0.0).finish(monitor, start)
+            start = monitor.best
         return verdict or (yield from self._first_order(monitor, start))
 
     def _begin(self, monitor: Monitor) -> None:
@@ -134,6 +133,10 @@ class Auto(Named):
             yield from newton.persist(monitor)
         self._needed_newton = monitor.success
         return Verdict(Status.solved) if monitor.success else self._search(monitor)
+
+
+def _is_matrix_free(jacobian: Matrix | None) -> bool:
+    return jacobian is not None and not jacobian.explicit
 
 
 def _product_work(matrix: Matrix) -> float:

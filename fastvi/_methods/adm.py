@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-
 from fastvi_kernels import steps, vectors
 from fastvi_kernels.projections import project_box
 from fastvi_kernels.scalars import Entries
@@ -63,7 +62,7 @@ class Adm(Method):
         self._Fx, self._new_Fx, self._d = np.empty((3, model.n))
         self._Ax, self._change = np.empty((2, model.m))
         self._pull, self._push = np.empty((2, model.n if model.m else 0))
-        self._no_rows = (0.0, self._Fx)
+        self._no_rows: tuple[Entries, np.ndarray] = (0.0, self._Fx)
         self._row_bounds = compact(model.lb), compact(model.ub)
         self._signs = tuple(map(compact, model.multiplier_bounds()))
         self._printed_bound = self._lower_bound() if settings.variant else None

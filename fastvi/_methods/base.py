@@ -5,7 +5,6 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-
 from fastvi_kernels.scalars import Entries, Vector
 
 from .._matrices import norm

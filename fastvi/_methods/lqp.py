@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-
 from fastvi_kernels import vectors
 from fastvi_kernels.scalars import Entries
 
@@ -78,7 +77,7 @@ class Lqp(TwoBlock):
         super().__init__(model, start, settings.gamma or 1.8, scales)
         self._settings, self._sigma = settings, settings.sigma or 0.95
         self._mu = settings.mu or 0.1
-        self._f, self._g = self._separate() or ()
+        self._f, self._g = self._separate()
         self.configure()
         self._x.move_inside()
         self._y.move_inside()

@@ -8,7 +8,6 @@ import math
 from abc import ABC, abstractmethod
 
 import numpy as np
-
 from fastvi_kernels import lqp, vectors
 from fastvi_kernels.projections import project_box
 from fastvi_kernels.scalars import Entries, Vector

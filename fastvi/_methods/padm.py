@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-
 from fastvi_kernels import steps, vectors
 from fastvi_kernels.scalars import Entries, Vector, at
 
@@ -89,13 +88,13 @@ class Padm(TwoBlock):
         F, x, y = self.model.F, self.first.block, self.second.block
         self._held: list[Restricted | RestrictedAffine] = []
         parts = self._separate()
-        if parts is None:
+        if not parts:
             for own, other in ((x, y), (y, x)):
                 if isinstance(F, AffineMap):
                     self._held.append(RestrictedAffine(F, own, other))
                 else:
                     self._held.append(Restricted(F, own, other))
-        self._f, self._g = parts or self._held
+        self._f, self._g = parts or list[Map](self._held)
         self._c, self._d = np.zeros((2, self.first.size))
         self.configure()
 
@@ -138,7 +137,7 @@ class Padm(TwoBlock):
         trial = self._penalised(self.multipliers, new_Ax, By, self._b)
         moved_y = self._solve_y(y.new_x, y.x, *y.AT.term(trial, y.pull))
         new_By = y.A.term(y.new_x, y.new_image)
-        ee, _, ev, _, vv = self._step_multipliers(1.0, Ax, new_Ax, By, new_By)
+        ee, _, ev, _, _vv = self._step_multipliers(1.0, Ax, new_Ax, By, new_By)
         phi_x = squares_x = moved_x = vectors.squared_distance(x.x, delta, x.new_x)
         if held:  # c = F₁(x̃, y) - F₁(x̃, ỹ)
             self._f.evaluate(self._c, x.new_x)

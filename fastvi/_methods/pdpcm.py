@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-
 from fastvi_kernels import steps, vectors
 from fastvi_kernels.scalars import Entries
 

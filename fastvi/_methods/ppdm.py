@@ -54,7 +54,7 @@ class Ppdm(TwoBlock):
     def __init__(self, model: Model, start: Point, settings: PPDM, scales: Scales) -> None:
         super().__init__(model, start, settings.gamma or 1.5, scales)
         self._settings, self._tau = settings, settings.tau or 1.0
-        self._f, self._g = self._separate() or ()
+        self._f, self._g = self._separate()
         self.configure()
 
     def configure(self) -> None:

@@ -7,7 +7,6 @@ settled once: in closed form, by a stored factorisation, or by an inner iteratio
 from abc import ABC, abstractmethod
 
 import numpy as np
-
 from fastvi_kernels import steps, vectors
 from fastvi_kernels.scalars import Entries, Vector
 

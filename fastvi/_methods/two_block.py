@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-
 from fastvi_kernels import steps, vectors
 from fastvi_kernels.scalars import Entries, Vector
 
@@ -40,7 +39,7 @@ def with_slacks(model: Model, x: Vector) -> tuple[Model, Vector]:
     lb, ub, A = model.lb, model.ub, model.A
     unbounded = np.isinf(lb) & np.isinf(ub)
     if unbounded.any():
-        A = A.scaled(1.0 * ~unbounded, np.ones(model.n))
+        A = A.scaled(np.where(unbounded, 0.0, 1.0), np.ones(model.n))
         lb, ub = np.where(unbounded, 0.0, lb), np.where(unbounded, 0.0, ub)
     rows = np.flatnonzero(lb < ub)
     from_lower = np.abs(lb) <= np.abs(ub)
@@ -88,11 +87,11 @@ class TwoBlock(Method):
     def point(self) -> Point:
         return self.new_x[: self._given.n], self.new_multipliers
 
-    def _separate(self) -> list[Map] | None:
-        """The operators of the two blocks, if they are independent."""
+    def _separate(self) -> list[Map]:
+        """The operators of the two blocks, or none if they are coupled."""
         parts = self._given.F.split(self._given.blocks)
         if parts is None:
-            return None
+            return []
         slacks = self.model.n - self._given.n
         if slacks or len(parts) == 1:
             zero = AffineMap(Diagonal(0.0, slacks), 0.0, self.model.F.tally)

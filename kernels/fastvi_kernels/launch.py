@@ -35,7 +35,7 @@ def jit(function: Compiled, *, reorder: bool = False, parallel: bool = False) ->
         return numba.njit(**options)(function)
 
 
-def _store(partials: Any, shard: int, value: Any) -> None:
+def _store(partials: Any, shard: Any, value: Any) -> None:
     """Keep what a body returned for one shard: nothing, a number or a tuple."""
     if value is not None:
         partials[shard, :] = value
@@ -90,13 +90,14 @@ def kernel(
     returns: int = 0,
     combine: np.ufunc = np.add,
     work: int = 0,
+    cost: int = 1,
     reorder: bool | None = None,
 ) -> Callable[[Compiled], Compiled]:
     """Turn ``body(start, stop, first, ...)`` into ``kernel(first, ...)`` over ``len(first)`` items.
 
     The body ``returns`` that many floats, which ``combine`` merges across shards. The size of
-    argument number ``work`` decides on sharding. Shards depend on that size alone, so a result
-    does not depend on the threads. ``reorder`` lets sums vectorise; it is on where there are any.
+    argument number ``work``, times the ``cost`` of an entry, decides on sharding. Shards depend on
+    nothing else, so neither does a result. ``reorder`` lets sums vectorise, and goes with them.
     """
 
     def decorate(source: Compiled) -> Compiled:
@@ -105,7 +106,7 @@ def kernel(
 
         def sharded(args: tuple[Any, ...]) -> Any:
             count = len(args[0])
-            shards = min(count, 8 if args[work].size < 8 * THREADED_WORK else 32)
+            shards = min(count, 8 if cost * args[work].size < 8 * THREADED_WORK else 32)
             partials = np.empty((shards, returns))
             if shards < 2 or not gate.run(twin(), partials, count, args):
                 for s in range(shards):
@@ -118,7 +119,7 @@ def kernel(
 
         @functools.wraps(source)
         def launch(*args: Any) -> Any:
-            if args[work].size < THREADED_WORK:
+            if cost * args[work].size < THREADED_WORK:
                 return serial(0, len(args[0]), *args)
             return sharded(args)
 

@@ -63,8 +63,8 @@ def transpose(
     """Fill the ``new_`` arrays with the transpose. ``new_indptr`` arrives as zeros."""
     for k in range(len(indices)):
         new_indptr[indices[k]] += 1
-    for j in range(1, len(new_indptr)):
-        new_indptr[j] += new_indptr[j - 1]
+    for k in range(1, len(new_indptr)):
+        new_indptr[k] += new_indptr[k - 1]
     for i in range(len(indptr) - 2, -1, -1):
         for k in span(indptr[i], indptr[i + 1]):
             j = np.uint32(indices[k])

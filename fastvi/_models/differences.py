@@ -1,0 +1,35 @@
+"""Gradients by finite differences that stay within bounds."""
+
+from typing import Any
+
+import numpy as np
+from fastvi_kernels.scalars import Vector
+
+from .._inputs import flat
+from .._maps import UserFunction
+
+_STEP = 6e-6  # the cube root of the rounding unit suits second-order formulas
+
+
+def scalar(value: Any, name: str) -> float:
+    return float(value) if isinstance(value, float) else float(flat(value, name, 1)[0])
+
+
+def gradient(f: UserFunction, x: Vector, first: int, lower: Vector, upper: Vector) -> Vector:
+    """Of ``f`` in the variables from ``first`` on that have these bounds."""
+
+    def value(i: int, position: float) -> float:
+        moved = x.copy()
+        moved[i] = position
+        return scalar(f(moved), "the value of the cost")
+
+    slopes = np.zeros(len(lower))
+    for k, (low, high) in enumerate(zip(lower.tolist(), upper.tolist(), strict=True)):
+        i, t = first + k, float(x[first + k])
+        h = min(_STEP * max(abs(t), 1.0), (high - low) / 4)
+        if low <= t - h < t + h <= high:
+            slopes[k] = (value(i, t + h) - value(i, t - h)) / (2 * h)
+        elif h:
+            h = h if t - h < low else -h
+            slopes[k] = (4 * value(i, t + h) - value(i, t + 2 * h) - 3 * value(i, t)) / (2 * h)
+    return slopes

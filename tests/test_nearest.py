@@ -1,0 +1,108 @@
+import csv
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+
+import fastvi as vi
+
+
+def invalid(rng, n):
+    C = np.triu(rng.uniform(-1, 1, (n, n)), 1)
+    return C + C.T + np.eye(n)
+
+
+def assert_correlation(X, floor=0.0):
+    assert (X == X.T).all() and (np.diag(X) == 1).all()
+    assert np.linalg.eigvalsh(X)[0] >= floor - 1e-14 * len(X) - 1e-12
+
+
+@pytest.mark.parametrize("unit", [True, False])
+@pytest.mark.parametrize("weighting", [None, "vector", "matrix"])
+@pytest.mark.parametrize(("floor", "fixing"), [(0, False), (0.05, False), (0.02, True)])
+def test_agrees_with_a_semidefinite_program(unit, weighting, floor, fixing, rng):
+    n, C, w = 8, invalid(rng, 8), rng.uniform(0.3, 3, 8)
+    weights = {None: None, "vector": w, "matrix": np.add.outer(w, w) ** 2}[weighting]
+    W = np.outer(w, w) if weighting == "vector" else np.ones((n, n)) if weights is None else weights
+    fixed = np.zeros((n, n), bool)
+    fixed[[0, 2], [1, 5]] = fixing
+    X = cp.Variable((n, n), symmetric=True)
+    constraints = [X >> floor * np.eye(n), cp.multiply(fixed, X - C) == 0]
+    distance = cp.norm(cp.multiply(np.sqrt(W), X - C), "fro")
+    cp.Problem(cp.Minimize(distance), constraints + [cp.diag(X) == 1] * unit).solve(cp.CLARABEL)
+    nearest = vi.nearest_correlation if unit else vi.nearest_psd
+    result = nearest(C, fixed=fixed, weights=weights, min_eigenvalue=floor)
+    assert result.success and result.fun == pytest.approx(distance.value, abs=1e-5)
+    np.testing.assert_allclose(result.x, X.value, atol=1e-3)
+    np.testing.assert_allclose(
+        result.x[fixed], C[fixed], atol=1e-7 * (weighting == "matrix"), rtol=0
+    )
+    if unit:
+        assert_correlation(result.x, floor)
+
+
+def test_labels_come_back_and_arguments_align_by_label(rng):
+    C = pd.DataFrame(invalid(rng, 5), list("abcde"), list("abcde"))
+    weights = pd.Series([9.0, 1, 1, 1, 1], list("edcba"))
+    X = vi.nearest_correlation(C, weights=weights).x
+    assert X.index.equals(C.index) and X.columns.equals(C.columns)
+    np.testing.assert_allclose(X, vi.nearest_correlation(C.to_numpy(), weights=[1, 1, 1, 1, 9]).x)
+    C.loc["b", "d"] = np.nan
+    with pytest.raises(ValueError, match=r"C.loc\['b', 'd'\].*NaN"):
+        vi.nearest_correlation(C)
+
+
+def test_nonsymmetric_input_names_the_entry():
+    with pytest.raises(ValueError, match=r"C\[0, 1\] = 0.5, but C\[1, 0\] = 0.4"):
+        vi.nearest_psd([[1, 0.5], [0.4, 1]])
+
+
+@pytest.mark.parametrize(
+    "C", [np.eye(1), np.ones((3, 3)), np.zeros((2, 2)), -np.eye(3), 50 * np.eye(2)]
+)
+def test_edge_matrices(C):
+    result = vi.nearest_correlation(C)
+    assert result.success
+    np.testing.assert_allclose(result.x, np.where(np.eye(len(C)), 1, C), atol=1e-6)
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1, 1e12])
+def test_nearest_psd_in_any_units(scale):
+    result = vi.nearest_psd(scale * np.array([[1, 2], [2, 1]]))
+    assert result.success
+    np.testing.assert_allclose(result.x, np.full((2, 2), 1.5 * scale))
+
+
+@pytest.mark.parametrize("weights", [None, np.ones((3, 3))])
+def test_impossible_fixed_entries(weights):
+    C = np.array([[1, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]])
+    result = vi.nearest_correlation(C, fixed=np.ones((3, 3), bool), weights=weights)
+    Y = result.certificate
+    assert result.status == "infeasible" and (Y * C).sum() > 3 * np.linalg.eigvalsh(Y)[-1]
+
+
+def test_limits_still_return_a_correlation_matrix(rng):
+    C = invalid(rng, 40)
+    rough = vi.nearest_correlation(C, maxiter=1)
+    assert rough.status == "max_iterations"
+    assert_correlation(rough.x)
+    cold = vi.nearest_correlation(C)
+    assert cold.nit <= 8 and vi.nearest_correlation(C, x0=cold).nit == 0
+
+
+def test_public_matrices(data):
+    folder = data / "correlation"
+    for row in csv.DictReader((folder / "index.csv").read_text().splitlines()):
+        if int(row["n"]) > 1000:
+            continue  # the peer comparison solves it
+        C = np.load(folder / f"{row['name']}.npy")
+        cases = [(None, row["frobenius_distance"])]
+        if distance := row["distance_with_fixed_pattern"]:
+            cases.append((np.load(folder / f"{row['name']}_fixed_pattern.npy"), distance))
+        for fixed, distance in cases:
+            result = vi.nearest_correlation(C, fixed=fixed)
+            assert result.success
+            assert np.linalg.norm(result.x - C) == pytest.approx(float(distance), abs=1e-5)
+            assert_correlation(result.x)
+            assert fixed is None or (result.x == C)[fixed > 0].all()
