@@ -1,5 +1,6 @@
 """Fast solvers for monotone variational inequalities."""
 
+from . import traffic
 from ._driver import Iterate
 from ._files import load, save
 from ._many import solve_many
@@ -64,4 +65,5 @@ __all__ = [
     "solve_many",
     "solve_mcp",
     "solve_qp",
+    "traffic",
 ]

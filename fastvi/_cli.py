@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 from numba.core import event
 
-from . import __version__
+from . import __version__, traffic
 from ._files import array_format, load, replacing, require_writable, write_arrays
 from ._methods import METHODS
 from ._papers import EXPERIMENTS
@@ -101,6 +101,38 @@ def _solve(arguments: argparse.Namespace) -> int:
     return SOLVED if result.success else UNSOLVED
 
 
+def _traffic(arguments: argparse.Namespace) -> int:
+    inputs = [path for path in (arguments.net, arguments.trips, arguments.nodes) if path]
+    if bool(arguments.plot) != bool(arguments.nodes):
+        raise ValueError("--plot and --nodes go together")
+    if arguments.output:
+        require_writable(arguments.output, inputs)
+    network = traffic.read_tntp(
+        arguments.net,
+        arguments.trips,
+        toll_weight=arguments.toll_weight,
+        distance_weight=arguments.distance_weight,
+    )
+    if arguments.plot:
+        require_picture(arguments.plot, inputs)
+        positions = traffic.read_nodes(arguments.nodes)
+        if missing := {*network.tails.tolist(), *network.heads.tolist()} - positions.keys():
+            raise ValueError(f"{arguments.nodes}: node {min(missing)} has no position")
+    result = traffic.assign(
+        network, gap=arguments.gap, time_limit=arguments.time_limit, verbose=sys.stderr.isatty()
+    )
+    print(result)
+    if arguments.output:
+        columns = network.tails, network.heads, result.flows, result.costs
+        rows = zip(*(column.tolist() for column in columns), strict=True)
+        lines = ["from,to,flow,cost", *(",".join(map(str, row)) for row in rows), ""]
+        with replacing(arguments.output) as stream:
+            stream.write("\n".join(lines).encode())
+    if arguments.plot:
+        save_picture(arguments.plot, lambda axes: traffic.plot_map(result, positions, ax=axes))
+    return SOLVED if result.success else UNSOLVED
+
+
 def _reproduce(arguments: argparse.Namespace) -> int:
     print("Iterations until each paper's own stopping rule is met.")
     for name in [arguments.paper] if arguments.paper else EXPERIMENTS:
@@ -129,6 +161,20 @@ def _parser() -> argparse.ArgumentParser:
     file.add_argument("-o", "--output", metavar="OUT", help="write the result: .npz, .mat or .json")
     file.add_argument("--plot", metavar="FILE.png", help="draw the residual by iteration")
     file.add_argument("--json", action="store_true", help="print the result as JSON")
+
+    roads = commands.add_parser("traffic", help="find the equilibrium of a TNTP road network")
+    roads.set_defaults(run=_traffic)
+    roads.add_argument("net", help="the links")
+    roads.add_argument("trips", help="the demand")
+    roads.add_argument("--gap", type=float, default=1e-8, help="the relative gap to reach (1e-8)")
+    roads.add_argument("--toll-weight", type=float, default=0.0, help="cost of a unit of toll")
+    roads.add_argument(
+        "--distance-weight", type=float, default=0.0, help="cost of a unit of length"
+    )
+    roads.add_argument("--time-limit", type=float, metavar="SECONDS")
+    roads.add_argument("-o", "--output", metavar="flows.csv", help="write link flows and costs")
+    roads.add_argument("--nodes", metavar="FILE", help="node positions, for --plot")
+    roads.add_argument("--plot", metavar="map.png", help="draw the links, coloured by congestion")
 
     reproduce = commands.add_parser("reproduce", help="rerun the experiments of the five papers")
     reproduce.set_defaults(run=_reproduce)

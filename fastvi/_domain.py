@@ -65,7 +65,7 @@ class Domain:
     singles: tuple[Single, ...] = ()
 
     @staticmethod
-    def of_kind(kind: Kind, sizes: Sequence[int] | Indices, parameters: Vector) -> Domain:
+    def of_kind(kind: Kind, sizes: Sequence[int] | np.ndarray, parameters: Vector) -> Domain:
         edges = np.zeros(len(sizes) + 1, np.int32)
         np.cumsum(sizes, out=edges[1:])
         return Domain(int(edges[-1]), families={kind: Family(edges[:-1], edges[1:], parameters)})
@@ -134,7 +134,7 @@ class Domain:
         return Domain(self.size, lower, upper, families, center, singles)
 
     def is_uniform(self, weights: Entries) -> bool:
-        """Whether the weights are constant on each segment, so that they leave projections alone."""
+        """Whether the weights are constant on each segment, which leaves projections alone."""
         if not isinstance(weights, np.ndarray):
             return True
         changes = np.concatenate([[0], np.cumsum(weights[1:] != weights[:-1])])

@@ -97,7 +97,7 @@ Callback = Callable[[Iterate], object]
 class Options:
     tol: float
     maxiter: int | None = None
-    time_limit: float | None = None
+    time_limit: float = math.inf
     callback: Callback | None = None
     verbose: bool = False
 
@@ -109,7 +109,7 @@ class Monitor:
         self, model: Model, start: Point, units: Units, options: Options, began: float
     ) -> None:
         self.model, self.options, self.tol, self._began = model, options, options.tol, began
-        self.deadline = began + (math.inf if options.time_limit is None else options.time_limit)
+        self.deadline = began + options.time_limit
         self.units, self._residual = units, Residual(model, units)
         self.nit, self._names, self._history = 0, list[str](), list[tuple[int, float, float]]()
         self.best, self._last = start, (start[0], np.empty(model.n))

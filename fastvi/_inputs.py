@@ -137,3 +137,10 @@ def number(
         opening = "[" if or_low else "("
         raise ValueError(f"{name} must lie in {opening}{low:g}, {high:g}), not {result:g}")
     return result
+
+
+def seconds(time_limit: Any) -> float:
+    """No limit is infinity."""
+    if time_limit is None or (isinstance(time_limit, float) and time_limit == math.inf):
+        return math.inf
+    return number(time_limit, "time_limit", or_low=True)

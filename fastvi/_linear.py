@@ -34,7 +34,7 @@ class System(ABC):
     _held: bytes | None = None
 
     def factor(self, diagonal: Vector, free: Flags, *, reuse: bool = False) -> None:
-        """Calls with ``reuse`` all pass one diagonal, and skip the work if ``free`` is as before."""
+        """Calls with ``reuse`` all pass one diagonal, and do nothing if ``free`` is the same."""
         key = free.tobytes() if reuse else None
         if key is None or key != self._held:
             self._held = None

@@ -100,7 +100,7 @@ class AffineMap(Map):
     def slope(self, x: Vector, domain: Domain) -> float:
         if isinstance(self.M, Diagonal):
             return self.M.norm()
-        # Without the transpose, which a matrix-free M may lack and a sparse one would have to store.
+        # Without the transpose, which a matrix-free M may lack and a sparse one must store.
         z, steepest = signs(self.size) / self.size**0.5, 0.0
         z[:1] *= 0.9
         for _ in range(4):

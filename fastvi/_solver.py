@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ._auto import Auto, Named
 from ._driver import Callback, Monitor, Options
-from ._inputs import count, number, spread, vector
+from ._inputs import count, number, seconds, spread, vector
 from ._maps import AffineMap
 from ._methods import METHODS, Settings
 from ._model import Model, Point, Units
@@ -43,10 +43,9 @@ class Solver:
         if maxiter is not None:
             whole = isinstance(maxiter, float) and maxiter % 1 == 0  # such as 1e5
             maxiter = count(int(maxiter) if whole else maxiter, "maxiter", 0, 2**63)
-        if time_limit is not None:
-            unlimited = isinstance(time_limit, float) and time_limit == float("inf")
-            time_limit = None if unlimited else number(time_limit, "time_limit", or_low=True)
-        self._options = Options(number(tol, "tol"), maxiter, time_limit, callback, bool(verbose))
+        self._options = Options(
+            number(tol, "tol"), maxiter, seconds(time_limit), callback, bool(verbose)
+        )
         self.problem, self._method = problem, method
         self._strategy = _strategy(method, problem)
         if isinstance(x0, Result):

@@ -8,8 +8,19 @@ import fastvi_kernels
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from fastvi_kernels import anderson, launch, lqp, projections, residuals, scaling, sparse, steps
+from fastvi_kernels import (
+    anderson,
+    launch,
+    lqp,
+    network,
+    projections,
+    residuals,
+    scaling,
+    sparse,
+    steps,
+)
 from fastvi_kernels import vectors as vec
+from scipy.sparse.csgraph import dijkstra
 
 from .support import run_python
 
@@ -146,6 +157,25 @@ CASES[anderson.extrapolate] = (
     {3: x - np.einsum("cjk,j->ck", history, a[:3]).ravel()},
 )
 
+CASES[network.remove_means] = (
+    (firsts, ends, x),
+    None,
+    {2: (rows - rows.mean(axis=1, keepdims=True)).ravel()},
+)
+powers = np.where(a > 0, 4.0, r)
+CASES[network.link_costs] = (
+    (OUT, x, c, b, p, powers),
+    None,
+    {0: c + b * (np.maximum(x, 0) / p) ** powers},
+)
+origins, links = np.arange(16, dtype=np.int32), np.arange(M.nnz, dtype=np.int32)
+trees = np.zeros((16, N), np.int32), np.empty((16, N))
+CASES[network.shortest_trees] = (
+    (origins, *trees, M.indptr, links, M.indices, M.data, 0),
+    None,
+    {2: dijkstra(M, indices=origins)},
+)
+
 
 def call(kernel):
     arguments = [
@@ -159,7 +189,7 @@ def test_every_kernel_has_a_case():
     modules = pkgutil.iter_modules(fastvi_kernels.__path__, "fastvi_kernels.")
     everything = [v for m in modules for v in vars(importlib.import_module(m.name)).values()]
     found = {value for value in everything if callable(value) and hasattr(value, "twin")}
-    assert {k for k in found if "network" not in k.__module__} == set(CASES)
+    assert found == set(CASES)
 
 
 @pytest.mark.parametrize("kernel", CASES, ids=lambda kernel: kernel.__name__)
@@ -167,9 +197,9 @@ def test_kernel_and_twin_agree_with_numpy(kernel, monkeypatch):
     _, expected, written = CASES[kernel]
     outcomes = [call(kernel)]
     monkeypatch.setattr(launch, "THREADED_WORK", 200)
-    monkeypatch.setattr(launch.gate, "run", lambda twin, *arguments: twin(*arguments) or True)
+    monkeypatch.setattr(launch.gate, "run", lambda job, threaded, serial: threaded())
     outcomes.append(threaded := call(kernel))
-    monkeypatch.setattr(launch.gate, "run", lambda *arguments: False)
+    monkeypatch.setattr(launch.gate, "run", lambda job, threaded, serial: serial())
     outcomes.append(unthreaded := call(kernel))
     for returned, arguments in outcomes:
         assert returned == (expected and pytest.approx(expected, rel=1e-10))

@@ -90,10 +90,10 @@ class Adm(Method):
         if not self._is_affine and not math.isfinite(vectors.largest(self._Fx)):
             self.w[:] = self.predicted  # where F was last seen to be finite
             model.F.evaluate(self._Fx, x)
-        pull = model.A.T.term(self.multipliers, self._pull) if self._has_rows else self._no_rows
+        c, pull = model.A.T.term(self.multipliers, self._pull) if self._has_rows else self._no_rows
         beta, dual, push = self.beta * self._growth, 0.0, self._no_rows
         for _ in range(_MOST_TRIALS):
-            self._backward(*pull, beta)
+            self._backward(c, pull, beta)
             model.F.evaluate(self._new_Fx, new_x)
             if self._has_rows:
                 sigma = self.sigma * (1.0 if self._settings.beta else beta / self.beta)

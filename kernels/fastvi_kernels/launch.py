@@ -10,7 +10,7 @@ import numpy as np
 from numba import prange
 from numba.extending import overload
 
-from .threads import gate
+from .threads import Job, gate
 
 Compiled = Callable[..., Any]
 
@@ -103,15 +103,24 @@ def kernel(
     def decorate(source: Compiled) -> Compiled:
         serial = jit(source, reorder=returns > 0 if reorder is None else reorder)
         twin = functools.cache(lambda: _threaded_twin(source, serial))
+        job = functools.lru_cache(32)(lambda *sizes: Job())
 
         def sharded(args: tuple[Any, ...]) -> Any:
             count = len(args[0])
             shards = min(count, 8 if cost * args[work].size < 8 * THREADED_WORK else 32)
             partials = np.empty((shards, returns))
-            if shards < 2 or not gate.run(twin(), partials, count, args):
+
+            def in_turn() -> None:
                 for s in range(shards):
                     start, stop = count * s // shards, count * (s + 1) // shards
                     _store(partials, s, serial(start, stop, *args))
+
+            if shards < 2:
+                in_turn()
+            else:
+                gate.run(
+                    job(count, args[work].size), lambda: twin()(partials, count, args), in_turn
+                )
             if not returns:
                 return None
             totals = combine.reduce(partials).tolist()

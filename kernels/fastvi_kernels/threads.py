@@ -1,5 +1,6 @@
 """Decides whether a launch may use threads. Results are the same either way."""
 
+import math
 import multiprocessing
 import os
 import threading
@@ -8,9 +9,11 @@ from collections.abc import Callable
 
 import numba
 
-_WINDOW = 0.01  # seconds of threaded work behind each verdict on the machine
-_LEAST_CORES = 1.25  # threads must get this many cores' worth of time to be worth launching
-_SHORTEST_REST, _LONGEST_REST = 0.05, 1.0
+_WINDOW = 0.02  # seconds of threaded work behind each verdict on the machine
+_RETIME = 64  # launches of one job between timings of its serial form
+# A long spin stalls a busy machine, and none makes every launch wait for a core to wake.
+_WAITING = {"OMP_WAIT_POLICY": "passive", "GOMP_SPINCOUNT": "20000"}
+_SHORTEST_REST, _LONGEST_REST = 0.02, 1.0
 
 
 def _pool_started() -> bool:
@@ -22,48 +25,53 @@ def _pool_started() -> bool:
 
 
 def _start_pool() -> None:
-    """Load the thread pool with waits that sleep: a spinning wait stalls on a busy machine."""
-    if "OMP_WAIT_POLICY" in os.environ:
-        numba.get_num_threads()
-        return
-    os.environ["OMP_WAIT_POLICY"] = "passive"  # read once, when OpenMP loads
+    """OpenMP reads its settings once, as it loads. Any that the user has made stand."""
+    ours = {} if _WAITING.keys() & os.environ.keys() else _WAITING
+    os.environ.update(ours)
     try:
         numba.get_num_threads()
     finally:
-        del os.environ["OMP_WAIT_POLICY"]
+        for name in ours:
+            del os.environ[name]
+
+
+class Job:
+    """One kernel at one size: how often it has run, and how long its serial form takes."""
+
+    def __init__(self) -> None:
+        self.launches, self.serial_seconds = 0, math.inf
 
 
 class Gate:
-    """Lets one launch through at a time, and none while other processes hold the cores."""
+    """Lets one threaded launch through at a time, and none for a while after they lose."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         # GNU OpenMP kills a forked child that uses the pool of its parent.
         self._usable = multiprocessing.parent_process() is None or not _pool_started()
-        self._wall = self._cpu = self._rest_until = 0.0
+        self._spent = self._saved = self._rest_until = 0.0
         self._rest = _SHORTEST_REST
 
     def after_fork(self) -> None:
         self._lock = threading.Lock()
         self._usable = not _pool_started()
 
-    def run(self, threaded: Callable[..., None], *args: object) -> bool:
-        """Call ``threaded(*args)`` if threads are safe and likely to pay; say whether it ran."""
-        if not self._usable or time.perf_counter() < self._rest_until:
-            return False
-        if not self._lock.acquire(blocking=False):
-            return False
-        try:
-            if not self._pool_ready():
-                return False
-            known = len(getattr(threaded, "overloads", ()))
-            wall, cpu = time.perf_counter(), time.process_time()
-            threaded(*args)
-            if known == len(getattr(threaded, "overloads", ())):  # compiling is serial
-                self._record(time.perf_counter() - wall, time.process_time() - cpu)
-            return True
-        finally:
-            self._lock.release()
+    def run(self, job: Job, threaded: Callable[[], None], serial: Callable[[], None]) -> None:
+        """Call one of the two."""
+        job.launches += 1
+        began = time.perf_counter()
+        wanted = self._usable and began >= self._rest_until and job.launches % _RETIME not in (2, 3)
+        if wanted and self._lock.acquire(blocking=False):
+            try:
+                if self._pool_ready():
+                    threaded()
+                    self._record(time.perf_counter() - began, job.serial_seconds)
+                    return
+            finally:
+                self._lock.release()
+        serial()
+        # Noise only adds time, so the estimate falls at once and rises slowly.
+        job.serial_seconds = min(time.perf_counter() - began, 1.2 * job.serial_seconds)
 
     @staticmethod
     def _pool_ready() -> bool:
@@ -74,17 +82,19 @@ class Gate:
             return False
         return bool(numba.get_num_threads() > 1)
 
-    def _record(self, wall: float, cpu: float) -> None:
-        self._wall += wall
-        self._cpu += cpu
-        if self._wall < _WINDOW:
+    def _record(self, seconds: float, serial_seconds: float) -> None:
+        if serial_seconds == math.inf:
             return
-        if self._cpu < _LEAST_CORES * self._wall:
+        self._spent += seconds
+        self._saved += serial_seconds - seconds
+        if self._spent < _WINDOW:
+            return
+        if self._saved < 0.0:
             self._rest_until = time.perf_counter() + self._rest
             self._rest = min(2 * self._rest, _LONGEST_REST)
         else:
-            self._rest = _SHORTEST_REST
-        self._wall = self._cpu = 0.0
+            self._rest = max(self._rest / 2, _SHORTEST_REST)
+        self._spent = self._saved = 0.0
 
 
 gate = Gate()

@@ -1,0 +1,47 @@
+"""A map of an assignment, which needs the ``plot`` extra."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from fastvi_kernels.scalars import Vector
+
+from .._extras import require
+from ._assignment import Assignment
+from ._network import Network
+
+Positions = Mapping[int, tuple[float, float]]
+
+
+def link_segments(network: Network, positions: Positions) -> Vector:
+    """Each link's two ends, moved a little to its right so that both directions show."""
+    try:
+        pairs = zip(network.tails.tolist(), network.heads.tolist(), strict=True)
+        ends = np.array([(positions[tail], positions[head]) for tail, head in pairs], float)
+    except KeyError as error:
+        raise ValueError(f"node {error} has no position") from None
+    along = ends[:, 1] - ends[:, 0]
+    lengths = np.linalg.norm(along, axis=1, keepdims=True)
+    right = along[:, ::-1] * [1, -1] / np.where(lengths > 0, lengths, 1.0)
+    return ends + 0.04 * np.median(lengths) * right[:, None]
+
+
+def plot_map(assignment: Assignment, positions: Positions, *, ax: Any = None) -> Any:
+    """Draw the links, coloured by flow over capacity and as wide as their flow, on axes."""
+    network, flows = assignment.network, assignment.flows
+    if ax is None:
+        ax = require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+    load = np.divide(flows, network.capacity, out=np.zeros(len(flows)), where=network.capacity > 0)
+    order = np.argsort(load)  # the congested links go on top
+    lines = require("matplotlib.collections", "plot").LineCollection(
+        link_segments(network, positions)[order],
+        array=load[order],
+        cmap="RdYlGn_r",
+        linewidths=0.4 + 2.6 * flows[order] / (flows.max() or 1.0),
+    )
+    lines.set_clim(0.0, max(float(np.quantile(load, 0.98)), 1.0))
+    ax.add_collection(lines)
+    ax.autoscale()
+    ax.set(aspect="equal", xticks=[], yticks=[], facecolor="0.25")
+    ax.figure.colorbar(lines, ax=ax, label="flow / capacity", extend="max")
+    return ax

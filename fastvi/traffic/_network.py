@@ -1,0 +1,139 @@
+"""A road network and its demand."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from fastvi_kernels.scalars import Vector
+from numpy.typing import ArrayLike, NDArray
+
+from .._inputs import count, flat, number, real_array, vector
+
+MAX_NODE = 2**53  # node numbers pass through floats
+Nodes = NDArray[np.int64]
+
+
+class LinkError(ValueError):
+    """A fault of one link, which a reader can trace to its line."""
+
+    def __init__(self, link: int, cause: str) -> None:
+        super().__init__(link, cause)
+        self.link, self.cause = link, cause
+
+    def __str__(self) -> str:
+        return f"link {self.link}: {self.cause}"
+
+
+def _node_numbers(value: Any, name: str, size: int | None = None) -> Nodes:
+    numbers = vector(value, name, size)
+    if len(bad := np.flatnonzero((numbers % 1 != 0) | (np.abs(numbers) >= MAX_NODE))):
+        raise ValueError(f"{name}[{bad[0]}] = {numbers[bad[0]]:g} is not a node number")
+    return numbers.astype(np.int64)
+
+
+class Network:
+    """Directed links, and trips between nodes.
+
+    A link's cost is ``free_flow_time (1 + b (flow / capacity) ** power)``, plus
+    ``toll_weight * toll + distance_weight * length``. Each link argument is an array or a
+    DataFrame column, or one value for all links, and is kept as a read-only attribute.
+
+    Args:
+        tails: The node that each link leaves. Nodes are any integers.
+        heads: The node that it enters.
+        demand: A mapping ``{(origin, destination): trips}``; a tuple of columns
+            ``(origins, destinations, trips)``; a DataFrame with nodes as its labels; or a square
+            matrix over the nodes 1, 2, ... Repeated pairs add up.
+        first_thru_node: Nodes numbered below it may only start or end a route.
+
+    Attributes:
+        origins, destinations, trips: The pairs with positive demand, sorted.
+    """
+
+    def __init__(
+        self,
+        tails: ArrayLike,
+        heads: ArrayLike,
+        demand: Any,
+        *,
+        free_flow_time: ArrayLike,
+        capacity: ArrayLike,
+        b: ArrayLike = 0.15,
+        power: ArrayLike = 4,
+        length: ArrayLike = 0,
+        toll: ArrayLike = 0,
+        toll_weight: float = 0,
+        distance_weight: float = 0,
+        first_thru_node: int | None = None,
+    ) -> None:
+        self.tails = _node_numbers(tails, "tails")
+        size = count(len(self.tails), "the number of links")
+        self.heads = _node_numbers(heads, "heads", size)
+
+        def column(value: ArrayLike, name: str, least: float = 0.0) -> Vector:
+            values = flat(value, name, size)
+            if len(bad := np.flatnonzero(~(np.isfinite(values) & (values >= least)))):
+                rule = "finite" if least else "finite and not negative"
+                raise LinkError(int(bad[0]), f"{name} must be {rule}, not {values[bad[0]]:g}")
+            return values
+
+        self.free_flow_time = column(free_flow_time, "free_flow_time")
+        self.capacity, self.length = column(capacity, "capacity"), column(length, "length")
+        self.b, self.power = column(b, "b"), column(power, "power")
+        self.toll = column(toll, "toll", -np.inf)
+        self.toll_weight = number(toll_weight, "toll_weight", or_low=True)
+        self.distance_weight = number(distance_weight, "distance_weight", or_low=True)
+        congests = self.free_flow_time * self.b * self.power > 0
+        if len(bad := np.flatnonzero(congests & (self.capacity == 0))):
+            raise LinkError(int(bad[0]), "capacity is 0, but the cost depends on flow / capacity")
+        if len(bad := np.flatnonzero(self._constant_costs() < 0)):
+            raise LinkError(int(bad[0]), "its toll makes its cost negative")
+        if first_thru_node is not None:
+            first_thru_node = count(first_thru_node, "first_thru_node", -MAX_NODE, MAX_NODE)
+        self.first_thru_node = first_thru_node
+        self.origins, self.destinations, self.trips = _pairs(*_demand_columns(demand))
+        for value in vars(self).values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+
+    def _constant_costs(self) -> Vector:
+        return (
+            self.free_flow_time + self.toll_weight * self.toll + self.distance_weight * self.length
+        )
+
+    def __repr__(self) -> str:
+        return f"<Network with {len(self.tails)} links and {len(self.trips)} pairs>"
+
+
+def _demand_columns(demand: Any) -> tuple[Any, Any, Any]:
+    if isinstance(demand, Mapping):
+        if not all(isinstance(pair, tuple) and len(pair) == 2 for pair in demand):
+            raise TypeError("the keys of demand must be pairs (origin, destination)")
+        return [o for o, _ in demand], [d for _, d in demand], list(demand.values())
+    if isinstance(demand, tuple) and len(demand) == 3:
+        return demand
+    matrix = real_array(demand, "demand")
+    if hasattr(demand, "columns"):
+        rows, columns = (_node_numbers(axis, "the labels of demand") for axis in demand.axes)
+    elif matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1]:
+        rows = columns = np.arange(1, len(matrix) + 1)
+    else:
+        raise ValueError("demand must be a mapping, a tuple of three columns or a square matrix")
+    i, j = np.nonzero(matrix)
+    return rows[i], columns[j], matrix[i, j]
+
+
+def _pairs(origins: Any, destinations: Any, trips: Any) -> tuple[Nodes, Nodes, Vector]:
+    starts = _node_numbers(origins, "origins")
+    ends = _node_numbers(destinations, "destinations", len(starts))
+    amounts = flat(trips, "trips", len(starts))
+    if len(bad := np.flatnonzero(~(np.isfinite(amounts) & (amounts >= 0)))):
+        k = bad[0]
+        raise ValueError(f"the demand from {starts[k]} to {ends[k]} cannot be {amounts[k]:g}")
+    order = np.lexsort((ends, starts))
+    order = order[amounts[order] > 0]
+    starts, ends, amounts = starts[order], ends[order], amounts[order]
+    is_first = np.ones(len(order), bool)
+    is_first[1:] = (starts[1:] != starts[:-1]) | (ends[1:] != ends[:-1])
+    totals = np.bincount(np.cumsum(is_first) - 1, amounts).astype(np.float64)
+    return starts[is_first], ends[is_first], totals

@@ -1,0 +1,102 @@
+"""The routes in use, and the variational inequality of their flows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from fastvi_kernels.network import remove_means
+from fastvi_kernels.scalars import Vector
+
+from .._domain import Domain
+from .._driver import Iterate
+from .._matrices import Sparse
+from .._operators import Function
+from .._problem import Problem
+from .._sets import CompiledSet
+from .._solver import solve
+
+
+@dataclass
+class Routes:
+    """Sorted by pair. Each row of ``incidence`` has a one for each link of a route."""
+
+    pairs: np.ndarray
+    incidence: Any
+    flows: Vector
+
+    @cached_property
+    def firsts(self) -> np.ndarray:
+        """Where each pair's routes begin."""
+        return np.flatnonzero(np.diff(self.pairs, prepend=-1))
+
+    def link_flows(self) -> Vector:
+        return np.asarray(self.incidence.T @ self.flows)
+
+    def chosen(self, rows: np.ndarray) -> Routes:
+        return Routes(self.pairs[rows], self.incidence[rows], self.flows[rows])
+
+    def merged(self, keep: np.ndarray, other: Routes) -> Routes:
+        """The rows where ``keep`` holds, and all of ``other``."""
+        pairs, flows = np.r_[self.pairs, other.pairs], np.r_[self.flows, other.flows]
+        rows = np.flatnonzero(np.r_[keep, np.ones(len(other.pairs), bool)])
+        both = Routes(pairs, sp.vstack([self.incidence, other.incidence], format="csr"), flows)
+        return both.chosen(rows[np.argsort(pairs[rows], kind="stable")])
+
+
+class RouteChoice:
+    """The flows of the pairs that have more than one route, each pair on a simplex.
+
+    A simplex ignores what all of its routes pay alike. So each route is taken relative to its
+    pair's busiest one, which cancels most links, and each pair's mean cost is removed.
+    """
+
+    def __init__(self, routes: Routes, trips: Vector, costs: Callable[[Vector], Vector]) -> None:
+        self._costs, counts = costs, np.bincount(routes.pairs, minlength=len(trips))
+        self.rows = rows = np.flatnonzero(counts[routes.pairs] > 1)
+        sizes, self._trips = counts[counts > 1], trips[routes.pairs[rows]]
+        self._domain = Domain.of_kind("simplex", sizes, trips[counts > 1])
+        self._segments = self._domain.families["simplex"][:2]
+        by_flow = np.lexsort((-routes.flows[rows], routes.pairs[rows]))
+        busiest = np.repeat(rows[by_flow[self._segments[0]]], sizes)
+        self._detours = Sparse.from_scipy(routes.incidence[rows] - routes.incidence[busiest])
+        self._base = routes.link_flows() - self._detours.T @ routes.flows[rows]
+
+    def improve(self, flows: Vector, tol: float, maxiter: int, time_limit: float) -> Vector:
+        """The last iterate, not the best: the largest residual may rise while the gap falls."""
+        F, last = Function(self._excess_costs, diagonal=self._slopes), []
+        problem = Problem(F, CompiledSet(self._domain))
+
+        def keep_last(iterate: Iterate) -> None:
+            if iterate.nit == maxiter and iterate.method == "adm":
+                last.append(problem.domain.project(iterate.x - iterate.x_step))
+
+        result = solve(
+            problem, x0=flows, tol=tol, maxiter=maxiter, time_limit=time_limit, callback=keep_last
+        )
+        return last[0] if last else result.x
+
+    def _link_flows(self, flows: Vector) -> Vector:
+        out = np.empty(len(self._base))
+        self._detours.T.apply(out, flows, self._base)
+        return out
+
+    def _excess_costs(self, flows: Vector) -> Vector:
+        excess = self._detours @ self._costs(self._link_flows(flows))
+        remove_means(*self._segments, excess)
+        return excess
+
+    def _slopes(self, flows: Vector) -> Vector:
+        """How fast a route's excess grows when all who share its detour move with it."""
+        links, used = self._link_flows(flows), abs(self._detours.to_sparse())
+        step = 1e-3 * (np.abs(links) + self._trips.mean())
+        slopes = np.abs(self._costs(links + step) - self._costs(links)) / step
+        sharing = used.sum(axis=0)
+        # On flat links, a step that could move the pair's demand many times over is long enough.
+        floor = 0.1 * np.abs(self._excess_costs(flows)) / self._trips
+        sizes = np.maximum(used @ (slopes * sharing), floor)
+        return np.maximum(sizes, 1e-6 * np.median(sizes))

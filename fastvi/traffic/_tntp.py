@@ -1,0 +1,177 @@
+"""Reads the text formats of the Transportation Networks collection."""
+
+import codecs
+import math
+import re
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from .._archives import read_bytes
+from .._files import PathLike
+from ._graph import Graph, NoRouteError
+from ._network import LinkError, Network
+
+MAX_BYTES = 2**30  # of one file
+_COLUMNS = "init_node term_node capacity length free_flow_time b power speed toll link_type"
+_TAG = re.compile(r"<([^>]*)>(.*)")
+_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_TOTAL_TOLERANCE = 1e-4  # headers round their totals
+
+
+def _decoded(raw: bytes) -> str:
+    """Only comments may hold more than ASCII, so a code page need not be known."""
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return raw.decode("utf-32", "replace")
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return raw.decode("utf-16", "replace")
+    if b"\0" in raw[:2]:
+        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le", "replace")
+    try:
+        return raw.decode("utf-8")
+    except UnicodeDecodeError:
+        return raw.decode("latin-1")
+
+
+class _File:
+    """A file's tags, and its numbered lines without comments."""
+
+    def __init__(self, path: PathLike) -> None:
+        self.path, raw = path, read_bytes(Path(path), MAX_BYTES + 1)
+        if len(raw) > MAX_BYTES:
+            raise ValueError(f"{path}: it is past the limit of {MAX_BYTES // 2**30} GiB")
+        self.tags: dict[str, tuple[int, str]] = {}
+        self.lines: list[tuple[int, str]] = []
+        text = _decoded(raw).replace("\ufeff", "").rstrip("\x1a")
+        for line, whole in enumerate(re.split(r"\r\n|\r|\n", text), 1):
+            content = whole.partition("~")[0].strip()
+            if tag := _TAG.match(content):
+                name = " ".join(tag[1].upper().split())
+                self.tags[name] = line, tag[2].strip(" \t;")
+            elif content.strip("; \t"):
+                self.lines.append((line, content))
+
+    def error(self, line: int, cause: str) -> ValueError:
+        return ValueError(f"{self.path}, line {line}: {cause}")
+
+    def number(self, line: int, text: str, name: str) -> float:
+        if not _NUMBER.fullmatch(text) or math.isinf(value := float(text)):
+            raise self.error(line, f"{name} must be a finite number, not {text[:30]!r}")
+        return value
+
+    def whole(self, line: int, text: str, name: str, most: float = 2**31, tag: str = "") -> int:
+        value = self.number(line, text, name)
+        if value % 1 or not 1 <= value <= most:
+            source = f", the <{tag}>" if tag else ""
+            raise self.error(line, f"{name} {text} is not a whole number from 1 to {most}{source}")
+        return int(value)
+
+    def declared(self, tag: str) -> int:
+        if tag not in self.tags:
+            raise self.error(1, f"the header has no <{tag}>")
+        return self.whole(*self.tags[tag], f"<{tag}>")
+
+
+def _read_links(file: _File) -> np.ndarray:
+    nodes, links = file.declared("NUMBER OF NODES"), file.declared("NUMBER OF LINKS")
+    rows = [(line, content.replace(";", " ").split()) for line, content in file.lines]
+    names = _COLUMNS.split()
+    # Fields are told by position, so one that is empty would shift the rest.
+    width = max([len(names), *(n for n, _ in Counter(len(f) for _, f in rows).most_common(1))])
+    table = np.empty((len(rows), 9))
+    for k, (line, fields) in enumerate(rows):
+        if len(fields) != width:
+            raise file.error(line, f"{len(fields)} fields, where a link has {width}: {_COLUMNS}")
+        table[k, :2] = [file.whole(line, f, "node", nodes, "NUMBER OF NODES") for f in fields[:2]]
+        table[k, 2:] = [file.number(line, fields[j], names[j]) for j in range(2, 9)]
+    if len(rows) != links:
+        line = file.tags["NUMBER OF LINKS"][0]
+        raise file.error(line, f"it declares {links} links, but the file has {len(rows)}")
+    if nodes > 1000 * links + 10**6:
+        line = file.tags["NUMBER OF NODES"][0]
+        raise file.error(line, f"it declares {nodes} nodes, far beyond its {links} links")
+    return table
+
+
+def _read_trips(file: _File, zones: int) -> dict[tuple[int, int], tuple[float, int]]:
+    """Each pair's trips, and the line that gives them."""
+    if (declared := file.declared("NUMBER OF ZONES")) != zones:
+        line = file.tags["NUMBER OF ZONES"][0]
+        raise file.error(line, f"it declares {declared} zones, but the network has {zones}")
+    entries: dict[tuple[int, int], tuple[float, int]] = {}
+    origin = None
+    for line, content in file.lines:
+        words = content.replace(";", " ").replace(":", " : ").split()
+        if words[0].lower() == "origin":
+            origin = file.whole(line, "".join(words[1:2]), "origin", zones, "NUMBER OF ZONES")
+            words = words[2:]
+        if origin is None or len(words) % 3 or set(words[1::3]) - {":"}:
+            raise file.error(line, "expected 'Origin n', then entries 'destination : trips;'")
+        for zone, text in zip(words[::3], words[2::3], strict=True):
+            pair = origin, file.whole(line, zone, "destination", zones, "NUMBER OF ZONES")
+            if (trips := file.number(line, text, "trips")) < 0:
+                raise file.error(line, f"the trips from {origin} to {zone} are negative")
+            if pair in entries:
+                cause = f"the trips from {origin} to {zone} are on line {entries[pair][1]} too"
+                raise file.error(line, cause)
+            entries[pair] = trips, line
+    if "TOTAL OD FLOW" in file.tags:
+        line, text = file.tags["TOTAL OD FLOW"]
+        total, found = file.number(line, text, "the total"), sum(t for t, _ in entries.values())
+        if abs(total - found) > max(_TOTAL_TOLERANCE * total, 0.5):
+            cause = f"it declares {text} trips, but they add up to {found:.10g}"
+            raise file.error(line, f"{cause}; if the file is whole, mend or remove this line")
+    return entries
+
+
+def read_tntp(
+    net: PathLike, trips: PathLike, *, toll_weight: float = 0, distance_weight: float = 0
+) -> Network:
+    """Read a network file and a trips file. Errors name the file, the line and the cause."""
+    links = _File(net)
+    tails, heads, capacity, length, time, b, power, _, toll = _read_links(links).T
+    zones = links.declared("NUMBER OF ZONES")
+    if zones > links.declared("NUMBER OF NODES"):
+        raise links.error(links.tags["NUMBER OF ZONES"][0], "it declares more zones than nodes")
+    through = None
+    if "FIRST THRU NODE" in links.tags:
+        through = int(links.number(*links.tags["FIRST THRU NODE"], "<FIRST THRU NODE>"))
+    demand = _File(trips)
+    entries = _read_trips(demand, zones)
+    try:
+        network = Network(
+            tails,
+            heads,
+            tuple(np.array([(*p, t) for p, (t, _) in entries.items()]).reshape(-1, 3).T),
+            free_flow_time=time,
+            capacity=capacity,
+            b=b,
+            power=power,
+            length=length,
+            toll=toll,
+            toll_weight=toll_weight,
+            distance_weight=distance_weight,
+            first_thru_node=through,
+        )
+        Graph(network).search(np.ones(len(tails)))
+    except LinkError as error:
+        raise links.error(links.lines[error.link][0], error.cause) from None
+    except NoRouteError as error:
+        raise demand.error(entries[error.args][1], str(error)) from None
+    return network
+
+
+def read_nodes(path: PathLike) -> dict[int, tuple[float, float]]:
+    """Read a file of ``node x y`` rows, as a mapping from each node to its position."""
+    file, positions = _File(path), {}
+    for k, (line, content) in enumerate(file.lines):
+        fields = content.replace(";", " ").split()
+        if k == 0 and not any(map(_NUMBER.fullmatch, fields)):
+            continue  # the column names
+        if len(fields) != 3:
+            raise file.error(line, f"{len(fields)} fields, where a node has 3: node x y")
+        if (node := file.whole(line, fields[0], "node")) in positions:
+            raise file.error(line, f"node {node} is listed twice")
+        positions[node] = file.number(line, fields[1], "x"), file.number(line, fields[2], "y")
+    return positions
