@@ -174,4 +174,6 @@ def read_nodes(path: PathLike) -> dict[int, tuple[float, float]]:
         if (node := file.whole(line, fields[0], "node")) in positions:
             raise file.error(line, f"node {node} is listed twice")
         positions[node] = file.number(line, fields[1], "x"), file.number(line, fields[2], "y")
+    if not positions:
+        raise file.error(1, "there are no nodes")
     return positions

@@ -1,0 +1,181 @@
+"""Measures the kernels, the threads, the growth with n and the start-up, each against a floor."""
+
+import argparse
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import tracemalloc
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numba
+import numpy as np
+from scipy.sparse.linalg import splu
+
+import fastvi as vi
+from fastvi import _linear
+from fastvi._assembly import as_matrix
+from fastvi._auto.anderson import MEMORY
+from fastvi._workloads import cournot, obstacle
+
+from .harness import best_time, chosen, duration, header, row
+from .numpy_methods import ITERATIONS, Pair
+from .suite.cases import KERNELS, SMALL_SOLVE, kernel_arguments, kernel_call
+
+# The vectors that each kernel reads, and those that it writes.
+STREAMS = {
+    "inner": (2, 0),
+    "project_box": (1, 1),
+    "move_towards": (2, 1),
+    "descend": (2, 1),
+    "forward_step": (3, 1),
+    "resolvent": (2, 1),
+    "adm_direction": (5, 1),
+    "lqp_root": (3, 1),
+}
+FLOOR = "import numba, scipy.sparse.linalg; numba.njit(lambda x: x + 1)(1.0)"
+
+
+def _interleaved(*calls: Callable[[], Any], rounds: int = 5, seconds: float = 0.1) -> list[float]:
+    """Each call's best time, taken in turns so that a drift in the machine's speed hits all."""
+    return np.min([[best_time(c, seconds) for c in calls] for _ in range(rounds)], axis=0).tolist()
+
+
+def iterations() -> None:
+    sizes = (10, 100, 1000, 10_000, 100_000)
+    header("NumPy ÷ fastvi, one iteration", *(f"n = {n}" for n in sizes))
+    for method in ITERATIONS:
+        ratios = []
+        for pair in map(Pair, sizes):
+            pair.steppers(method)[0]()
+            # Fresh starts, since a converged iterate would divide 0 by 0.
+            runs = [
+                [best_time(step, 0) for step in pair.steppers(method) for _ in range(15)]
+                for _ in range(15)
+            ]
+            ours, theirs = np.reshape(runs, (15, 2, 15)).min(axis=(0, 2))
+            ratios.append(f"{theirs / ours:.1f}")
+        row(f"`{method}`", *ratios)
+
+
+def bandwidth() -> None:
+    n, threads = 10**7, numba.get_num_threads()
+    pieces = [np.array_split(np.ones(n), threads) for _ in range(2)]
+    header("Kernel, n = 10⁷", "GB/s", "Of a copy")
+    with ThreadPoolExecutor(threads) as pool:
+        for name, streams in STREAMS.items():
+            copy, ours = _interleaved(
+                lambda: list(pool.map(np.copyto, *pieces)), kernel_call(name, n)
+            )
+            rate = 8 * n * sum(streams) / ours
+            row(f"`{name}`", f"{rate / 1e9:.0f}", f"{rate / (16 * n / copy):.0%}")
+
+
+def _solve_on(threads: int, problem: vi.Problem) -> None:
+    numba.set_num_threads(threads)
+    assert vi.solve(problem).success
+
+
+@contextmanager
+def _busy_core() -> Iterator[None]:
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as spinner:
+        try:
+            yield
+        finally:
+            spinner.kill()
+
+
+def threads() -> None:
+    every = numba.get_num_threads()
+    header("`cournot`", "One thread", "Default", "Speed-up", "Slowdown with a core taken")
+    for n in (10**3, 10**4, 10**5, 10**6):
+        problem = cournot(n).problem()
+        solves = [partial(_solve_on, count, problem) for count in (1, every)]
+        solves[1]()
+        one, default = _interleaved(*solves, rounds=3)
+        with _busy_core():
+            # Medians, since the best time would be the one that the other process disturbed least.
+            times = [[best_time(solve, 0) for solve in solves] for _ in range(max(10**5 // n, 3))]
+        busy_one, busy_default = np.median(times, axis=0)
+        figures = f"{one / default:.2f}", f"{busy_default / busy_one:.2f}"
+        row(f"n = {n}", duration(one), duration(default), *figures)
+
+
+def growth() -> None:
+    header(
+        "`cournot`",
+        "An iteration",
+        "Peak memory",
+        "Data",
+        "Anderson history",
+        "Less history ÷ data",
+    )
+    for n in (10**5, 10**6):
+        work = cournot(n)
+        arrays = [
+            getattr(m, part) for m in (work.M, work.A) for part in ("data", "indices", "indptr")
+        ]
+        data = sum(a.nbytes for a in (*arrays, work.q, work.lower, work.upper, work.capacity))
+        results = [vi.solve(work.problem()) for _ in range(3)]
+        tracemalloc.start()
+        vi.solve(work.problem())
+        peak = data + tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        history = 2 * MEMORY * 8 * (n + len(work.capacity))
+        sizes = (f"{size / 1e6:.0f} MB" for size in (peak, data, history))
+        step = min(result.time / result.nit for result in results)
+        row(f"n = {n}", duration(step), *sizes, f"{(peak - history) / data:.1f}")
+
+
+def _run(code: str, cold: bool = False) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        env = os.environ | ({"NUMBA_CACHE_DIR": folder} if cold else {})
+        subprocess.run([sys.executable, "-c", code], check=True, env=env)
+
+
+def startup() -> None:
+    calls = partial(_run, FLOOR), partial(_run, SMALL_SOLVE), partial(_run, SMALL_SOLVE, cold=True)
+    floor, *times = _interleaved(*calls)
+    header("New process, one small solve", "Time", f"÷ the floor of {duration(floor)}")
+    for name, seconds in zip(("Warm cache", "Empty cache"), times, strict=True):
+        row(name, duration(seconds), f"{seconds / floor:.2f}")
+
+
+def vectorisation() -> None:
+    """Compiles afresh, since cached code cannot be inspected."""
+    found: dict[bool, list[str]] = {True: [], False: []}
+    for name, kernel in sorted(KERNELS.items()):
+        options = {k: v for k, v in kernel.serial.targetoptions.items() if k != "nopython"}
+        fresh = numba.njit(**options)(kernel.serial.py_func)
+        fresh(0, 1, *kernel_arguments(name, 100).values())
+        code = fresh.inspect_llvm(fresh.signatures[0])
+        found[bool(re.search(r"load <\d+ x (double|i64)>", code))].append(f"`{name}`")
+    print(f"\n{len(found[True])} kernels use vector instructions. Not: {', '.join(found[False])}.")
+
+
+def factorisation() -> None:
+    header("Refactorising", "Ours", "SuperLU, same ordering")
+    for n in (10**3, 10**4, 10**5):
+        M = obstacle(n).M
+        system, size = _linear.plan(as_matrix(M, "M"), np.inf), M.shape[0]
+        permuted = M[system._order][:, system._order].tocsc()
+        theirs = partial(splu, permuted, "NATURAL", 0.0, options={"SymmetricMode": True})
+        ours = partial(system.factor, np.zeros(size), np.ones(size, bool))
+        row(f"`obstacle({n})`", *map(duration, _interleaved(ours, theirs)))
+
+
+PARTS = {
+    part.__name__: part
+    for part in (iterations, bandwidth, threads, growth, startup, vectorisation, factorisation)
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"some of {', '.join(PARTS)}")
+    for name in chosen(PARTS, parser.parse_args().parts):
+        PARTS[name]()

@@ -1,0 +1,1 @@
+"""The asv suite. pytest-benchmark times the same cases."""

@@ -1,0 +1,99 @@
+"""What is timed: a ready call of each kernel, and the problems."""
+
+import importlib
+import inspect
+import pkgutil
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import fastvi as vi
+import fastvi_kernels
+from fastvi_kernels.anderson import CHUNK
+from fastvi_kernels.scalars import Entries
+
+SIZES = [10, 100, 1000, 10_000]
+METHODS = ["auto", "adm", "ppdm", "pdpcm", "lqp", "padm"]
+_MODULES = pkgutil.iter_modules(fastvi_kernels.__path__, "fastvi_kernels.")
+KERNELS = {
+    name: value
+    for module in _MODULES
+    for name, value in vars(importlib.import_module(module.name)).items()
+    if callable(value) and hasattr(value, "twin")
+}
+
+
+def kernel_arguments(name: str, n: int) -> dict[str, Any]:
+    """Arguments with ``n`` entries a vector, told by the names of the kernel's parameters."""
+    rng, width = np.random.default_rng(0), min(n, CHUNK)
+    chunks, nodes = -(-n // width), max(n // 10, 1)
+
+    def steps(count: int, step: int = 1, first: int = 0) -> Callable[[], Any]:
+        return lambda: first + step * np.arange(count, dtype=np.int32)
+
+    special: dict[Callable[[], Any], str] = {
+        steps(n // 5, 5): "firsts",
+        steps(n // 5, 5, 5): "ends",
+        steps(n + 1, 5): "indptr",
+        steps(nodes + 1, 4): "first_out",
+        steps(4 * nodes): "links",
+        partial(np.zeros, 10, np.int32): "origins",
+        partial(np.zeros, (10, nodes), np.int32): "entering",
+        partial(np.zeros, (10, nodes)): "distances",
+        partial(rng.integers, 0, nodes, 4 * nodes, np.int32): "heads",
+        partial(rng.integers, 0, n, 5 * n, np.int32): "indices",
+        partial(rng.random, 5 * n): "data" + " out" * (name == "scale_entries"),
+        partial(rng.random, 4 * nodes): "costs",
+        partial(rng.random, (chunks, 10, width)): "f_changes g_changes",
+        partial(np.zeros, (chunks, 2, 10)): "products",
+        partial(np.full, n, 4.0): "power",
+        lambda: 0.0: "lower scaled_lower lb",
+        lambda: np.inf: "upper scaled_upper ub",
+        lambda: 10: "used",
+        lambda: 0: "slot first_through",
+    }
+    makers = {key: make for make, keys in special.items() for key in keys.split()}
+    arguments = {}
+    for key, parameter in list(inspect.signature(KERNELS[name]).parameters.items())[2:]:
+        is_scalar = parameter.annotation in (float, Entries)
+        arguments[key] = makers[key]() if key in makers else 0.5 if is_scalar else rng.random(n)
+    return arguments
+
+
+def kernel_call(name: str, n: int) -> Callable[[], Any]:
+    """Already compiled. A projection in place first restores its input, or it would be idle."""
+    arguments = kernel_arguments(name, n)
+    call: Callable[[], Any] = partial(KERNELS[name], *arguments.values())
+    if "firsts" in arguments:
+        project, original = call, arguments["x"].copy()
+
+        def call() -> None:
+            arguments["x"][:] = original
+            project()
+
+    for _ in range(2):  # a large kernel runs its twin first, then its serial form
+        call()
+    return call
+
+
+def grid_network(side: int) -> Any:
+    """A square grid of two-way streets, with trips between 30 of its crossings."""
+    rng, nodes = np.random.default_rng(0), np.arange(side * side).reshape(side, side)
+    one = np.concatenate([nodes[:, :-1].ravel(), nodes[:-1].ravel()])
+    other = np.concatenate([nodes[:, 1:].ravel(), nodes[1:].ravel()])
+    zones, links = rng.choice(side * side, 30, replace=False), 2 * len(one)
+    return vi.traffic.Network(
+        np.concatenate([one, other]),
+        np.concatenate([other, one]),
+        (np.repeat(zones, 30), np.tile(zones, 30), rng.uniform(0, 60, 900)),
+        free_flow_time=rng.uniform(1, 2, links),
+        capacity=rng.uniform(300, 900, links),
+    )
+
+
+SMALL_SOLVE = """
+import fastvi as vi
+assert vi.solve(vi.Problem(vi.Affine([[2, 1], [-1, 2]], [-4, 5]), vi.NonNegative(2))).success
+"""

@@ -1,0 +1,66 @@
+import fastvi as vi
+from fastvi._workloads import WORKLOADS, supply_chain
+
+from .cases import METHODS, SIZES, grid_network
+
+
+class _Solves:
+    """Set-up solves once, which keeps compilation out of the measurements."""
+
+    rounds, repeat, timeout = 1, 3, 300
+    problem: vi.Problem
+    method = "auto"
+
+    def _solve(self) -> vi.Result:
+        result = vi.solve(self.problem, self.method)
+        assert result.success
+        return result
+
+    def time_solve(self, *_: object) -> None:
+        self._solve()
+
+    def peakmem_solve(self, *_: object) -> None:
+        self._solve()
+
+    def track_iterations(self, *_: object) -> int:
+        return self._solve().nit
+
+    track_iterations.unit = "iterations"
+
+
+class Methods(_Solves):
+    params = (METHODS, SIZES)
+    param_names = ("method", "n")
+
+    def setup(self, method: str, n: int) -> None:
+        self.problem, self.method = supply_chain(n), method
+        self._solve()
+
+
+class Workloads(_Solves):
+    params = (list(WORKLOADS), SIZES)
+    param_names = ("workload", "n")
+
+    def setup(self, name: str, n: int) -> None:
+        if name == "dense_lcp" and n > 1000:
+            raise NotImplementedError  # how asv skips: the matrix alone takes a minute to make
+        self.problem = WORKLOADS[name](n).problem()
+        self._solve()
+
+
+class Traffic:
+    rounds, repeat, timeout = 1, 3, 300
+
+    def setup(self) -> None:
+        if not hasattr(vi, "traffic"):
+            raise NotImplementedError
+        self.network = grid_network(20)
+        self.rounds_taken = vi.traffic.assign(self.network).nit
+
+    def time_assign(self) -> None:
+        assert vi.traffic.assign(self.network).success
+
+    def track_rounds(self) -> int:
+        return self.rounds_taken
+
+    track_rounds.unit = "rounds"

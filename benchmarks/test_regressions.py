@@ -1,0 +1,48 @@
+"""The pytest-benchmark suite. Without --benchmark-enable, each case runs once as a plain test."""
+
+import numpy as np
+import pytest
+
+import fastvi as vi
+from fastvi._workloads import WORKLOADS, supply_chain
+
+from .numpy_methods import ITERATIONS, Pair
+from .suite.cases import KERNELS, METHODS, grid_network, kernel_arguments, kernel_call
+
+
+@pytest.mark.parametrize("name", sorted(KERNELS))
+def test_kernel(benchmark, name):
+    benchmark(kernel_call(name, 10_000))
+    arguments = kernel_arguments(name, 10_000)
+    KERNELS[name](*arguments.values())
+    assert not any(np.isnan(value).any() for value in arguments.values())
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_method(benchmark, method):
+    problem = supply_chain(1000)
+    vi.solve(problem, method)
+    assert benchmark(vi.solve, problem, method).success
+
+
+@pytest.mark.parametrize("n", [10, 1000])
+@pytest.mark.parametrize("name", WORKLOADS)
+def test_workload(benchmark, name, n):
+    workload = WORKLOADS[name](n)
+    vi.solve(workload.problem())
+    assert benchmark(lambda: vi.solve(workload.problem())).success
+
+
+def test_traffic(benchmark):
+    network = grid_network(10)
+    vi.traffic.assign(network)
+    assert benchmark(vi.traffic.assign, network).success
+
+
+@pytest.mark.parametrize("method", ITERATIONS)
+def test_numpy_versions_take_the_same_steps(method):
+    pair = Pair(3000)
+    ours, theirs = pair.steppers(method)
+    for _ in range(5):
+        compiled, plain = ours(), theirs()
+    np.testing.assert_allclose(compiled, np.concatenate(plain), rtol=1e-9, atol=1e-12)

@@ -1,0 +1,98 @@
+"""Traffic assignment on public networks, beside AequilibraE's bi-conjugate Frank-Wolfe."""
+
+import argparse
+import os
+import resource
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from fastvi.traffic import Network, assign, read_tntp
+
+from .harness import chosen, data_folder, duration, header, isolated, row
+
+NETWORKS = ("SiouxFalls", "Anaheim", "Winnipeg", "Chicago-Sketch", "Berlin-Center")
+WITH_PEER = ("Winnipeg", "Chicago-Sketch")
+LIMIT = 900.0
+
+
+def _read(name: str) -> Network:
+    files = (next((data_folder() / "tntp" / name).glob(f"*_{k}.tntp")) for k in ("net", "trips"))
+    weights = {"toll_weight": 0.02, "distance_weight": 0.04} if name == "Chicago-Sketch" else {}
+    return read_tntp(*files, **weights)
+
+
+def _ours(name: str, report: Callable[..., None]) -> None:
+    network = _read(name)
+    assign(network)  # compiles
+    rough, exact = assign(network, gap=1e-6), assign(network, gap=1e-10)
+    assert rough.success and exact.success
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    report((len(network.tails), rough.time, exact.time, exact.objective, peak))
+
+
+def _aequilibrae(name: str, report: Callable[..., None]) -> None:
+    """Its set-up is not timed. It refuses zero times and powers, so those get equivalents."""
+    os.environ["AEQ_SHOW_PROGRESS"] = "FALSE"
+    warnings.simplefilter("ignore")
+    from aequilibrae.matrix import AequilibraeMatrix
+    from aequilibrae.paths import Graph, TrafficAssignment, TrafficClass
+
+    net = _read(name)
+    zones = np.arange(1, max(net.origins.max(), net.destinations.max()) + 1)
+    constant = np.maximum(net._constant_costs(), 1e-9)
+    graph = Graph()
+    graph.network = pd.DataFrame(
+        {
+            "link_id": np.arange(1, len(net.tails) + 1),
+            "a_node": net.tails,
+            "b_node": net.heads,
+            "direction": 1,
+            "time": constant,
+            "capacity": net.capacity,
+            "b": net.b * net.free_flow_time / constant,
+            "power": np.maximum(net.power, 1.0),
+        }
+    )
+    graph.prepare_graph(zones)
+    graph.set_graph("time")
+    graph.set_blocked_centroid_flows(net.first_thru_node > 1)
+    demand = AequilibraeMatrix()
+    demand.create_empty(zones=len(zones), matrix_names=["trips"], memory_only=True)
+    demand.index[:], demand.matrix["trips"][:] = zones, 0.0
+    demand.matrix["trips"][net.origins - 1, net.destinations - 1] = net.trips
+    demand.computational_view(["trips"])
+    run = TrafficAssignment()
+    run.set_classes([TrafficClass("cars", graph, demand)])
+    run.set_vdf("BPR")
+    run.set_vdf_parameters({"alpha": "b", "beta": "power"})
+    run.set_capacity_field("capacity")
+    run.set_time_field("time")
+    run.set_algorithm("bfw")
+    run.set_cores(os.cpu_count())
+    run.max_iter, run.rgap_target = 10**5, 1e-6
+    began = time.perf_counter()
+    run.execute(log_specification=False)
+    assert run.assignment.rgap <= 1e-6
+    report(time.perf_counter() - began)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("networks", nargs="*", help=f"some of {', '.join(NETWORKS)}")
+    columns = "To 1e-6", "To 1e-10", "Objective", "Peak memory", "AequilibraE to 1e-6", "Ratio"
+    header("Network", "Links", *columns)
+    for name in chosen(NETWORKS, parser.parse_args().networks):
+        links, rough, exact, objective, peak = isolated(partial(_ours, name), LIMIT)
+        peer = isolated(partial(_aequilibrae, name), LIMIT) if name in WITH_PEER else None
+        versus = (duration(peer), f"{peer / rough:.0f}") if peer else ("", "")
+        figures = duration(rough), duration(exact), f"{objective:.13g}", f"{peak / 1e6:.0f} MB"
+        row(name, links, *figures, *versus)
+
+
+if __name__ == "__main__":
+    main()
