@@ -12,11 +12,11 @@ import clarabel
 import daqp
 import numpy as np
 import scipy.sparse as sp
+from fastvi_kernels.scalars import Vector
 from quantecon.optimize import lcp_lemke
 
 import fastvi as vi
 from fastvi._workloads import Workload, two_balls
-from fastvi_kernels.scalars import Vector
 
 from .peers import QP, QP_SOLVERS, clarabel_solve, scs_solve
 

@@ -7,10 +7,10 @@ is 1, so no pass is spent on one, and constants are computed once.
 from collections.abc import Callable
 
 import numpy as np
+from fastvi_kernels.scalars import Vector
 
 import fastvi as vi
 from fastvi._methods.base import Scales
-from fastvi_kernels.scalars import Vector
 
 State = tuple[Vector, Vector, Vector]
 GAMMA, BETA, MU, SIGMA = 1.5, 0.3, 0.5, 0.9

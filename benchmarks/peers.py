@@ -9,7 +9,6 @@ import osqp
 import piqp
 import scipy.sparse as sp
 import scs
-
 from fastvi_kernels.scalars import Vector
 
 # A solver's own tolerance is not our residual, so each gets the loosest one that meets it.

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 from scipy.io import loadmat
-from tests.classics import MONOTONE
 
 import fastvi as vi
 from fastvi._workloads import cournot
+from tests.classics import MONOTONE
 
 from .harness import data_folder, duration, header, isolated, row
 from .peers import ACCURACIES, QP, QP_SOLVERS, Answer

@@ -14,7 +14,7 @@ from fastvi_kernels.vectors import largest
 from scipy.sparse.linalg import LinearOperator
 
 from ._inputs import MAX_SIZE, compact, not_finite, real_array, require_finite, require_real, spread
-from ._matrices import Dense, Diagonal, Implicit, Matrix, Sparse
+from ._matrices import Dense, Diagonal, DiagonalPair, Implicit, Matrix, Sparse
 
 _SMALL = 2500  # entries; up to here dense storage is the quickest to build and to apply
 _SPARSE_FRACTION = 0.1
@@ -67,9 +67,10 @@ def _adjoint(operator: Any, name: str, y: Vector) -> Any:
 
 
 def _indices(array: Any, name: str) -> Any:
-    if array.dtype != np.int32 and array.size and not 0 <= array.min() <= array.max() <= MAX_SIZE:
+    narrow = array.astype(np.int32)
+    if array.dtype != np.int32 and np.count_nonzero(narrow != array):
         raise ValueError(f"{name} is a sparse matrix with an index out of range")
-    return array.astype(np.int32)
+    return narrow
 
 
 def _from_sparse(value: Any, name: str) -> Sparse:
@@ -134,6 +135,9 @@ def assemble(
     if len(diagonals) == len(placed) and shape[0] == shape[1] == sum(d.work for d in diagonals):
         entries = np.concatenate([spread(d.entries, d.work) for d in diagonals])
         return Diagonal(compact(entries), shape[0])
+    match [parts.get((0, 0)), parts.get((0, 1))]:
+        case [Diagonal() as left, Diagonal() as right] if shape == (left.work, 2 * left.work):
+            return DiagonalPair(left, right)
     if shape[0] * shape[1] <= max(_SMALL, 3 * sum(part.work for _, _, part in placed)):
         array = np.zeros(shape)
         for r, c, part in placed:

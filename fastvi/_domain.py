@@ -187,6 +187,9 @@ class Domain:
                 lower[members], upper[members] = center - radii, center + radii
             else:
                 lower[members if kind == "simplex" else family.firsts] = 0.0
+        for first, end, project, _ in self.singles:
+            if project is None:
+                lower[first : end : math.isqrt(end - first) + 1] = 0.0
         return lower, upper
 
 

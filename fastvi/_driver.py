@@ -16,7 +16,7 @@ from fastvi_kernels.scalars import Vector
 
 from ._assembly import slices
 from ._maps import AffineMap
-from ._model import Model, Point, Residual, Units
+from ._model import SMALL, Model, Point, Residual, Units
 from ._progress import Progress
 from ._result import ADVICE, History, Result, Status, Verdict
 
@@ -187,6 +187,9 @@ class Monitor:
     def _measure(self, stage: Stage) -> None:
         point = stage.point()
         residual, strict = self._residual(*point)
+        if strict <= self.tol and self._found_smaller_units(point[0]):
+            self.strict = self._residual(*self.best)[1]
+            residual, strict = self._residual(*point)
         self._history.append((self.nit, time.perf_counter() - self._began, residual))
         if self._residual.x_size > _HUGE or strict == math.inf:
             stage.trouble = Verdict(Status.diverged)
@@ -196,11 +199,25 @@ class Monitor:
             self._watch_monotonicity(point[0])
             self._watch_progress(stage, point, strict)
 
+    def _found_smaller_units(self, x: Vector) -> bool:
+        """A curved F can be steep at the start and yet tiny where the solve is about to end."""
+        if isinstance(self.model.F, AffineMap):
+            return False
+        threshold = SMALL * self.units.F
+        change = vectors.squared_distance(self._residual.Fx, 1.0, self._last[1])
+        if change > threshold**2 * vectors.squared_distance(x, 1.0, self._last[0]):
+            return False
+        units = Units.of(self.model, x)
+        if threshold <= units.F:
+            return False
+        self.units = self._residual.units = units
+        return True
+
     def _watch_progress(self, stage: Stage, point: Point, strict: float) -> None:
         steps = stage.steps
         stage.record = min(stage.record, strict)
         stage._ratio = strict / stage.gap if stage.gap else math.inf
-        stage._next_measure = steps + min(max(steps // 4, 2), 25)
+        stage._next_measure = steps + min(max(steps // 2, 4), 25)
         if strict < 0.9 * stage._milestone:
             stage._milestone, stage._milestone_step = strict, steps
         waited = steps - stage._milestone_step

@@ -19,6 +19,8 @@ class NotFiniteError(ValueError):
 
 def real_array(value: Any, name: str) -> Vector:
     """A contiguous float64 copy, of any shape, that may still hold NaN."""
+    if type(value) is float:
+        return np.array(value)
     if type(value) is np.ndarray and value.dtype == np.float64:
         return value.copy()
     if hasattr(value, "toarray"):
@@ -63,7 +65,7 @@ def flat(value: Any, name: str, size: int | None = None) -> Vector:
     array = real_array(value, name)
     if array.ndim != 1:
         if array.ndim == 0:
-            return np.full(1 if size is None else size, array)
+            return array.repeat(1 if size is None else size)
         if array.size not in array.shape:
             raise ValueError(f"{name} must be a vector, but has shape {array.shape}")
         array = array.reshape(-1)
@@ -87,9 +89,9 @@ def bounds(
     if size is None:
         size = len(high) if len(low) == 1 else len(low)
     if len(low) != size:
-        low = flat(low[0] if len(low) == 1 else low, names[0], size)
+        low = low.repeat(size) if len(low) == 1 else flat(low, names[0], size)
     if len(high) != size:
-        high = flat(high[0] if len(high) == 1 else high, names[1], size)
+        high = high.repeat(size) if len(high) == 1 else flat(high, names[1], size)
     i = tidy_bounds(low, high, INFINITE)
     if i >= 0:
         for array, name in zip((low, high), names, strict=True):

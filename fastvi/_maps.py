@@ -52,10 +52,10 @@ class Map(ABC):
         """One operator a block, if F is known to be separable."""
         return [self] if len(sizes) == 1 else None
 
-    def slope(self, x: Vector, domain: Domain) -> float:
-        """A rough Lipschitz constant near ``x``, from points of the domain."""
+    def slope(self, x: Vector, domain: Domain, reach: float = 0.01) -> float:
+        """A rough Lipschitz constant from points of the domain within a relative ``reach``."""
         Fx, steepest = self(x), 0.0
-        step = signs(self.size) * (0.01 * max(1.0, float(np.abs(x).max(initial=0.0))))
+        step = signs(self.size) * (reach * max(1.0, float(np.abs(x).max(initial=0.0))))
         for y in (x + step, x - step):
             domain.project(y)
             distance = norm(y - x)
@@ -97,7 +97,7 @@ class AffineMap(Map):
         probe = np.random.default_rng(0).standard_normal(self.size)
         return not any((self.M @ (probe * (owners != k)))[b].any() for k, b in enumerate(blocks))
 
-    def slope(self, x: Vector, domain: Domain) -> float:
+    def slope(self, x: Vector, domain: Domain, reach: float = 0.01) -> float:
         if isinstance(self.M, Diagonal):
             return self.M.norm()
         # Without the transpose, which a matrix-free M may lack and a sparse one must store.

@@ -1,4 +1,4 @@
-"""The four kinds of matrix behind one interface: diagonal, sparse, dense and matrix-free.
+"""The kinds of matrix behind one interface: diagonal, sparse, dense and matrix-free.
 
 Instances never change and own no scratch space, so threads can share them.
 """
@@ -107,7 +107,7 @@ class Diagonal(Matrix):
     def T(self) -> Matrix:
         return self
 
-    def scaled(self, left: Vector, right: Vector) -> Matrix:
+    def scaled(self, left: Vector, right: Vector) -> Diagonal:
         return Diagonal(compact(left * self.entries * right), self.work)
 
     def row_sizes(self) -> Vector:
@@ -229,6 +229,54 @@ class Dense(Matrix):
     def block(self, rows: slice, columns: slice) -> Matrix:
         part = self.array[rows, columns]
         return Dense(part.copy()).simplified() if part.size else Sparse.zeros(*part.shape)
+
+
+class DiagonalPair(Matrix):
+    """``[left, right]``, or its transpose: the usual coupling of two blocks, without indices."""
+
+    def __init__(self, left: Diagonal, right: Diagonal, *, stacked: bool = False) -> None:
+        self._left, self._right, self._stacked, half = left, right, stacked, left.work
+        self.shape, self.work = (2 * half, half) if stacked else (half, 2 * half), 2 * half
+        self._halves = slice(0, half), slice(half, 2 * half)
+
+    def apply(self, out: Vector, x: Vector, offset: Entries = 0.0) -> None:
+        left, right, (first, second) = self._left.entries, self._right.entries, self._halves
+        if self._stacked:
+            vectors.spread_pair(x, left, right, offset, out)
+            return
+        vectors.weighted_sum(out, left, x[first], right, x[second])
+        if isinstance(offset, np.ndarray) or offset:
+            out += offset
+
+    @cached_property
+    def T(self) -> Matrix:
+        return DiagonalPair(self._left, self._right, stacked=not self._stacked)
+
+    def scaled(self, left: Vector, right: Vector) -> Matrix:
+        short, long = (right, left) if self._stacked else (left, right)
+        first, second = self._halves
+        pair = self._left.scaled(short, long[first]), self._right.scaled(short, long[second])
+        return DiagonalPair(*pair, stacked=self._stacked)
+
+    def row_sizes(self) -> Vector:
+        sizes = self._left.row_sizes(), self._right.row_sizes()
+        return np.concatenate(sizes) if self._stacked else np.maximum(*sizes)
+
+    def to_sparse(self) -> Any:
+        wide = sp.hstack([self._left.to_sparse(), self._right.to_sparse()], format="csr")
+        return wide.T.tocsr() if self._stacked else wide
+
+    def to_dense(self) -> Vector:
+        wide = np.hstack([self._left.to_dense(), self._right.to_dense()])
+        return wide.T if self._stacked else wide
+
+    def block(self, rows: slice, columns: slice) -> Matrix:
+        if not self._stacked and rows == self._halves[0] and columns in self._halves:
+            return self._right if columns.start else self._left
+        return super().block(rows, columns)
+
+    def norm(self, rounds: int = 20) -> float:
+        return float(np.max(np.hypot(self._left.entries, self._right.entries)))
 
 
 class Implicit(Matrix):

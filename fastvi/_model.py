@@ -15,6 +15,7 @@ from ._maps import AffineMap, Map
 from ._matrices import Matrix
 
 Point = tuple[Vector, Vector]  # x and the multipliers
+SMALL = 0.1  # a callable's size is a rough estimate, so only one below this counts as small
 
 
 @dataclass(slots=True)
@@ -53,42 +54,41 @@ class Model:
 
 
 class Units(NamedTuple):
-    """The sizes of F and of the rows where these are below 1, and otherwise 1."""
+    """The size of F where it is small, and otherwise 1; and the size of each row.
+
+    A large row counts too: its multiplier can pass for zero and still exert a force.
+    """
 
     F: float = 1.0
     rows: Entries = 1.0
 
     @staticmethod
     def of(model: Model, x: Vector) -> "Units":
-        F = model.F
+        F, rows = model.F, model.A.row_sizes() if model.m else None
         if isinstance(F, AffineMap):
             size = vectors.largest(spread(F.q, 1))
             if size < 1.0:
                 size = max(size, F.M.largest())
         else:
             size = vectors.largest(F(x)) / max(1.0, vectors.largest(x))
-            if size < 1.0:
-                size = max(size, F.slope(x, model.domain))
-            if size > 0.1:  # the estimate moves with x, and a restart should meet the same test
+            if size < SMALL:
+                size = max(size, F.slope(x, model.domain, reach=1.0))
+            if size >= SMALL:
                 size = 1.0
-        rows: Entries = 1.0
-        if model.m:
-            sizes = model.A.row_sizes()
-            rows = np.where((sizes > 0.0) & (sizes < 1.0), sizes, 1.0)
-        return Units(size if 0.0 < size < 1.0 else 1.0, rows)
+        return Units(size if 0.0 < size < 1.0 else 1.0, 1.0 if rows is None else rows + (rows == 0))
 
 
 class Residual:
     """Measures points. ``entries``, ``Fx`` and ``x_size`` describe the last one."""
 
     def __init__(self, model: Model, units: Units) -> None:
-        self._model, self._units = model, units
+        self._model, self.units = model, units
         self.entries, self.Fx = np.empty(model.n + model.m), np.empty(model.n)
         self.x_size = 0.0
 
     def __call__(self, x: Vector, multipliers: Vector) -> tuple[float, float]:
         """The residual, and the larger of it and the residual at unit size. NaN becomes inf."""
-        model, units, domain = self._model, self._units, self._model.domain
+        model, units, domain = self._model, self.units, self._model.domain
         model.F.evaluate(self.Fx, x)
         force, out = self.Fx, self.entries[: len(x)]
         plain = strict = 0.0

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 from ._driver import Callback, Iterate
 from ._inputs import bounds as checked_bounds
 from ._inputs import vector
-from ._models.differences import gradient, scalar
+from ._models.differences import doubt, gradient, rounding, scalar
 from ._operators import Function
 from ._problem import Problem
 from ._result import Status
@@ -65,6 +65,8 @@ def scipy_method(
         verbose=options.pop("disp", False),
         **{name: value for name, value in options.items() if value is not None},
     )
+    if not callable(jac):
+        doubt(result, rounding(objective, result.x, 0, lower, upper), options.get("tol"))
     return OptimizeResult(
         x=result.x,
         fun=objective(result.x),

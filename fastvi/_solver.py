@@ -3,12 +3,13 @@
 import time
 from typing import Any
 
+import numpy as np
 from fastvi_kernels.vectors import inner
 from numpy.typing import ArrayLike
 
 from ._auto import Auto, Named
 from ._driver import Callback, Monitor, Options
-from ._inputs import count, number, seconds, spread, vector
+from ._inputs import count, number, seconds, vector
 from ._maps import AffineMap
 from ._methods import METHODS, Settings
 from ._model import Model, Point, Units
@@ -52,7 +53,7 @@ class Solver:
             multipliers0 = x0.multipliers if multipliers0 is None else multipliers0
             x0 = x0.x
         self._x = None if x0 is None else vector(x0, "x0", problem.size)
-        self._multipliers = spread(0.0, problem.rows)
+        self._multipliers = np.zeros(problem.rows)
         if multipliers0 is not None:
             self._multipliers = vector(multipliers0, "multipliers0", problem.rows)
 

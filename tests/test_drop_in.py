@@ -53,7 +53,7 @@ def test_lp_has_the_marginals_of_scipy(rng):
         ([[2, 0], [1, 2]], "Affine"),
         (sp.csr_array([[2, 1], [-1, 2]]), "Affine"),
         ([[1, 2], [2, 1]], "semidefinite"),
-        ([1, -1], "semidefinite"),
+        ([1e5, -1], "semidefinite"),
     ],
 )
 def test_qp_refuses_other_matrices(P, message):
@@ -231,3 +231,11 @@ for attempt in (lambda: fastvi.plot_history([]), lambda: __import__("fastvi.cvxp
 """
     plot, cvxpy = run_python(code).splitlines()
     assert "pip install matplotlib" in plot and "pip install cvxpy" in cvxpy
+
+
+def test_differences_that_round_to_zero_are_not_a_solution():
+    def cost(x):
+        return 1e12 + (x[0] - 4.1) ** 2
+
+    assert "too large" in vi.solve_game([vi.Player(ONE, cost=cost)]).message
+    assert not minimize(cost, [4.0], method=vi.scipy_method).success

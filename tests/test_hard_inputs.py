@@ -255,3 +255,28 @@ def test_unreachable_tolerance_stalls_soon_at_the_best_point(method):
     assert (
         "not monotone" not in result.message and "worst residual is at variable" in result.message
     )
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_tiny_multiplier_on_a_large_row_does_not_pass_for_zero(seed):
+    rng = np.random.default_rng(seed)
+    q, A, b = 3 * rng.standard_normal(5), rng.standard_normal((8, 5)), rng.random(8)
+    assert_solved(vi.solve_qp(1, q, 1e6 * A, u=1e6 * b), vi.solve_qp(1, q, A, u=b).x)
+    solver = vi.Solver(vi.Problem(vi.Affine(1, q), vi.Reals(5), (1e6 * A, None, 1e6 * b)))
+    solver.solve()
+    solver.update(ub=1e9)
+    assert_solved(solver.solve(), -q)
+
+
+@pytest.mark.parametrize("method", ["auto", "adm"])
+@pytest.mark.parametrize("n", [1, 300])
+@pytest.mark.parametrize(
+    ("f", "x0", "x"),
+    [
+        (lambda x: x**3 - 8, None, 2),
+        (lambda x: 1e-8 * (x**3 - 8), 1e4, 2),
+        (lambda x: 1e-8 * (np.exp(np.minimum(x, 99)) - 2), 25, np.log(2)),
+    ],
+)
+def test_steeply_curved_operators(method, n, f, x0, x):
+    assert_solved(vi.solve(vi.Problem(f, vi.Reals(n)), method, x0=x0), np.full(n, x))

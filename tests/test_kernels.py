@@ -74,6 +74,11 @@ CASES = {
     projections.project_cones: ((firsts, ends, sizes, x), None, {3: cones()}),
     vec.affine: ((OUT, a, x, 2.0), None, {0: a * x + 2}),
     vec.weighted_sum: ((OUT, a, x, 2.0, y), None, {0: a * x + 2 * y}),
+    vec.spread_pair: (
+        (x, a, 2.0, np.r_[y, z], np.empty(2 * N)),
+        None,
+        {4: np.r_[a * x + y, 2 * x + z]},
+    ),
     vec.accumulate: ((y, 2.0, x), None, {0: y + 2 * x}),
     vec.inner: ((x, p, y), x @ (p * y), {}),
     vec.squared_distance: ((x, p, y), p @ (x - y) ** 2, {}),

@@ -106,3 +106,10 @@ def test_public_matrices(data):
             assert np.linalg.norm(result.x - C) == pytest.approx(float(distance), abs=1e-5)
             assert_correlation(result.x)
             assert fixed is None or (result.x == C)[fixed > 0].all()
+
+
+@pytest.mark.parametrize("weight", [1e-4, 1e-6, 1e-8])
+def test_a_light_weight_does_not_loosen_a_fixed_entry(weight):
+    C, fixed = [[1, 0.9, 0.7], [0.9, 1, -0.9], [0.7, -0.9, 1]], np.eye(3, k=2)
+    result = vi.nearest_correlation(C, fixed=fixed, weights=[1, 1, weight], maxiter=100)
+    assert result.success == (abs(result.x[0, 2] - 0.7) < 1e-5)

@@ -7,12 +7,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
-
-import fastvi as vi
 import fastvi_kernels
+import numpy as np
 from fastvi_kernels.anderson import CHUNK
 from fastvi_kernels.scalars import Entries
+
+import fastvi as vi
 
 SIZES = [10, 100, 1000, 10_000]
 METHODS = ["auto", "adm", "ppdm", "pdpcm", "lqp", "padm"]
@@ -49,6 +49,7 @@ def kernel_arguments(name: str, n: int) -> dict[str, Any]:
         partial(rng.random, (chunks, 10, width)): "f_changes g_changes",
         partial(np.zeros, (chunks, 2, 10)): "products",
         partial(np.full, n, 4.0): "power",
+        partial(np.zeros, 2 * n): "out" * (name == "spread_pair"),
         lambda: 0.0: "lower scaled_lower lb",
         lambda: np.inf: "upper scaled_upper ub",
         lambda: 10: "used",

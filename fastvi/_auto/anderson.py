@@ -1,13 +1,17 @@
 """Safeguarded Anderson acceleration around the step of any method."""
 
+from contextlib import suppress
+
 import numpy as np
 from fastvi_kernels import anderson, vectors
 from fastvi_kernels.scalars import Entries
 
 from .._inputs import compact, spread
 from .._methods.base import Method
+from .._result import Breakdown
 
 MEMORY = 10
+_LENGTH = 1.5  # of the fixed correction, until the method shows that it is too long
 _RIDGE = 1e-10
 _FLOOR = 1e-12  # of ‖f‖²; bounds the extrapolation where f has stopped changing
 _ALLOWED_GROWTH = 1.5
@@ -32,7 +36,7 @@ class Anderson:
         self._coefficients = np.empty(MEMORY)
         self._w, self._last_f, self._last_g = np.zeros((3, size))
         self._weight: Entries = 1.0
-        self._length, self._revision = 1.0, -1
+        self._length, self._revision = _LENGTH, -1
         self._count = -1  # of changes stored; -1 until there is a last f and g
 
     def advance(self) -> None:
@@ -44,12 +48,14 @@ class Anderson:
             self._reweigh()
         self._w[:] = method.w
         method.correct(self._length)
-        gap, revision = method.gap, method.revision
-        extrapolated = self._extrapolate()
-        method.predict()
-        if extrapolated and method.gap > _ALLOWED_GROWTH * gap and method.revision == revision:
+        allowed = _ALLOWED_GROWTH * method.gap
+        if self._extrapolate():
+            with suppress(Breakdown):  # a wild point may overflow
+                method.predict()
+                if method.gap <= allowed:
+                    return
             method.w[:], self._count = self._last_g, -1
-            method.predict()
+        method.predict()
 
     def _reweigh(self) -> None:
         method = self._method

@@ -5,6 +5,7 @@ import math
 from fastvi_kernels.vectors import squared_distance
 
 from .._driver import Stage, Stages
+from .._maps import AffineMap
 from .._methods import Settings
 from .._methods.base import Scales
 from .._model import Point
@@ -13,6 +14,7 @@ from .anderson import Anderson
 from .scaling import Frame
 
 _FIRST_EPOCH, _EPOCH_GROWTH = 10, 1.4  # epochs lengthen, so the metric changes ever more rarely
+_SETTLED = 100  # iterations for which a repeated solve keeps its step and its balance
 _WORTH_CHANGING = 1.4
 _MOST_CHANGE = 30.0
 
@@ -28,11 +30,15 @@ class FirstOrder(Stage):
         self.name, self._frame = settings.name, frame
         model, inner = frame.model, frame.inward(start)
         self.scales = scales or Scales.of(model, inner[0])
+        if scales:  # the step is known to suit, and a trial of another would clear the memory
+            scales.patience = max(scales.patience, _SETTLED)
         self._method = method = settings._start(model, inner, self.scales)
         self._anderson = Anderson(method) if switch(settings, settings.acceleration) else None
         # A changing metric would void the bound on the distance that plain settings promise.
-        balances = settings._untouched and switch(settings, settings.scaling) and model.m
-        self._epoch_end = _FIRST_EPOCH if balances else math.inf
+        adapts = settings._untouched and switch(settings, settings.scaling)
+        self._curves = not isinstance(model.F, AffineMap) and bool(model.m or not method.backtracks)
+        first_epoch = _SETTLED if scales else _FIRST_EPOCH
+        self._epoch_end = first_epoch if adapts and (model.m or self._curves) else math.inf
         self._anchor = self._marker = method.w.copy()
 
     def until(self, steps: float) -> Stages:
@@ -47,7 +53,10 @@ class FirstOrder(Stage):
 
     def _advance(self) -> None:
         method = self._method
-        if not self.steps or (self.steps >= self._epoch_end and self._rebalanced()):
+        if not self.steps:
+            method.predict()
+        elif self.steps >= self._epoch_end and self._adapted():
+            method.configure()
             method.predict()
         elif self._anderson:
             self._anderson.advance()
@@ -56,10 +65,19 @@ class FirstOrder(Stage):
             method.predict()
         self.gap = method.gap
 
+    def _adapted(self) -> bool:
+        """Ends an epoch, and says whether the scales have changed."""
+        self._epoch_end = _FIRST_EPOCH + _EPOCH_GROWTH * self.steps
+        model, scales, resloped = self._frame.model, self.scales, False
+        if self._curves:
+            slope = model.F.slope(self._method.point()[0], model.domain)
+            if resloped := slope > 0.0 and not 0.25 * slope < scales.slope < 4.0 * slope:
+                scales.slope = slope
+        return self._rebalanced() or resloped
+
     def _rebalanced(self) -> bool:
         """Weigh ``x`` and the multipliers so that both travel equally far, as PDLP does."""
         method, scales, n = self._method, self.scales, self._method.model.n
-        self._epoch_end = _FIRST_EPOCH + _EPOCH_GROWTH * self.steps
         primal = squared_distance(method.new_x, 1.0, self._anchor[:n])
         dual = squared_distance(method.new_multipliers, 1.0, self._anchor[n:])
         self._anchor = method.predicted.copy()
@@ -73,8 +91,7 @@ class FirstOrder(Stage):
             return False
         if not 1e-30 < balance < 1e30:
             return False
-        scales.balance, scales.step = balance, None
-        method.configure()
+        scales.balance, scales.step, scales.patience = balance, None, 5
         return True
 
     def drift(self) -> Point:

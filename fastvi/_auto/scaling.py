@@ -8,7 +8,7 @@ from fastvi_kernels.scalars import Vector
 
 from .._domain import Domain, Family, membership
 from .._maps import AffineMap
-from .._matrices import Diagonal, Implicit, Matrix, Sparse
+from .._matrices import Dense, Diagonal, Implicit, Matrix, Sparse
 from .._model import Model, Point
 
 _MOST_PASSES = 10
@@ -134,7 +134,7 @@ def _merge_sizes(
     merge = np.add if sums else np.maximum
     if isinstance(matrix, Diagonal):
         by_row = by_column = np.abs(left * matrix.entries * right)
-    elif matrix.explicit:
+    elif isinstance(matrix, Dense):
         entries = np.abs(matrix.scaled(left, right).to_dense())
         by_row, by_column = merge.reduce(entries, axis=1), merge.reduce(entries, axis=0)
     else:

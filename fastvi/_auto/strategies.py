@@ -15,6 +15,7 @@ from .first_order import FirstOrder, switch
 from .newton import AffineNewton, NonlinearNewton
 from .scaling import Frame, Scaled
 
+_DEFAULT = ADM()
 _FIRST_REVIEW = 50  # iterations; each later review comes after twice as many
 _FACTORISATIONS = 15  # that a Newton attempt is expected to need
 _NEARLY_DONE = 250  # iterations; with fewer to go, even pricing a factorisation would not pay
@@ -77,7 +78,7 @@ class Auto(Named):
     """Scaled and accelerated ``adm``, which hands over to Newton when that is the cheaper way."""
 
     def __init__(self) -> None:
-        super().__init__(ADM())
+        super().__init__(_DEFAULT)
         self.name = "auto"
         self._direct: AffineNewton | None = None
         self._newton: AffineNewton | None = None

@@ -18,7 +18,7 @@ from .settings import Settings
 # Backtracking watches the strain ‖d - Δ‖/‖Δ‖, which is proportional to β. Below 1 it gives
 # φ >= (1 - strain) ‖Δ‖²; unlike φ, it also sees the skew part of F.
 _MOST_STRAIN, _AIMED_STRAIN, _SLACK_STRAIN, _IDLE_STRAIN = 0.9, 0.8, 0.6, 0.01
-_HOLD, _MOST_GROWTH = 5, 2.0  # steps that a steady β lasts; its largest rise with strain left
+_MOST_GROWTH = 2.0
 _MOST_TRIALS = 80
 _LONGEST_STEP = 1e60
 
@@ -55,11 +55,14 @@ class ADM(Settings):
 class Adm(Method):
     """``G = diag(I/β, I/σ)``, for the steps β of ``x`` and σ of the multipliers."""
 
+    backtracks = True
+
     def __init__(self, model: Model, start: Point, settings: ADM, scales: Scales) -> None:
         super().__init__(model, start, settings.gamma or 1.5, scales)
         self._settings, self._has_rows = settings, model.m > 0
         self._is_affine = isinstance(model.F, AffineMap)
         self._Fx, self._new_Fx, self._d = np.empty((3, model.n))
+        self._finite_x = self.x if self._is_affine else self.x.copy()  # where F last had a value
         self._Ax, self._change = np.empty((2, model.m))
         self._pull, self._push = np.empty((2, model.n if model.m else 0))
         self._no_rows: tuple[Entries, np.ndarray] = (0.0, self._Fx)
@@ -88,7 +91,7 @@ class Adm(Method):
         model, x, new_x = self.model, self.x, self.new_x
         model.F.evaluate(self._Fx, x)
         if not self._is_affine and not math.isfinite(vectors.largest(self._Fx)):
-            self.w[:] = self.predicted  # where F was last seen to be finite
+            x[:] = self._finite_x
             model.F.evaluate(self._Fx, x)
         c, pull = model.A.T.term(self.multipliers, self._pull) if self._has_rows else self._no_rows
         beta, dual, push = self.beta * self._growth, 0.0, self._no_rows
@@ -117,6 +120,8 @@ class Adm(Method):
             beta *= max(_AIMED_STRAIN / strain, 0.1) if math.isfinite(strain) else 0.25
         else:
             raise Breakdown(Status.stalled if math.isfinite(strain) else self._failure())
+        if not self._is_affine:
+            self._finite_x[:] = new_x
         self._adapt(beta, strain)
         phi = self._printed_bound * (moved + dual) if self._printed_bound else phi + dual
         self._set_length(phi, squares + dual, moved + dual, "beta is too large for this problem.")
@@ -144,6 +149,8 @@ class Adm(Method):
     def _adapt(self, beta: float, strain: float) -> None:
         if self._settings.beta:
             return
+        if beta < self.beta * self._growth:  # each step back makes it slower to grow again
+            self.scales.patience *= 2
         if beta != self.beta:
             self.beta = self.scales.step = beta
             self.revision += 1
@@ -153,7 +160,7 @@ class Adm(Method):
             return
         if strain < _IDLE_STRAIN:
             self._growth = 3.0
-        elif self._peak < _SLACK_STRAIN and (self._held >= _HOLD or not self.steady):
+        elif self._peak < _SLACK_STRAIN and (self._held >= self.scales.patience or not self.steady):
             self._growth = min(_AIMED_STRAIN / self._peak, _MOST_GROWTH)
         elif not self.steady:
             self._peak = 0.0

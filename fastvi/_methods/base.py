@@ -20,6 +20,7 @@ class Scales:
     rows: float  # ‖A‖, or 1 if that is 0
     balance: float  # the distance that the multipliers travel, over the distance that x does
     step: float | None = None  # where backtracking has left it
+    patience: int = 5  # iterations before a steady step may grow
 
     @staticmethod
     def of(model: Model, x: Vector) -> "Scales":
@@ -39,6 +40,8 @@ class Method(ABC):
     After ``predict``, ``predicted`` is the predictor, ``length`` is ``φ/‖d‖²``, and ``gap`` is the
     size of ``w - predicted``. ``revision`` counts the changes to the method's own parameters.
     """
+
+    backtracks = False  # whether it finds the slope of F by itself
 
     def __init__(self, model: Model, start: Point, gamma: float, scales: Scales) -> None:
         self.model, self.gamma, self.scales = model, gamma, scales

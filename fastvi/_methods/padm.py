@@ -130,15 +130,15 @@ class Padm(TwoBlock):
         if held:
             held[0].hold(y.x)
         trial = self._penalised(self.multipliers, Ax, By, self._b)
-        self._solve_x(x.new_x, x.x, *x.AT.term(trial, x.pull))
+        moved_x = self._solve_x(x.new_x, x.x, *x.AT.term(trial, x.pull))
         new_Ax = x.A.term(x.new_x, x.new_image)
         if held:
             held[1].hold(x.new_x)
         trial = self._penalised(self.multipliers, new_Ax, By, self._b)
         moved_y = self._solve_y(y.new_x, y.x, *y.AT.term(trial, y.pull))
         new_By = y.A.term(y.new_x, y.new_image)
-        ee, _, ev, _, _vv = self._step_multipliers(1.0, Ax, new_Ax, By, new_By)
-        phi_x = squares_x = moved_x = vectors.squared_distance(x.x, delta, x.new_x)
+        ee, _, ev, uu, _ = self._step_multipliers(1.0, Ax, new_Ax, By, new_By)
+        phi_x = squares_x = moved_x = max(moved_x - uu, 0.0)  # δ‖Δx‖², without a pass for it
         if held:  # c = F₁(x̃, y) - F₁(x̃, ỹ)
             self._f.evaluate(self._c, x.new_x)
             held[0].hold(y.new_x)

@@ -22,7 +22,7 @@ from .base import Scales
 
 _FACTOR_BUDGET = 2000  # products with the matrix that one factorisation may cost
 _ACCURACY = 1e-4  # of an inner solve, relative to the outer step, so it tightens as that shrinks
-_MOST_INNER = 2000
+_MOST_INNER = 500
 
 
 def squared_norm(N: Matrix, x: Vector, y: Vector) -> float:

@@ -7,6 +7,7 @@ from fastvi_kernels.scalars import Vector
 
 from .._inputs import flat
 from .._maps import UserFunction
+from .._result import Result, Status
 
 _STEP = 6e-6  # the cube root of the rounding unit suits second-order formulas
 
@@ -33,3 +34,26 @@ def gradient(f: UserFunction, x: Vector, first: int, lower: Vector, upper: Vecto
             h = h if t - h < low else -h
             slopes[k] = (4 * value(i, t + h) - value(i, t + 2 * h) - 3 * value(i, t)) / (2 * h)
     return slopes
+
+
+def rounding(f: UserFunction, x: Vector, first: int, lower: Vector, upper: Vector) -> float:
+    """The error that the rounding of ``f`` puts in those slopes which a bound does not settle."""
+    own = x[first : first + len(lower)]
+    errors = (
+        0.5
+        * np.spacing(abs(scalar(f(x.copy()), "the cost")))
+        / (_STEP * np.maximum(np.abs(own), 1.0))
+    )
+    slopes = gradient(f, x, first, lower, upper)
+    settled = ((own <= lower) & (slopes > errors)) | ((own >= upper) & (slopes < -errors))
+    return float(errors[~settled & (lower < upper)].max(initial=0.0))
+
+
+def doubt(result: Result, error: float, tol: float | None) -> None:
+    """Differences of a large cost can round to a zero residual, which proves nothing."""
+    if error > (tol or 1e-6) and result.status in (Status.solved, Status.stalled):
+        result.status, result.residual = Status.stalled, max(result.residual, error)
+        result.message = (
+            f"The cost is too large for its differences to be finer than {error:.1e}. "
+            "Give a gradient, drop constants from the cost, or loosen tol."
+        )

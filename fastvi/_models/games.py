@@ -15,7 +15,7 @@ from .._problem import Problem
 from .._result import Result, Status
 from .._sets import Product, as_set
 from .._solver import solve
-from .differences import gradient, scalar
+from .differences import doubt, gradient, rounding, scalar
 
 
 class Player:
@@ -58,6 +58,14 @@ class _Game:
             return flat(np.atleast_1d(player.gradient(x.copy())), name, player.domain.size)
         assert player.cost is not None
         return gradient(player.cost, x, self.blocks[k].start, *self._boxes[k])
+
+    def rounding(self, x: Vector) -> float:
+        errors = (
+            rounding(player.cost, x, block.start, *box)
+            for player, block, box in zip(self.players, self.blocks, self._boxes, strict=True)
+            if player.cost is not None and player.gradient is None
+        )
+        return max(errors, default=0.0)
 
     def gain(self, k: int, x: Vector) -> float:
         player, block, whole = self.players[k], self.blocks[k], self.problem
@@ -121,4 +129,6 @@ def solve_game(players: Sequence[Player], shared: Any = None, **options: Any) ->
         (array([3., 3.]), array([3.]))
     """
     game = _Game(players, shared)
-    return GameResult(**vars(solve(game.problem, **options)), _game=game)
+    result = GameResult(**vars(solve(game.problem, **options)), _game=game)
+    doubt(result, game.rounding(result.x), options.get("tol"))
+    return result

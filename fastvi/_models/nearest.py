@@ -207,11 +207,14 @@ def _by_multipliers(
     dual = PsdDual(G * outer, b * outer, prescribed)
     problem = Problem(Function(dual, dual.jacobian, diagonal=np.ones_like), Reals(dual.size))
     earlier = options.get("x0")
-    options = options | {"x0": earlier.multipliers if earlier else 0.0}
+    tol, has_fixed = number(options.get("tol", 1e-6), "tol"), np.triu(prescribed, 1).any()
+    if has_fixed:  # the congruence shrinks lightly weighted entries, and their errors with them
+        tol *= min(float(outer[prescribed].min()), 1.0)
+    options = options | {"x0": earlier.multipliers if earlier else 0.0, "tol": tol}
     result = _solve_or_refute(
         problem, lambda iterate: outer * dual.embed(iterate.x).toarray(), b, prescribed, options
     )
-    if result.success and np.triu(prescribed, 1).any():  # so that they can be written in exactly
+    if result.success and has_fixed:  # so that they can be written in exactly
         polished = solve(problem, x0=result.x, tol=_ROUNDING, maxiter=6)
         result.x, result.residual = polished.x, polished.residual
     result.multipliers = result.x

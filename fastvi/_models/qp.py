@@ -17,7 +17,7 @@ from .._sets import Box
 from .._solver import solve
 
 _ASYMMETRY = 1e-10  # of the largest entry: what rounding can explain
-_CONCAVITY = 1e-4  # of the largest entry: published convex problems bend by nearly this much
+_CONCAVITY = 1e-4  # of the diagonal: published convex problems bend by nearly this much
 _MOST_CHECKED = 1000  # variables; of a larger P only the diagonal is checked
 
 
@@ -60,13 +60,13 @@ def quadratic_program(P: Any, q: Any, A: Any, l: Any, u: Any, lb: Any, ub: Any) 
 
 def _require_convex(P: Matrix) -> None:
     """Otherwise a saddle point or a maximum would count as solved."""
-    shift = _CONCAVITY * P.largest()
-    if not (P.explicit and shift):
+    least = _ASYMMETRY * P.largest()
+    if not (P.explicit and least):
         return
-    if isinstance(P, Diagonal) or P.shape[0] > _MOST_CHECKED:
-        convex = P.to_sparse().diagonal().min() > -shift
-    else:
-        convex = dpotrf(P.to_dense() + shift * np.eye(P.shape[0]))[1] == 0
+    diagonal = P.array.diagonal() if isinstance(P, Dense) else P.to_sparse().diagonal()
+    convex = diagonal.min() > -least
+    if convex and not isinstance(P, Diagonal) and len(diagonal) <= _MOST_CHECKED:
+        convex = dpotrf(P.to_dense() + np.diag(_CONCAVITY * diagonal + 2 * least))[1] == 0
     if not convex:
         raise ValueError("P must be positive semidefinite, but has a negative eigenvalue")
 

@@ -33,6 +33,10 @@ def guess_active(
             side = -1
         elif force <= value - upper[i]:
             side = 1
+        # Leaps from one bound to the other make the guesses cycle, so go by way of the inside.
+        at_other = value >= upper[i] if side < 0 else value <= lower[i]
+        if lower[i] < upper[i] and (side * sides[i] == -1 or at_other):
+            side = 0
         changes += side != sides[i]
         sides[i], free[i] = side, (side == 0) == (i < n)
         targets[i] = 0.0 if side == 0 else lower[i] if side < 0 else upper[i]

@@ -23,6 +23,17 @@ def weighted_sum(
 
 
 @kernel()
+def spread_pair(
+    start: int, stop: int, x: Vector, a: Entries, b: Entries, offset: Entries, out: Vector
+) -> None:
+    """``out = (a x, b x) + offset``, which is twice as long as ``x``."""
+    half = np.uint64(len(x))
+    for i in span(start, stop):
+        out[i] = at(a, i) * x[i] + at(offset, i)
+        out[half + i] = at(b, i) * x[i] + at(offset, half + i)
+
+
+@kernel()
 def accumulate(start: int, stop: int, out: Vector, a: Entries, x: Vector) -> None:
     """``out += a x``."""
     for i in span(start, stop):
