@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tempfile
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -150,7 +151,7 @@ def two_balls_case(n: int) -> Case:
 
 
 def correlation_case(n: int) -> Case:
-    """Every answer is a matrix. It passes within 1e-6 of a feasible one and of the least distance."""
+    """A matrix passes when it is feasible, and at the least distance, to within 1e-6."""
     C = np.triu(np.random.default_rng(0).uniform(-1, 1, (n, n)), 1)
     C = C + C.T + np.eye(n)
     least = vi.nearest_correlation(C, tol=1e-11).fun
@@ -173,6 +174,7 @@ def correlation_case(n: int) -> Case:
     def by_statsmodels() -> Run:
         from statsmodels.stats.correlation_tools import corr_nearest
 
+        warnings.simplefilter("ignore")
         # It never stops early here, so the accuracy sets its number of iterations.
         return lambda accuracy: corr_nearest(C, n_fact=(-np.log10(accuracy) - 5) / 3)
 

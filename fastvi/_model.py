@@ -72,7 +72,9 @@ class Units(NamedTuple):
         else:
             size = vectors.largest(F(x)) / max(1.0, vectors.largest(x))
             if size < SMALL:
-                size = max(size, F.slope(x, model.domain, reach=1.0))
+                given = F.diagonal(x)
+                slope = F.slope(x, model.domain, 1.0) if given is None else vectors.largest(given)
+                size = max(size, slope)
             if size >= SMALL:
                 size = 1.0
         return Units(size if 0.0 < size < 1.0 else 1.0, 1.0 if rows is None else rows + (rows == 0))

@@ -210,7 +210,7 @@ def _by_multipliers(
     tol, has_fixed = number(options.get("tol", 1e-6), "tol"), np.triu(prescribed, 1).any()
     if has_fixed:  # the congruence shrinks lightly weighted entries, and their errors with them
         tol *= min(float(outer[prescribed].min()), 1.0)
-    options = options | {"x0": earlier.multipliers if earlier else 0.0, "tol": tol}
+    options = options | {"x0": earlier.multipliers if earlier else dual.start(), "tol": tol}
     result = _solve_or_refute(
         problem, lambda iterate: outer * dual.embed(iterate.x).toarray(), b, prescribed, options
     )

@@ -25,6 +25,7 @@ class PsdDual:
         # An entry off the diagonal stands twice; this weight keeps Eᵀ E the identity.
         self._weights = np.where(self._rows == self._columns, 1.0, 2**0.5)
         self._b = self._weights * targets[self._rows, self._columns]
+        self._is_diagonal = np.array_equal(prescribed, np.eye(len(G), dtype=bool))
         self.size, self._y = len(self._b), np.empty(0)
 
     def embed(self, y: Vector) -> sp.csr_array:
@@ -48,6 +49,21 @@ class PsdDual:
             return
         self._shifted = self._G + self.embed(y)
         self._values, self._basis = eigh(self._shifted, check_finite=False, driver="evd")
+        self._choose_side(y)
+
+    def start(self) -> Vector:
+        """The shift of the diagonal that gives the right trace. It keeps the eigenvectors."""
+        on_diagonal, y = self._rows == self._columns, np.zeros(self.size)
+        if on_diagonal.sum() == len(self._G):
+            self._decompose(y)
+            sums = np.cumsum(self._values[::-1]) - self._b[on_diagonal].sum()
+            shift = -(sums / np.arange(1, len(sums) + 1)).max()
+            self._values += shift
+            self._shifted[np.diag_indices(len(sums))] += shift
+            self._choose_side(y := shift * on_diagonal)
+        return y
+
+    def _choose_side(self, y: Vector) -> None:
         self._y, cut = y, int(np.searchsorted(self._values, 0.0))
         # Z₊ is the positive part itself, or Z less the negative part.
         self._by_negative = 2 * cut < len(self._values)
@@ -76,7 +92,8 @@ class PsdDual:
         def product(h: Vector) -> Vector:
             part = 0.0 * h
             if chosen.size:
-                inner = ratios * dgemm(1.0, basis, self.embed(h) @ chosen, trans_a=True)
+                moved = h[:, None] * chosen if self._is_diagonal else self.embed(h) @ chosen
+                inner = ratios * dgemm(1.0, basis, moved, trans_a=True)
                 part = self._entries(_times(basis, inner), chosen)
             return h - part if by_negative else part
 
