@@ -106,7 +106,7 @@ def largest_correlation() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", nargs="*", help=f"some of {', '.join(SIZES)}, or bccd16")
-    parser.add_argument("--limit", type=float, default=30.0, help="seconds for one solve")
+    parser.add_argument("--limit", type=float, default=25.0, help="seconds for one solve")
     parser.add_argument("--largest", type=int, default=10_000, help="leave out larger sizes")
     parser.add_argument("--plot", default="peers.png")
     options = parser.parse_args()

@@ -16,12 +16,13 @@ from typing import Any
 import numba
 import numpy as np
 from scipy.sparse.linalg import splu
+from threadpoolctl import ThreadpoolController
 
 import fastvi as vi
 from fastvi import _linear
 from fastvi._assembly import as_matrix
 from fastvi._auto.anderson import MEMORY
-from fastvi._workloads import cournot, obstacle
+from fastvi._workloads import cournot, dense_lcp, obstacle
 
 from .harness import best_time, chosen, duration, header, row
 from .numpy_methods import ITERATIONS, Pair
@@ -38,6 +39,7 @@ STREAMS = {
     "adm_direction": (5, 1),
     "lqp_root": (3, 1),
 }
+_POOLS = ThreadpoolController()
 FLOOR = "import numba, scipy.sparse.linalg; numba.njit(lambda x: x + 1)(1.0)"
 
 
@@ -78,7 +80,8 @@ def bandwidth() -> None:
 
 def _solve_on(threads: int, problem: vi.Problem) -> None:
     numba.set_num_threads(threads)
-    assert vi.solve(problem).success
+    with _POOLS.limit(limits=threads, user_api="blas"):
+        assert vi.solve(problem).success
 
 
 @contextmanager
@@ -92,18 +95,22 @@ def _busy_core() -> Iterator[None]:
 
 def threads() -> None:
     every = numba.get_num_threads()
-    header("`cournot`", "One thread", "Default", "Speed-up", "Slowdown with a core taken")
-    for n in (10**3, 10**4, 10**5, 10**6):
-        problem = cournot(n).problem()
+    header("Problem", "One thread", "Default", "Speed-up", "Slowdown with a core taken")
+    cases = [(cournot, 10**k) for k in (3, 4, 5, 6)] + [(dense_lcp, 1000), (dense_lcp, 3000)]
+    for make, n in cases:
+        problem = make(n).problem()
         solves = [partial(_solve_on, count, problem) for count in (1, every)]
         solves[1]()
         one, default = _interleaved(*solves, rounds=3)
         with _busy_core():
             # Medians, since the best time would be the one that the other process disturbed least.
-            times = [[best_time(solve, 0) for solve in solves] for _ in range(max(10**5 // n, 3))]
+            times = [
+                [best_time(solve, 0) for solve in solves]
+                for _ in range(int(np.clip(2 / one, 3, 30)))
+            ]
         busy_one, busy_default = np.median(times, axis=0)
         figures = f"{one / default:.2f}", f"{busy_default / busy_one:.2f}"
-        row(f"n = {n}", duration(one), duration(default), *figures)
+        row(f"`{make.__name__}({n})`", duration(one), duration(default), *figures)
 
 
 def growth() -> None:

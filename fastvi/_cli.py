@@ -4,6 +4,7 @@ import argparse
 import json
 import math
 import sys
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NoReturn
@@ -83,8 +84,12 @@ def _solve(arguments: argparse.Namespace) -> int:
             array_format(output)
     if arguments.plot:
         require_picture(arguments.plot, [arguments.file])
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        problem = load(arguments.file)
+    for warning in caught:
+        print(f"fastvi: warning: {warning.message}", file=sys.stderr)
     result = solve(
-        load(arguments.file),
+        problem,
         arguments.method,
         tol=arguments.tol,
         time_limit=arguments.time_limit,
@@ -107,6 +112,8 @@ def _traffic(arguments: argparse.Namespace) -> int:
         raise ValueError("--plot and --nodes go together")
     if arguments.output:
         require_writable(arguments.output, inputs)
+        if not arguments.output.lower().endswith((".csv", ".txt")):
+            raise ValueError(f"{arguments.output}: the name must end in .csv or .txt")
     network = traffic.read_tntp(
         arguments.net,
         arguments.trips,

@@ -242,9 +242,7 @@ class Monitor:
         x, multipliers = self.best
         message = ADVICE[verdict.status]
         if verdict.status is not Status.solved:
-            message = " ".join(
-                filter(None, (verdict.detail, message, *self._findings(verdict.status)))
-            )
+            message = " ".join(filter(None, (message, verdict.detail, *self._findings(verdict))))
         blocks = self.model.blocks
         iterations, times, residuals = np.array(self._history).T
         return Result(
@@ -272,10 +270,10 @@ class Monitor:
             self._residual(neighbour, multipliers)
             self._watch_monotonicity(neighbour)
 
-    def _findings(self, status: Status) -> Iterator[str]:
-        if status in (Status.stalled, Status.diverged):
+    def _findings(self, verdict: Verdict) -> Iterator[str]:
+        if verdict.status in (Status.stalled, Status.diverged):
             self._probe_monotonicity()
-        if self.not_monotone:
+        if self.not_monotone and verdict.certificate is None:
             yield "F is not monotone: two points were found with (F(x) - F(y))·(x - y) < 0."
         if self.residual <= self.tol:
             yield f"F or a row is small, and at unit size the residual is {self.strict:.2e}."

@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -21,6 +22,11 @@ from ._sets import Box
 
 FORMAT_VERSION = 1
 _SPARSE_PARTS = ("data", "indices", "indptr", "shape")
+_KEYS = {
+    *("M", "P", "q", "A", "l", "u", "lb", "ub", "r", "blocks", "format_version"),
+    *(f"{matrix}_{part}" for matrix in "MPA" for part in _SPARSE_PARTS),
+    *("n", "m"),  # sizes, which published files carry
+}
 
 PathLike = str | os.PathLike[str]
 
@@ -112,9 +118,13 @@ def load(path: PathLike) -> Problem:
     """
     read_bytes(Path(path), 0)  # its errors name the file already
     try:
-        return _problem(read_arrays(Path(path)))
+        arrays = read_arrays(Path(path))
+        problem = _problem(arrays)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{path}: {error}") from error
+    if ignored := sorted(arrays.keys() - _KEYS):
+        warnings.warn(f"{path}: ignored the unknown keys {', '.join(ignored)}", stacklevel=2)
+    return problem
 
 
 def _matrix(arrays: dict[str, Any], key: str, columns: int) -> Matrix | None:

@@ -80,12 +80,18 @@ def vector(value: Any, name: str, size: int | None = None) -> Vector:
     return array
 
 
+def _filled(bound: Any, infinity: float) -> Any:
+    if isinstance(bound, list | tuple):
+        return [infinity if entry is None else entry for entry in bound]
+    return infinity if bound is None else bound
+
+
 def bounds(
     lower: Any, upper: Any, names: tuple[str, str], size: int | None = None
 ) -> tuple[Vector, Vector]:
     """Two vectors of one length. ``None`` is no bound, and a single value repeats."""
-    low = flat(-np.inf if lower is None else lower, names[0])
-    high = flat(np.inf if upper is None else upper, names[1])
+    low = flat(_filled(lower, -np.inf), names[0])
+    high = flat(_filled(upper, np.inf), names[1])
     if size is None:
         size = len(high) if len(low) == 1 else len(low)
     if len(low) != size:

@@ -86,8 +86,7 @@ def _box(bounds: Any, size: int) -> tuple[Vector, Vector]:
     if bounds is None or hasattr(bounds, "lb"):
         lower, upper = getattr(bounds, "lb", None), getattr(bounds, "ub", None)
     elif all(np.size(pair) == 2 for pair in bounds):
-        lower = [-np.inf if low is None else low for low, _ in bounds]
-        upper = [np.inf if high is None else high for _, high in bounds]
+        lower, upper = [low for low, _ in bounds], [high for _, high in bounds]
     else:
         raise ValueError("bounds must be a Bounds, or a (min, max) pair for each variable")
     return checked_bounds(lower, upper, ("the lower bounds", "the upper bounds"), size)

@@ -8,6 +8,7 @@ from fastvi_kernels.vectors import inner
 from numpy.typing import ArrayLike
 
 from ._auto import Auto, Named
+from ._blas import threads_for
 from ._driver import Callback, Monitor, Options
 from ._inputs import count, number, seconds, vector
 from ._maps import AffineMap
@@ -66,6 +67,7 @@ class Solver:
     ) -> None:
         """Replace the operator's offset, the rows' bounds or the domain. An error changes nothing.
 
+        ``None`` leaves a part as it is; infinity removes a bound.
         ``self.problem`` becomes a new ``Problem``; the one that was passed in stays as it is.
         """
         problem = self.problem._updated(q, lb, ub, domain)
@@ -79,8 +81,10 @@ class Solver:
         began = time.perf_counter()
         model = self.problem._model()
         start = self._start(model)
-        monitor = Monitor(model, start, Units.of(model, start[0]), self._options, began)
-        verdict = monitor.run(self._strategy.stages(monitor))
+        # A callable's own use of BLAS is not ours to limit.
+        with threads_for(model.n + model.m if isinstance(model.F, AffineMap) else 0):
+            monitor = Monitor(model, start, Units.of(model, start[0]), self._options, began)
+            verdict = monitor.run(self._strategy.stages(monitor))
         result = monitor.result(verdict, self._strategy.name)
         if result.status in ("solved", "max_iterations", "time_limit", "stopped"):
             self._x, self._multipliers = result.x.copy(), result.multipliers.copy()

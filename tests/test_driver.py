@@ -2,9 +2,10 @@ import pickle
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info
 
 import fastvi as vi
-from fastvi._workloads import cournot, obstacle, sparse_lcp
+from fastvi._workloads import cournot, dense_lcp, obstacle, sparse_lcp
 
 from .support import EVERY_METHOD, assert_solved, planted
 
@@ -40,6 +41,12 @@ def test_callback_stops_and_does_not_steer():
     watched = vi.solve(LARGE, callback=lambda it: seen.append(it.residual) or it.x.fill(np.nan))
     np.testing.assert_array_equal(watched.x, vi.solve(LARGE).x)
     assert len(seen) == watched.nit and seen[-1] == watched.residual
+
+
+def test_blas_threads_are_restored():
+    before = threadpool_info()
+    assert vi.solve(dense_lcp(200).problem()).success
+    assert threadpool_info() == before
 
 
 def test_nfev_counts_calls():

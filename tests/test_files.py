@@ -94,6 +94,12 @@ def test_bad_content(path, arrays, message):
         vi.load(write(path, **arrays))
 
 
+def test_a_misspelt_key_is_not_dropped_silently(path):
+    with pytest.warns(UserWarning, match="unknown keys LB"):
+        vi.load(write(path, **LCP, LB=[1, 1]))
+
+
+@pytest.mark.filterwarnings("ignore:.*unknown keys")
 def test_truncated_or_damaged_files_never_crash(path, rng):
     vi.save(path, planted(0).problem(sp.csr_array))
     if path.suffix == ".mat":  # uncompressed, so that no checksum hides the damage

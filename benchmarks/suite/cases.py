@@ -23,6 +23,7 @@ KERNELS = {
     for name, value in vars(importlib.import_module(module.name)).items()
     if callable(value) and hasattr(value, "twin")
 }
+KERNELS["largest"](np.ones(1))  # starts numba once, not in each process that asv forks
 
 
 def kernel_arguments(name: str, n: int) -> dict[str, Any]:
