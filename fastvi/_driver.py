@@ -110,13 +110,17 @@ class Monitor:
     ) -> None:
         self.model, self.options, self.tol, self._began = model, options, options.tol, began
         self.deadline = began + options.time_limit
-        self.units, self._residual = units, Residual(model, units)
+        self._residual = Residual(model, units)
         self.nit, self._names, self._history = 0, list[str](), list[tuple[int, float, float]]()
         self.best, self._last = start, (start[0], np.empty(model.n))
         self.residual, self.strict = self._residual(*start)
         self._last[1][:] = self._residual.Fx
         self._history.append((0, time.perf_counter() - began, self.residual))
         self.not_monotone = False
+
+    @property
+    def units(self) -> Units:
+        return self._residual.units
 
     @property
     def success(self) -> bool:
@@ -210,7 +214,7 @@ class Monitor:
         units = Units.of(self.model, x)
         if threshold <= units.F:
             return False
-        self.units = self._residual.units = units
+        self._residual.units = units
         return True
 
     def _watch_progress(self, stage: Stage, point: Point, strict: float) -> None:

@@ -7,7 +7,7 @@ from fastvi_kernels.vectors import squared_distance
 from .._driver import Stage, Stages
 from .._maps import AffineMap
 from .._methods import Settings
-from .._methods.base import Scales
+from .._methods.base import FIRST_PATIENCE, Scales
 from .._model import Point
 from .._result import Breakdown
 from .anderson import Anderson
@@ -91,7 +91,7 @@ class FirstOrder(Stage):
             return False
         if not 1e-30 < balance < 1e30:
             return False
-        scales.balance, scales.step, scales.patience = balance, None, 5
+        scales.balance, scales.step, scales.patience = balance, None, FIRST_PATIENCE
         return True
 
     def drift(self) -> Point:

@@ -46,7 +46,7 @@ class AffineNewton:
         if self._system is None and budget > 3.0 * self._refused:
             self._refused = budget
             if model.F.M.explicit and model.A.explicit and smoothing.fits(model.domain):
-                self._kkt = kkt = KKT(self.frame)
+                kkt = KKT(self.frame)
                 K = kkt.K if model.domain.is_polyhedron else smoothing.Smoothing(kkt).pattern()
                 self._system = plan(K, budget)
                 self._kkt = kkt if self._system else None
@@ -104,8 +104,9 @@ class NonlinearNewton:
             return None
         lower, upper = model.domain.bounding_box()
         base, columns = model.F(x), np.zeros((model.n, model.n))
+        least_size = 1e-2 * (vectors.largest(x) or 1.0)
         for j in range(model.n):
-            step = 1e-7 * max(abs(x[j]), 1e-2 * (vectors.largest(x) or 1.0))
+            step = 1e-7 * max(abs(x[j]), least_size)
             ahead, behind = min(step, upper[j] - x[j]), min(step, x[j] - lower[j])
             step = ahead if ahead >= behind else -behind
             moved = x.copy()

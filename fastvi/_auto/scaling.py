@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from fastvi_kernels import scaling, vectors
+from fastvi_kernels.projections import project_box
 from fastvi_kernels.scalars import Vector
 
 from .._domain import Domain, Family, membership
@@ -33,7 +34,7 @@ class Frame:
         """With ``clip``, ``x`` lands inside the bounds."""
         x, domain = point[0].copy(), self.original.domain
         if clip:
-            vectors.descend(x, point[0], 0.0, domain.lower, domain.upper)
+            project_box(x, domain.lower, domain.upper)
         return x, point[1].copy()
 
 

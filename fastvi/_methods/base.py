@@ -11,6 +11,8 @@ from .._matrices import norm
 from .._model import Model, Point
 from .._result import Breakdown, Status
 
+FIRST_PATIENCE = 5
+
 
 @dataclass(slots=True)
 class Scales:
@@ -20,7 +22,7 @@ class Scales:
     rows: float  # ‖A‖, or 1 if that is 0
     balance: float  # the distance that the multipliers travel, over the distance that x does
     step: float | None = None  # where backtracking has left it
-    patience: int = 5  # iterations before a steady step may grow
+    patience: int = FIRST_PATIENCE  # iterations before a steady step may grow
 
     @staticmethod
     def of(model: Model, x: Vector) -> "Scales":
