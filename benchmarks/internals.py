@@ -19,9 +19,9 @@ from scipy.sparse.linalg import splu
 from threadpoolctl import ThreadpoolController
 
 import fastvi as vi
-from fastvi import _linear
-from fastvi._assembly import as_matrix
-from fastvi._auto.anderson import MEMORY
+from fastvi._linalg.assembly import as_matrix
+from fastvi._linalg.factorisation import plan
+from fastvi._methods.anderson import MEMORY
 from fastvi._workloads import cournot, dense_lcp, obstacle
 
 from .harness import best_time, chosen, duration, header, row
@@ -169,7 +169,7 @@ def factorisation() -> None:
     header("Refactorising", "Ours", "SuperLU, same ordering")
     for n in (10**3, 10**4, 10**5):
         M = obstacle(n).M
-        system, size = _linear.plan(as_matrix(M, "M"), np.inf), M.shape[0]
+        system, size = plan(as_matrix(M, "M"), np.inf), M.shape[0]
         permuted = M[system._order][:, system._order].tocsc()
         theirs = partial(splu, permuted, "NATURAL", 0.0, options={"SymmetricMode": True})
         ours = partial(system.factor, np.zeros(size), np.ones(size, bool))

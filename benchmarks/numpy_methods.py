@@ -10,7 +10,7 @@ import numpy as np
 from fastvi_kernels.scalars import Vector
 
 import fastvi as vi
-from fastvi._methods.base import Scales
+from fastvi._methods.base import Tuning
 
 State = tuple[Vector, Vector, Vector]
 GAMMA, BETA, MU, SIGMA = 1.5, 0.3, 0.5, 0.9
@@ -34,7 +34,7 @@ class Pair:
         settings, iteration = ITERATIONS[method]
         state = [(np.ones(self.half), np.ones(self.half), np.zeros(self.half))]
         start = np.ones(2 * self.half), np.zeros(self.half)
-        compiled = settings._start(self.problem()._model(), start, Scales(1.0, 2**0.5, 1.0))
+        compiled = settings._start(self.problem()._model(), start, Tuning(1.0, 2**0.5, 1.0))
 
         def ours() -> Vector:
             compiled.predict()

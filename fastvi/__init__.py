@@ -1,20 +1,20 @@
 """Fast solvers for monotone variational inequalities."""
 
 from . import traffic
-from ._driver import Iterate
-from ._files import load, save
-from ._many import solve_many
+from ._driver.iterate import Iterate
+from ._driver.result import Result, Status
+from ._files.plots import plot_history
+from ._files.problems import load, save
+from ._frontends.complementarity import solve_lcp, solve_mcp
+from ._frontends.games import Player, solve_game
+from ._frontends.minimize import scipy_method
+from ._frontends.nearest import nearest_correlation, nearest_psd
+from ._frontends.qp import solve_qp
+from ._frontends.sweeps import solve_many
 from ._methods import ADM, LQP, PADM, PDPCM, PPDM
-from ._models.complementarity import solve_lcp, solve_mcp
-from ._models.games import Player, solve_game
-from ._models.nearest import nearest_correlation, nearest_psd
-from ._models.qp import solve_qp
-from ._operators import Affine, Function
-from ._plots import plot_history
-from ._problem import Block, Problem
-from ._result import Result, Status
-from ._scipy import scipy_method
-from ._sets import (
+from ._problem.operators import Affine, Function
+from ._problem.problem import Block, Problem
+from ._problem.sets import (
     Ball,
     Box,
     ConvexSet,
@@ -25,7 +25,7 @@ from ._sets import (
     SecondOrderCone,
     Simplex,
 )
-from ._solver import Solver, solve
+from ._solver.solver import Solver, solve
 
 __version__ = "0.1.0"
 

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse as sp
 
-from ._extras import require
-from ._operators import Affine
-from ._problem import Problem
-from ._result import Result, Status
-from ._sets import Box
-from ._solver import solve
+from ._driver.result import Result, Status
+from ._inputs.extras import require
+from ._problem.operators import Affine
+from ._problem.problem import Problem
+from ._problem.sets import Box
+from ._solver.solver import solve
 
 if TYPE_CHECKING:
     from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver

@@ -15,3 +15,8 @@ def data():
     if not os.environ.get("FASTVI_DATA"):
         pytest.skip("FASTVI_DATA does not name a folder of public test problems")
     return Path(os.environ["FASTVI_DATA"])
+
+
+@pytest.fixture(params=["problem.npz", "problem.mat"])
+def path(request, tmp_path):
+    return tmp_path / request.param

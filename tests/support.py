@@ -5,6 +5,7 @@ import sys
 from typing import NamedTuple
 
 import numpy as np
+from scipy.io import savemat
 
 import fastvi as vi
 
@@ -80,3 +81,11 @@ def planted(seed, sizes=(5, 4), m=3, coupled=False, inequalities=False, cubic=0.
         ub[0], lb[1], lb[2], ub[2] = np.inf, lb[1] - 3, lb[2] - 1, ub[2] + 2
     q = force + A.T @ multipliers - M @ x - cubic * x**3
     return Planted(M, q, A, lb, ub, x, multipliers, sizes, cubic)
+
+
+LCP = {"M": [[2.0, 1], [-1, 2]], "q": [-4.0, 5]}
+
+
+def write(path, **arrays):
+    savemat(path, arrays) if path.suffix == ".mat" else np.savez(path, **arrays)
+    return path

@@ -1,4 +1,4 @@
-"""The five methods, one a file, and the pieces that they share."""
+"""The five methods, one a file, the pieces that they share, and scaling and acceleration."""
 
 from .adm import ADM
 from .lqp import LQP

@@ -8,19 +8,15 @@ from fastvi_kernels import steps, vectors
 from fastvi_kernels.projections import project_box
 from fastvi_kernels.scalars import Entries
 
-from .._inputs import compact
-from .._maps import AffineMap
-from .._model import Model, Point
-from .._result import Breakdown, Status
-from .base import Method, Scales
+from .._driver.result import Breakdown, Status
+from .._linalg.entries import compact
+from .._problem.evaluators import AffineEvaluator
+from .._problem.model import Model, Point
+from .base import Method, Term, Tuning
 from .settings import Settings
+from .step_size import Backtracking, StepSize
 
-# Backtracking watches the strain ‖d - Δ‖/‖Δ‖, which is proportional to β. Below 1 it gives
-# φ >= (1 - strain) ‖Δ‖²; unlike φ, it also sees the skew part of F.
-_MOST_STRAIN, _AIMED_STRAIN, _SLACK_STRAIN, _IDLE_STRAIN = 0.9, 0.8, 0.6, 0.01
-_MOST_GROWTH = 2.0
 _MOST_TRIALS = 80
-_LONGEST_STEP = 1e60
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,8 +44,8 @@ class ADM(Settings):
         if self.variant and (self.beta is None or self.multiplier_step is not None):
             raise ValueError("variant='printed' needs beta, and takes no multiplier_step")
 
-    def _start(self, model: Model, start: Point, scales: Scales) -> Method:
-        return Adm(model, start, self, scales)
+    def _start(self, model: Model, start: Point, tuning: Tuning) -> Method:
+        return (PrintedAdm if self.variant else Adm)(model, start, self, tuning)
 
 
 class Adm(Method):
@@ -57,81 +53,75 @@ class Adm(Method):
 
     backtracks = True
 
-    def __init__(self, model: Model, start: Point, settings: ADM, scales: Scales) -> None:
-        super().__init__(model, start, settings.gamma or 1.5, scales)
+    def __init__(self, model: Model, start: Point, settings: ADM, tuning: Tuning) -> None:
+        super().__init__(model, start, settings.gamma or 1.5, tuning)
         self._settings, self._has_rows = settings, model.m > 0
-        self._is_affine = isinstance(model.F, AffineMap)
+        self._is_affine = isinstance(model.F, AffineEvaluator)
         self._Fx, self._new_Fx, self._d = np.empty((3, model.n))
         self._finite_x = self.x if self._is_affine else self.x.copy()  # where F last had a value
         self._Ax, self._change = np.empty((2, model.m))
         self._pull, self._push = np.empty((2, model.n if model.m else 0))
-        self._no_rows: tuple[Entries, np.ndarray] = (0.0, self._Fx)
+        self._zero: Term = (0.0, self._Fx)
         self._row_bounds = compact(model.lb), compact(model.ub)
         self._signs = tuple(map(compact, model.multiplier_bounds()))
-        self._printed_bound = self._lower_bound() if settings.variant else None
         self.error = math.inf  # ‖d‖/β: without rows, how far the predictor is from solving the VI
         self.configure()
 
     def configure(self) -> None:
-        scales = self.scales
-        guess = _AIMED_STRAIN / (scales.slope + scales.balance * scales.rows * self._has_rows or 1)
-        self.beta = self._settings.beta or scales.step or guess
-        self._growth, self._peak, self._held = 1.0, 0.0, 0  # the strain and steps at this β
+        settings, tuning = self._settings, self.tuning
+        self.step_size = (
+            StepSize(settings.beta) if settings.beta else Backtracking(tuning, self._has_rows)
+        )
         self.revision += 1
 
-    @property
-    def sigma(self) -> float:
-        settings = self._settings
-        return settings.multiplier_step or settings.beta or self.scales.balance**2 * self.beta
-
     def metric(self) -> tuple[Entries, Entries]:
-        return 1.0 / self.beta, 1.0 / self.sigma
+        beta = self.step_size.beta
+        return 1.0 / beta, 1.0 / self._sigma(beta)
 
     def predict(self) -> None:
-        model, x, new_x = self.model, self.x, self.new_x
-        model.F.evaluate(self._Fx, x)
-        if not self._is_affine and not math.isfinite(vectors.largest(self._Fx)):
-            x[:] = self._finite_x
-            model.F.evaluate(self._Fx, x)
-        c, pull = model.A.T.term(self.multipliers, self._pull) if self._has_rows else self._no_rows
-        beta, dual, push = self.beta * self._growth, 0.0, self._no_rows
+        rule = self.step_size
+        self._evaluate_at_iterate()
+        pull = self.model.A.T.term(self.multipliers, self._pull) if self._has_rows else self._zero
+        beta = rule.first_trial
         for _ in range(_MOST_TRIALS):
-            self._backward(c, pull, beta)
-            model.F.evaluate(self._new_Fx, new_x)
-            if self._has_rows:
-                sigma = self.sigma * (1.0 if self._settings.beta else beta / self.beta)
-                sigma = self._settings.multiplier_step or sigma
-                model.A.apply(self._Ax, new_x)
-                dual = (beta / sigma) * steps.multiplier_step(
-                    self.new_multipliers,
-                    self._change,
-                    self.multipliers,
-                    self._Ax,
-                    sigma,
-                    *self._row_bounds,
-                )
-                push = model.A.T.term(self._change, self._push)
-            moved, phi, squares = steps.adm_direction(
-                self._d, x, new_x, self._Fx, self._new_Fx, *push, beta
-            )
+            moved, phi, squares, dual = self._step(pull, beta)
             strain = math.sqrt(abs(squares - 2.0 * phi + moved) / (moved + dual or 1.0))
-            if strain <= _MOST_STRAIN or (self._settings.beta and math.isfinite(strain)):
+            if strain <= rule.most_strain:
                 break
-            beta *= max(_AIMED_STRAIN / strain, 0.1) if math.isfinite(strain) else 0.25
+            beta = rule.shortened(beta, strain)
         else:
             raise Breakdown(Status.stalled if math.isfinite(strain) else self._failure())
-        if not self._is_affine:
-            self._finite_x[:] = new_x
-        self._adapt(beta, strain)
-        phi = self._printed_bound * (moved + dual) if self._printed_bound else phi + dual
-        self._set_length(phi, squares + dual, moved + dual, "beta is too large for this problem.")
+        self.revision += rule.accept(beta, strain, self.steady)
+        self._accept(phi + dual, squares + dual, moved + dual)
         self.gap /= beta
         self.error = math.sqrt(squares) / beta
 
+    def _step(self, pull: Term, beta: float) -> tuple[float, float, float, float]:
+        """Returns ``‖Δx‖²``, ``Δx·d``, ``‖d‖²``, and ``(β/σ) ‖Δλ‖²``, which adds to all three."""
+        model, x, new_x, dual, push = self.model, self.x, self.new_x, 0.0, self._zero
+        # x̃ = P[x - β (F(x) - Aᵀλ)]
+        self._forward_backward(*pull, beta)
+        model.F.evaluate(self._new_Fx, new_x)
+        if self._has_rows:
+            # λ̃ = σ (clip(v, lb, ub) - v), with v = A x̃ - λ/σ
+            sigma = self._sigma(beta)
+            model.A.apply(self._Ax, new_x)
+            multipliers = self.new_multipliers, self._change, self.multipliers
+            dual = (beta / sigma) * steps.multiplier_step(
+                *multipliers, self._Ax, sigma, *self._row_bounds
+            )
+            push = model.A.T.term(self._change, self._push)
+        # d = Δx + β (AᵀΔλ - F(x) + F(x̃))
+        moved, phi, squares = steps.adm_direction(
+            self._d, x, new_x, self._Fx, self._new_Fx, *push, beta
+        )
+        return moved, phi, squares, dual
+
     def correct(self, length: float) -> None:
+        """``w = P[w - length (d, Δλ)]``."""
         domain = self.model.domain
         vectors.descend(self.x, self._d, length, domain.lower, domain.upper)
-        domain.finish(self.x)
+        domain.project_sets(self.x)
         if self._has_rows:
             vectors.descend(self.multipliers, self._change, length, *self._signs)
 
@@ -140,40 +130,52 @@ class Adm(Method):
         if self._has_rows:
             project_box(self.multipliers, *self._signs)
 
-    def _backward(self, c: Entries, pull: np.ndarray, beta: float) -> None:
-        """``x̃ = P[x - β (F(x) - Aᵀλ)]``."""
+    def _forward_backward(self, c: Entries, pull: np.ndarray, beta: float) -> None:
         domain = self.model.domain
         steps.forward_step(self.new_x, self.x, self._Fx, c, pull, beta, domain.lower, domain.upper)
-        domain.finish(self.new_x)
+        domain.project_sets(self.new_x)
 
-    def _adapt(self, beta: float, strain: float) -> None:
-        if self._settings.beta:
-            return
-        if beta < self.beta * self._growth:  # each step back makes it slower to grow again
-            self.scales.patience *= 2
-        if beta != self.beta:
-            self.beta = self.scales.step = beta
-            self.revision += 1
-            self._peak, self._held = 0.0, 0
-        self._peak, self._held, self._growth = max(self._peak, strain), self._held + 1, 1.0
-        if beta > _LONGEST_STEP:
-            return
-        if strain < _IDLE_STRAIN:
-            self._growth = 3.0
-        elif self._peak < _SLACK_STRAIN and (self._held >= self.scales.patience or not self.steady):
-            self._growth = min(_AIMED_STRAIN / self._peak, _MOST_GROWTH)
-        elif not self.steady:
-            self._peak = 0.0
+    def _sigma(self, beta: float) -> float:
+        """Unless it is given, it keeps its ratio to β."""
+        settings, held = self._settings, self.step_size.beta
+        return (
+            settings.multiplier_step
+            or settings.beta
+            or self.tuning.balance**2 * held * (beta / held)
+        )
+
+    def _evaluate_at_iterate(self) -> None:
+        """Where the correction has led to no value of F, go back to the last predictor."""
+        self.model.F.evaluate(self._Fx, self.x)
+        if not self._is_affine and not math.isfinite(vectors.largest(self._Fx)):
+            self.x[:] = self._finite_x
+            self.model.F.evaluate(self._Fx, self.x)
+
+    def _accept(self, phi: float, squares: float, moved: float) -> None:
+        if not self._is_affine:
+            self._finite_x[:] = self.new_x
+        self._set_length(phi, squares, moved, "beta is too large for this problem.")
 
     def _failure(self) -> Status:
         overflowed = self._is_affine or not vectors.largest(self.x) < 1e20
         return Status.diverged if overflowed else Status.not_finite
 
+
+class PrintedAdm(Adm):
+    """The paper's step, which takes the lower bound ``(1 - β (L + ‖A‖/2)) ‖Δ‖²`` for φ."""
+
+    def configure(self) -> None:
+        super().configure()
+        self._bound = self._lower_bound()
+
+    def _accept(self, phi: float, squares: float, moved: float) -> None:
+        super()._accept(self._bound * moved, squares, moved)
+
     def _lower_bound(self) -> float:
         F, beta = self.model.F, self._settings.beta or 0.0
-        if self._settings.lipschitz is None and not isinstance(F, AffineMap):
+        if self._settings.lipschitz is None and not isinstance(F, AffineEvaluator):
             raise ValueError("variant='printed' needs lipschitz when the operator is a callable")
-        L = self._settings.lipschitz or (F.M.norm(100) if isinstance(F, AffineMap) else 0.0)
+        L = self._settings.lipschitz or (F.M.norm(100) if isinstance(F, AffineEvaluator) else 0.0)
         limit = L + self.model.A.norm(100) / 2
         if beta * limit >= 1.0:
             raise ValueError(f"beta must be below 2 / (2 L + ‖A‖) = {1 / limit:g}, not {beta:g}")

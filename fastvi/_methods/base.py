@@ -7,15 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 from fastvi_kernels.scalars import Entries, Vector
 
-from .._matrices import norm
-from .._model import Model, Point
-from .._result import Breakdown, Status
+from .._driver.result import Breakdown, Status
+from .._linalg.matrices import norm
+from .._problem.model import Model, Point
 
 FIRST_PATIENCE = 5
+Term = tuple[Entries, Vector]  # a matrix product in two factors; see Matrix.term
 
 
 @dataclass(slots=True)
-class Scales:
+class Tuning:
     """The sizes from which default parameters follow. A ``Solver`` keeps them between solves."""
 
     slope: float  # of F
@@ -25,7 +26,7 @@ class Scales:
     patience: int = FIRST_PATIENCE  # iterations before a steady step may grow
 
     @staticmethod
-    def of(model: Model, x: Vector) -> "Scales":
+    def of(model: Model, x: Vector) -> "Tuning":
         slope, rows = model.F.slope(x, model.domain), model.A.norm(8) or 1.0
         stiffness = slope
         if not slope:  # a constant F: its size over a guess at the distance to the solution
@@ -33,7 +34,7 @@ class Scales:
             violation = norm(Ax - np.clip(Ax, model.lb, model.ub)) / rows
             distance = max(norm(x), violation) or math.sqrt(model.n)
             stiffness = norm(model.F(x)) / distance or 1.0
-        return Scales(slope, rows, stiffness / rows)
+        return Tuning(slope, rows, stiffness / rows)
 
 
 class Method(ABC):
@@ -45,8 +46,8 @@ class Method(ABC):
 
     backtracks = False  # whether it finds the slope of F by itself
 
-    def __init__(self, model: Model, start: Point, gamma: float, scales: Scales) -> None:
-        self.model, self.gamma, self.scales = model, gamma, scales
+    def __init__(self, model: Model, start: Point, gamma: float, tuning: Tuning) -> None:
+        self.model, self.gamma, self.tuning = model, gamma, tuning
         self.w = np.concatenate(start)
         self.predicted = self.w.copy()
         self.x, self.multipliers = self.w[: model.n], self.w[model.n :]
@@ -56,7 +57,7 @@ class Method(ABC):
 
     @abstractmethod
     def configure(self) -> None:
-        """Choose from ``scales`` the parameters that the settings leave out."""
+        """Choose from ``tuning`` the parameters that the settings leave out."""
 
     @abstractmethod
     def predict(self) -> None: ...

@@ -7,11 +7,11 @@ import numpy as np
 from fastvi_kernels import vectors
 from fastvi_kernels.scalars import Entries
 
-from .._assembly import gram, slices
-from .._maps import AffineMap, Map
-from .._matrices import Diagonal, Matrix
-from .._model import Model, Point
-from .base import Method, Scales
+from .._linalg.assembly import gram, slices
+from .._linalg.matrices import Diagonal, Matrix
+from .._problem.evaluators import AffineEvaluator, Evaluator
+from .._problem.model import Model, Point
+from .base import Method, Tuning
 from .lqp_blocks import LqpBlock, lqp_block
 from .settings import Settings
 from .subproblems import least_weight
@@ -54,7 +54,7 @@ class LQP(Settings):
             domain = model.domain.part(block)
             if domain.is_psd_cone:
                 A = model.A.block(slice(0, model.m), block) if model.m else Diagonal(0.0, 0)
-                if not (isinstance(f, AffineMap) and _is_scalar(f.M) and _is_scalar(A)):
+                if not (isinstance(f, AffineEvaluator) and _is_scalar(f.M) and _is_scalar(A)):
                     return "M and A to be multiples of the identity on a PSDCone"
                 if block.start and (model.lb < model.ub).any():
                     return "equality rows when the second block is a PSDCone"
@@ -62,8 +62,8 @@ class LQP(Settings):
                 return "each block to be NonNegative or a PSDCone"
         return None
 
-    def _start(self, model: Model, start: Point, scales: Scales) -> Method:
-        return Lqp(model, start, self, scales)
+    def _start(self, model: Model, start: Point, tuning: Tuning) -> Method:
+        return Lqp(model, start, self, tuning)
 
 
 def _is_scalar(matrix: Matrix) -> bool:
@@ -73,8 +73,8 @@ def _is_scalar(matrix: Matrix) -> bool:
 class Lqp(TwoBlock):
     """``G = diag((1 + μ) R + AᵀHA, (1 + μ) S + BᵀHB, H⁻¹)``."""
 
-    def __init__(self, model: Model, start: Point, settings: LQP, scales: Scales) -> None:
-        super().__init__(model, start, settings.gamma or 1.8, scales)
+    def __init__(self, model: Model, start: Point, settings: LQP, tuning: Tuning) -> None:
+        super().__init__(model, start, settings.gamma or 1.8, tuning)
         self._settings, self._sigma = settings, settings.sigma or 0.95
         self._mu = settings.mu or 0.1
         self._f, self._g = self._separate()
@@ -88,10 +88,10 @@ class Lqp(TwoBlock):
         self._x = self._block(self.first, self._f, self._settings.R, "R")
         self._y = self._block(self.second, self._g, self._settings.S, "S")
 
-    def _block(self, side: Side, f: Map, given: Any, name: str) -> LqpBlock:
-        scales = self.scales
-        default = max(0.25 * self._curvature(side), least_weight(f, scales.slope))
-        R = self._proximal(given or default or scales.balance * scales.rows, name, side)
+    def _block(self, side: Side, f: Evaluator, given: Any, name: str) -> LqpBlock:
+        tuning = self.tuning
+        default = max(0.25 * self._curvature(side), least_weight(f, tuning.slope))
+        R = self._proximal(given or default or tuning.balance * tuning.rows, name, side)
         assert isinstance(R, Diagonal)
         return lqp_block(side, f, gram(side.A, self.H), R.entries, self._mu)
 

@@ -12,13 +12,13 @@ from fastvi_kernels import lqp, vectors
 from fastvi_kernels.projections import project_box
 from fastvi_kernels.scalars import Entries, Vector
 
-from .._assembly import add
-from .._domain import spectral
-from .._maps import AffineMap, Map, Tally
-from .._matrices import Diagonal, Matrix
-from .._model import Model
+from .._linalg.assembly import add
+from .._linalg.matrices import Diagonal, Matrix
+from .._problem.evaluators import AffineEvaluator, Evaluator, Tally
+from .._problem.layout import spectral
+from .._problem.model import Model
 from .adm import ADM, Adm
-from .base import Scales
+from .base import Tuning
 from .subproblems import Iterative, subproblem
 from .two_block import Side
 
@@ -26,12 +26,12 @@ _INSIDE = 0.01  # where a start on the boundary moves to, relative to its other 
 
 
 class LqpBlock(ABC):
-    def __init__(self, side: Side, f: Map, K: Matrix, r: Entries, mu: float) -> None:
+    def __init__(self, side: Side, f: Evaluator, K: Matrix, r: Entries, mu: float) -> None:
         self.side, self.f, self.K, self.r, self.mu = side, f, K, r, mu
         self.G = add(K, Diagonal((1.0 + mu) * r, side.size))
         self._value = np.empty(side.size)
         least = float(np.min(r, initial=np.inf))
-        zero = AffineMap(Diagonal(0.0, side.size), 0.0, Tally())
+        zero = AffineEvaluator(Diagonal(0.0, side.size), 0.0, Tally())
         self._project = subproblem(zero, self.G, side.domain, least).solve
         self._target = side.x.copy()
 
@@ -63,7 +63,7 @@ class LqpBlock(ABC):
 class Componentwise(LqpBlock):
     """``f`` and ``K`` are diagonal: one root an entry, and ``P_G`` is a clip."""
 
-    def __init__(self, side: Side, f: AffineMap, K: Diagonal, r: Entries, mu: float) -> None:
+    def __init__(self, side: Side, f: AffineEvaluator, K: Diagonal, r: Entries, mu: float) -> None:
         super().__init__(side, f, K, r, mu)
         assert isinstance(f.M, Diagonal)
         self._slope, self._offset, self._stiffness = f.M.entries, f.q, K.entries
@@ -118,7 +118,7 @@ class _RootSteps(Adm):
 
     block: LqpBlock
 
-    def _backward(self, c: Entries, pull: Vector, beta: float) -> None:
+    def _forward_backward(self, c: Entries, pull: Vector, beta: float) -> None:
         block, side = self.block, self.block.side
         equation = 0.0, self._Fx, 1.0 / beta, self.x, c, pull
         lqp.lqp_root(self.new_x, side.x, *equation, block.r, block.mu, side.domain.upper)
@@ -129,8 +129,8 @@ class _RootIteration(Iterative):
         self._block = block
         super().__init__(block.f, block.K, block.side.domain, float(np.min(block.r)))
 
-    def _inner_method(self, model: Model, scales: Scales) -> Adm:
-        inner = _RootSteps(model, (np.zeros(model.n), np.empty(0)), ADM(), scales)
+    def _inner_method(self, model: Model, tuning: Tuning) -> Adm:
+        inner = _RootSteps(model, (np.zeros(model.n), np.empty(0)), ADM(), tuning)
         inner.block = self._block
         return inner
 
@@ -138,7 +138,7 @@ class _RootIteration(Iterative):
 class Coupled(LqpBlock):
     """Any other block on an orthant: the root is the inner step of an iteration."""
 
-    def __init__(self, side: Side, f: Map, K: Matrix, r: Entries, mu: float) -> None:
+    def __init__(self, side: Side, f: Evaluator, K: Matrix, r: Entries, mu: float) -> None:
         super().__init__(side, f, K, r, mu)
         self._iteration = _RootIteration(self)
 
@@ -148,8 +148,8 @@ class Coupled(LqpBlock):
         return float(vectors.squared_distance(side.x, self.r, side.new_x))
 
 
-def lqp_block(side: Side, f: Map, K: Matrix, r: Entries, mu: float) -> LqpBlock:
-    if isinstance(f, AffineMap) and isinstance(f.M, Diagonal) and isinstance(K, Diagonal):
+def lqp_block(side: Side, f: Evaluator, K: Matrix, r: Entries, mu: float) -> LqpBlock:
+    if isinstance(f, AffineEvaluator) and isinstance(f.M, Diagonal) and isinstance(K, Diagonal):
         if side.domain.is_box:
             return Componentwise(side, f, K, r, mu)
         if all(np.ndim(entries) == 0 for entries in (f.M.entries, K.entries, r)):

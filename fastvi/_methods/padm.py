@@ -7,10 +7,10 @@ import numpy as np
 from fastvi_kernels import steps, vectors
 from fastvi_kernels.scalars import Entries, Vector, at
 
-from .._maps import AffineMap, Map
-from .._matrices import Diagonal
-from .._model import Model, Point
-from .base import Method, Scales
+from .._linalg.matrices import Diagonal
+from .._problem.evaluators import AffineEvaluator, Evaluator
+from .._problem.model import Model, Point
+from .base import Method, Tuning
 from .settings import Settings
 from .subproblems import least_weight, subproblem
 from .two_block import TwoBlock, lacks_two_blocks
@@ -46,14 +46,14 @@ class PADM(Settings):
     def _lacks(self, model: Model) -> str | None:
         return lacks_two_blocks(model, separable=False)
 
-    def _start(self, model: Model, start: Point, scales: Scales) -> Method:
-        return Padm(model, start, self, scales)
+    def _start(self, model: Model, start: Point, tuning: Tuning) -> Method:
+        return Padm(model, start, self, tuning)
 
 
-class Restricted(Map):
+class Restricted(Evaluator):
     """One block of F as a function of that block, the other held where ``hold`` put it."""
 
-    def __init__(self, F: Map, own: slice, other: slice) -> None:
+    def __init__(self, F: Evaluator, own: slice, other: slice) -> None:
         self._F, self._own, self._other = F, own, other
         self.size, self.tally = own.stop - own.start, F.tally
         self._point, self._value = np.zeros((2, F.size))
@@ -67,10 +67,10 @@ class Restricted(Map):
         out[:] = self._value[self._own]
 
 
-class RestrictedAffine(AffineMap):
+class RestrictedAffine(AffineEvaluator):
     """The same for an affine F, so that its subproblem can have a closed form or a factor."""
 
-    def __init__(self, F: AffineMap, own: slice, other: slice) -> None:
+    def __init__(self, F: AffineEvaluator, own: slice, other: slice) -> None:
         self._offset = np.empty(own.stop - own.start)
         super().__init__(F.M.block(own, own), self._offset, F.tally)
         self._coupling, self._own_q = F.M.block(own, other), at(F.q, own)
@@ -82,24 +82,24 @@ class RestrictedAffine(AffineMap):
 class Padm(TwoBlock):
     """``G = diag(δI, Q + BᵀHB, H⁻¹)``."""
 
-    def __init__(self, model: Model, start: Point, settings: PADM, scales: Scales) -> None:
-        super().__init__(model, start, settings.gamma or 1.4, scales)
+    def __init__(self, model: Model, start: Point, settings: PADM, tuning: Tuning) -> None:
+        super().__init__(model, start, settings.gamma or 1.4, tuning)
         self._settings, self._growth = settings, 1.0
         F, x, y = self.model.F, self.first.block, self.second.block
         self._held: list[Restricted | RestrictedAffine] = []
         parts = self._separate()
         if not parts:
             for own, other in ((x, y), (y, x)):
-                if isinstance(F, AffineMap):
+                if isinstance(F, AffineEvaluator):
                     self._held.append(RestrictedAffine(F, own, other))
                 else:
                     self._held.append(Restricted(F, own, other))
-        self._f, self._g = parts or list[Map](self._held)
+        self._f, self._g = parts or list[Evaluator](self._held)
         self._c, self._d = np.zeros((2, self.first.size))
         self.configure()
 
     def configure(self) -> None:
-        settings, slope, x, y = self._settings, self.scales.slope, self.first, self.second
+        settings, slope, x, y = self._settings, self.tuning.slope, self.first, self.second
         self._set_penalty(settings.H)
         coupling = 0.5 * slope if self._held else 0.0
         default = max(0.3 * self._curvature(x), least_weight(self._f, slope), coupling)
@@ -119,7 +119,7 @@ class Padm(TwoBlock):
             if not phi < _LEAST_PHI * moved or self._settings.Q is not None or not self._held:
                 break
             self._growth *= 2.0
-            self.scales.slope = self.scales.slope or self._delta
+            self.tuning.slope = self.tuning.slope or self._delta
             self.configure()
         self._set_length(phi, squares, moved, "Q or delta is too small for the coupling.")
 

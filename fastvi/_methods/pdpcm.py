@@ -8,12 +8,13 @@ import numpy as np
 from fastvi_kernels import steps, vectors
 from fastvi_kernels.scalars import Entries
 
-from .._assembly import slices
-from .._inputs import compact, flat, number
-from .._linear import inverse
-from .._matrices import Diagonal
-from .._model import Model, Point
-from .base import Method, Scales
+from .._inputs.values import flat, number
+from .._linalg.assembly import slices
+from .._linalg.entries import compact
+from .._linalg.factorisation import inverse
+from .._linalg.matrices import Diagonal
+from .._problem.model import Model, Point
+from .base import Method, Tuning
 from .settings import Settings, parameter
 from .subproblems import is_diagonal, least_weight, subproblem
 from .two_block import lacks_separability
@@ -50,15 +51,15 @@ class PDPCM(Settings):
     def _lacks(self, model: Model) -> str | None:
         return lacks_separability(model)
 
-    def _start(self, model: Model, start: Point, scales: Scales) -> Method:
-        return Pdpcm(model, start, self, scales)
+    def _start(self, model: Model, start: Point, tuning: Tuning) -> Method:
+        return Pdpcm(model, start, self, tuning)
 
 
 class Pdpcm(Method):
     """``G = H``, by default ``diag(rᵢ, 1/β)``."""
 
-    def __init__(self, model: Model, start: Point, settings: PDPCM, scales: Scales) -> None:
-        super().__init__(model, start, settings.gamma or 1.4, scales)
+    def __init__(self, model: Model, start: Point, settings: PDPCM, tuning: Tuning) -> None:
+        super().__init__(model, start, settings.gamma or 1.4, tuning)
         self._settings = settings
         self._direction = np.empty(len(self.w))
         self._d, self._change = self._direction[: model.n], self._direction[model.n :]
@@ -85,18 +86,18 @@ class Pdpcm(Method):
         self.revision += 1
 
     def _weights(self) -> list[float]:
-        settings, scales, count = self._settings, self.scales, len(self.model.blocks)
+        settings, tuning, count = self._settings, self.tuning, len(self.model.blocks)
         if settings.r is not None:
             weights = flat(settings.r, "r, which needs one weight a block,", count)
             return [float(weight) for weight in weights]
-        penalty = settings.beta or scales.balance / scales.rows
-        coupling = penalty * scales.rows**2 if self.model.m or not scales.slope else 0.0
-        return [max(coupling, least_weight(self.model.F, scales.slope))] * count
+        penalty = settings.beta or tuning.balance / tuning.rows
+        coupling = penalty * tuning.rows**2 if self.model.m or not tuning.slope else 0.0
+        return [max(coupling, least_weight(self.model.F, tuning.slope))] * count
 
     def _step(self) -> float:
         model, settings = self.model, self._settings
         if settings.r is None:
-            return settings.beta or float(np.max(self._r)) / self.scales.rows**2
+            return settings.beta or float(np.max(self._r)) / self.tuning.rows**2
         weighted = model.A.scaled(np.ones(model.m), np.ones(model.n) / np.sqrt(self._r))
         load = weighted.norm(50) ** 2
         if settings.beta and settings.beta * load >= 4.0:

@@ -6,9 +6,9 @@ from typing import Any
 from fastvi_kernels import vectors
 from fastvi_kernels.scalars import Entries
 
-from .._linear import inverse
-from .._model import Model, Point
-from .base import Method, Scales
+from .._linalg.factorisation import inverse
+from .._problem.model import Model, Point
+from .base import Method, Tuning
 from .settings import Settings
 from .subproblems import least_weight, subproblem
 from .two_block import TwoBlock, lacks_two_blocks
@@ -44,21 +44,21 @@ class PPDM(Settings):
     def _lacks(self, model: Model) -> str | None:
         return lacks_two_blocks(model, separable=True)
 
-    def _start(self, model: Model, start: Point, scales: Scales) -> Method:
-        return Ppdm(model, start, self, scales)
+    def _start(self, model: Model, start: Point, tuning: Tuning) -> Method:
+        return Ppdm(model, start, self, tuning)
 
 
 class Ppdm(TwoBlock):
     """``G = diag(N, (τH)⁻¹)`` with ``N = diag(AᵀHA + R, BᵀHB + S)``."""
 
-    def __init__(self, model: Model, start: Point, settings: PPDM, scales: Scales) -> None:
-        super().__init__(model, start, settings.gamma or 1.5, scales)
+    def __init__(self, model: Model, start: Point, settings: PPDM, tuning: Tuning) -> None:
+        super().__init__(model, start, settings.gamma or 1.5, tuning)
         self._settings, self._tau = settings, settings.tau or 1.0
         self._f, self._g = self._separate()
         self.configure()
 
     def configure(self) -> None:
-        settings, slope, x, y = self._settings, self.scales.slope, self.first, self.second
+        settings, slope, x, y = self._settings, self.tuning.slope, self.first, self.second
         self._set_penalty(settings.H)
         self._Nx, least_x = self._full_metric(settings.R, "R", x, least_weight(self._f, slope))
         self._Ny, least_y = self._full_metric(settings.S, "S", y, least_weight(self._g, slope))

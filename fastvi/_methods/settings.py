@@ -6,11 +6,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._assembly import as_matrix, sized
-from .._inputs import number
-from .._matrices import Diagonal, Matrix, norm, signs
-from .._model import Model, Point
-from .base import Method, Scales
+from .._inputs.values import number
+from .._linalg.assembly import as_matrix, sized
+from .._linalg.matrices import Diagonal, Matrix, norm, signs
+from .._problem.model import Model, Point
+from .base import Method, Tuning
 
 _EIGENVALUE_LIMIT = 1000  # larger matrices are checked by probing
 
@@ -44,7 +44,7 @@ class Settings(ABC):
         return None
 
     @abstractmethod
-    def _start(self, model: Model, start: Point, scales: Scales) -> Method: ...
+    def _start(self, model: Model, start: Point, tuning: Tuning) -> Method: ...
 
     def _check_numbers(self, *names: str, low: float = 0.0, high: float = np.inf) -> None:
         for name in names:

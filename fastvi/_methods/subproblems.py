@@ -10,15 +10,15 @@ import numpy as np
 from fastvi_kernels import steps, vectors
 from fastvi_kernels.scalars import Entries, Vector
 
-from .._assembly import add
-from .._domain import Domain
-from .._inputs import compact
-from .._linear import System, plan
-from .._maps import AffineMap, Map
-from .._matrices import Diagonal, Matrix, Sparse, norm
-from .._model import Model
+from .._linalg.assembly import add
+from .._linalg.entries import compact
+from .._linalg.factorisation import System, plan
+from .._linalg.matrices import Diagonal, Matrix, Sparse, norm
+from .._problem.evaluators import AffineEvaluator, Evaluator
+from .._problem.layout import Layout
+from .._problem.model import Model
 from .adm import ADM, Adm
-from .base import Scales
+from .base import Tuning
 
 _FACTOR_BUDGET = 2000  # products with the matrix that one factorisation may cost
 _ACCURACY = 1e-4  # of an inner solve, relative to the outer step, so it tightens as that shrinks
@@ -33,8 +33,8 @@ def squared_norm(N: Matrix, x: Vector, y: Vector) -> float:
     return float(vectors.inner(difference, 1.0, N @ difference))
 
 
-def is_diagonal(f: Map) -> bool:
-    return isinstance(f, AffineMap) and isinstance(f.M, Diagonal)
+def is_diagonal(f: Evaluator) -> bool:
+    return isinstance(f, AffineEvaluator) and isinstance(f.M, Diagonal)
 
 
 class Subproblem(ABC):
@@ -44,7 +44,7 @@ class Subproblem(ABC):
 
 
 class ClosedForm(Subproblem):
-    def __init__(self, f: AffineMap, N: Diagonal, total: Entries, domain: Domain) -> None:
+    def __init__(self, f: AffineEvaluator, N: Diagonal, total: Entries, domain: Layout) -> None:
         self._f, self._N, self._inverse, self._domain = f, N.entries, 1.0 / total, domain
         self._is_box = domain.is_box
 
@@ -56,12 +56,12 @@ class ClosedForm(Subproblem):
         )
         if self._is_box:
             return moved
-        domain.finish(out)
+        domain.project_sets(out)
         return float(vectors.squared_distance(x, N, out))
 
 
 class Factored(Subproblem):
-    def __init__(self, f: AffineMap, N: Matrix, system: System) -> None:
+    def __init__(self, f: AffineEvaluator, N: Matrix, system: System) -> None:
         self._f, self._N, self._system = f, N, system
         # The shift only matters where R = 0 leaves the matrix singular.
         system.factor(np.full(f.size, 1e-13 * N.largest()), np.ones(f.size, bool))
@@ -71,10 +71,10 @@ class Factored(Subproblem):
         return squared_norm(self._N, x, out)
 
 
-class Shifted(Map):
+class Shifted(Evaluator):
     """``t -> f(t) + N (t - x) - c pull``."""
 
-    def __init__(self, f: Map, N: Matrix) -> None:
+    def __init__(self, f: Evaluator, N: Matrix) -> None:
         self._f, self._N, self.size, self.tally = f, N, f.size, f.tally
         self.x, self._offset, self._difference, self._image = np.zeros((4, f.size))
 
@@ -91,16 +91,16 @@ class Shifted(Map):
 class Iterative(Subproblem):
     """``adm`` without rows, started from the last solution."""
 
-    def __init__(self, f: Map, N: Matrix, domain: Domain, modulus: float) -> None:
+    def __init__(self, f: Evaluator, N: Matrix, domain: Layout, modulus: float) -> None:
         self._N, self._shifted = N, Shifted(f, N)
         empty, size = np.empty(0), f.size
         model = Model(self._shifted, domain, Sparse.zeros(0, size), empty, empty, (size,))
         top = N.norm(5)
         self._modulus = modulus or 1e-3 * top
-        self._inner = self._inner_method(model, Scales(2.0 * (top + modulus), 1.0, 1.0))
+        self._inner = self._inner_method(model, Tuning(2.0 * (top + modulus), 1.0, 1.0))
 
-    def _inner_method(self, model: Model, scales: Scales) -> Adm:
-        return Adm(model, (np.zeros(model.n), np.empty(0)), ADM(), scales)
+    def _inner_method(self, model: Model, tuning: Tuning) -> Adm:
+        return Adm(model, (np.zeros(model.n), np.empty(0)), ADM(), tuning)
 
     def solve(self, out: Vector, x: Vector, c: Entries, pull: Vector) -> float:
         inner = self._inner
@@ -113,16 +113,16 @@ class Iterative(Subproblem):
             inner.predict()
             moved = vectors.squared_distance(x, 1.0, inner.new_x) ** 0.5
             accurate = inner.error <= _ACCURACY * self._modulus * moved
-            if accurate or inner.gap * inner.beta <= rounding:
+            if accurate or inner.gap * inner.step_size.beta <= rounding:
                 break
             inner.correct(inner.gamma * inner.length)
         out[:] = inner.new_x
         return squared_norm(self._N, x, out)
 
 
-def subproblem(f: Map, N: Matrix, domain: Domain, modulus: float) -> Subproblem:
+def subproblem(f: Evaluator, N: Matrix, domain: Layout, modulus: float) -> Subproblem:
     """``modulus`` is about the least eigenvalue of ``N``, or 0 if that is unknown."""
-    if isinstance(f, AffineMap):
+    if isinstance(f, AffineEvaluator):
         if isinstance(f.M, Diagonal) and isinstance(N, Diagonal):
             total = compact(f.M.entries + N.entries)
             if np.all(total > 0.0) and domain.is_uniform(total):
@@ -135,6 +135,6 @@ def subproblem(f: Map, N: Matrix, domain: Domain, modulus: float) -> Subproblem:
     return Iterative(f, N, domain, modulus)
 
 
-def least_weight(f: Map, slope: float) -> float:
+def least_weight(f: Evaluator, slope: float) -> float:
     """The smallest default proximal weight. An inner iteration needs one of the order of ``f``."""
     return (0.02 if is_diagonal(f) else 0.25) * slope

@@ -6,16 +6,14 @@ import numpy as np
 from fastvi_kernels import steps, vectors
 from fastvi_kernels.scalars import Entries, Vector
 
-from .._assembly import add, assemble, block_diagonal, gram
-from .._domain import Domain, product
-from .._inputs import compact
-from .._maps import AffineMap, Map, stack
-from .._matrices import Diagonal, Matrix, Sparse
-from .._model import Model, Point
-from .base import Method, Scales
+from .._linalg.assembly import add, assemble, block_diagonal, gram
+from .._linalg.entries import compact
+from .._linalg.matrices import Diagonal, Matrix, Sparse
+from .._problem.evaluators import AffineEvaluator, Evaluator, stack
+from .._problem.layout import Layout, product
+from .._problem.model import Model, Point
+from .base import Method, Term, Tuning
 from .settings import parameter
-
-Term = tuple[Entries, Vector]
 
 
 def lacks_two_blocks(model: Model, *, separable: bool) -> str | None:
@@ -49,8 +47,8 @@ def with_slacks(model: Model, x: Vector) -> tuple[Model, Vector]:
     signs, widths = np.where(from_lower[rows], -1.0, 1.0), (ub - lb)[rows]
     columns = Sparse(np.arange(count + 1, dtype=np.int32), rows.astype(np.int32), signs, model.m).T
     whole = assemble([model.m], [model.n, count], {(0, 0): A, (0, 1): columns})
-    F = stack([model.F, AffineMap(Diagonal(0.0, count), 0.0, model.F.tally)])
-    domain = product([model.domain, Domain(count, 0.0, compact(widths))])
+    F = stack([model.F, AffineEvaluator(Diagonal(0.0, count), 0.0, model.F.tally)])
+    domain = product([model.domain, Layout(count, 0.0, compact(widths))])
     slacks = np.clip(signs * (b - A @ x)[rows], 0.0, widths)
     blocks = model.blocks[0], domain.size - model.blocks[0]
     return Model(F, domain, whole, b, b, blocks), np.concatenate([x, slacks])
@@ -74,11 +72,11 @@ class Side:
 class TwoBlock(Method):
     """For ``A x + B y = b``. The second block holds any slacks, and may be empty."""
 
-    def __init__(self, model: Model, start: Point, gamma: float, scales: Scales) -> None:
+    def __init__(self, model: Model, start: Point, gamma: float, tuning: Tuning) -> None:
         self._given = model
         equalities, x = with_slacks(model, start[0])
         multipliers = np.where(np.isinf(model.lb) & np.isinf(model.ub), 0.0, start[1])
-        super().__init__(equalities, (x, multipliers), gamma, scales)
+        super().__init__(equalities, (x, multipliers), gamma, tuning)
         cut = model.blocks[0]
         self.first, self.second = Side(self, slice(0, cut)), Side(self, slice(cut, len(x)))
         self._b = compact(equalities.lb)
@@ -87,19 +85,19 @@ class TwoBlock(Method):
     def point(self) -> Point:
         return self.new_x[: self._given.n], self.new_multipliers
 
-    def _separate(self) -> list[Map]:
+    def _separate(self) -> list[Evaluator]:
         """The operators of the two blocks, or none if they are coupled."""
         parts = self._given.F.split(self._given.blocks)
         if parts is None:
             return []
         slacks = self.model.n - self._given.n
         if slacks or len(parts) == 1:
-            zero = AffineMap(Diagonal(0.0, slacks), 0.0, self.model.F.tally)
+            zero = AffineEvaluator(Diagonal(0.0, slacks), 0.0, self.model.F.tally)
             return [parts[0], stack([*parts[1:], zero])]
         return parts
 
     def _set_penalty(self, given: Any) -> None:
-        default = self.scales.balance / self.scales.rows
+        default = self.tuning.balance / self.tuning.rows
         self.H = parameter(default if given is None else given, "H", self.model.m)
         self._H_norm = self.H.norm()
         self.revision += 1
@@ -119,7 +117,7 @@ class TwoBlock(Method):
     def _full_metric(self, given: Any, name: str, side: Side, least: float) -> tuple[Matrix, float]:
         """``AᵀHA + R`` and about its least eigenvalue. By default ``R = rI - AᵀHA``."""
         if given is None:
-            r = self._curvature(side) + least or self.scales.balance * self.scales.rows
+            r = self._curvature(side) + least or self.tuning.balance * self.tuning.rows
             return Diagonal(r, side.size), r
         R = self._proximal(given, name, side)
         return add(gram(side.A, self.H), R), float(R.row_sizes().min(initial=R.largest()))

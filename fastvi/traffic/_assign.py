@@ -8,10 +8,10 @@ from fastvi_kernels.scalars import Vector
 from fastvi_kernels.vectors import inner
 from numpy.typing import ArrayLike
 
-from .._inputs import count, number, seconds
-from .._maps import UserFunction
-from .._progress import Progress
-from .._result import History, Status
+from .._driver.progress import Progress
+from .._driver.result import History, Status
+from .._inputs.values import count, number, seconds
+from .._problem.evaluators import UserFunction
 from ._assignment import Assignment
 from ._costs import Capacities, Costs
 from ._graph import Graph

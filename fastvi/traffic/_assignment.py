@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from fastvi_kernels.scalars import Vector
 
-from .._result import History, Status
+from .._driver.result import History, Status
 from ._network import Network
 from ._routes import Routes
 

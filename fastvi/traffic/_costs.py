@@ -6,8 +6,8 @@ import numpy as np
 from fastvi_kernels.network import link_costs
 from fastvi_kernels.scalars import Vector
 
-from .._inputs import bounds, flat
-from .._maps import UserFunction
+from .._inputs.values import bounds, flat
+from .._problem.evaluators import UserFunction
 from ._network import Network
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from fastvi_kernels.scalars import Vector
 
-from .._extras import require
+from .._inputs.extras import require
 from ._assignment import Assignment
 from ._network import Network
 

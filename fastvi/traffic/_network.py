@@ -7,7 +7,7 @@ import numpy as np
 from fastvi_kernels.scalars import Vector
 from numpy.typing import ArrayLike, NDArray
 
-from .._inputs import count, flat, number, real_array, vector
+from .._inputs.values import count, flat, number, real_array, vector
 
 MAX_NODE = 2**53  # node numbers pass through floats
 Nodes = NDArray[np.int64]

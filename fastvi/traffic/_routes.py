@@ -12,13 +12,12 @@ import scipy.sparse as sp
 from fastvi_kernels.network import remove_means
 from fastvi_kernels.scalars import Vector
 
-from .._domain import Domain
-from .._driver import Iterate
-from .._matrices import Sparse
-from .._operators import Function
-from .._problem import Problem
-from .._sets import CompiledSet
-from .._solver import solve
+from .._linalg.matrices import Sparse
+from .._problem.layout import Layout
+from .._problem.operators import Function
+from .._problem.problem import Problem
+from .._problem.sets import CompiledSet
+from .._solver.solver import last_iterate
 
 
 @dataclass
@@ -59,7 +58,7 @@ class RouteChoice:
         self._costs, counts = costs, np.bincount(routes.pairs, minlength=len(trips))
         self.rows = rows = np.flatnonzero(counts[routes.pairs] > 1)
         sizes, self._trips = counts[counts > 1], trips[routes.pairs[rows]]
-        self._domain = Domain.of_kind("simplex", sizes, trips[counts > 1])
+        self._domain = Layout.of_kind("simplex", sizes, trips[counts > 1])
         self._segments = self._domain.families["simplex"][:2]
         by_flow = np.lexsort((-routes.flows[rows], routes.pairs[rows]))
         busiest = np.repeat(rows[by_flow[self._segments[0]]], sizes)
@@ -68,17 +67,9 @@ class RouteChoice:
 
     def improve(self, flows: Vector, tol: float, maxiter: int, time_limit: float) -> Vector:
         """The last iterate, not the best: the largest residual may rise while the gap falls."""
-        F, last = Function(self._excess_costs, diagonal=self._slopes), []
+        F = Function(self._excess_costs, diagonal=self._slopes)
         problem = Problem(F, CompiledSet(self._domain))
-
-        def keep_last(iterate: Iterate) -> None:
-            if iterate.nit == maxiter and iterate.method == "adm":
-                last.append(problem.domain.project(iterate.x - iterate.x_step))
-
-        result = solve(
-            problem, x0=flows, tol=tol, maxiter=maxiter, time_limit=time_limit, callback=keep_last
-        )
-        return last[0] if last else result.x
+        return last_iterate(problem, x0=flows, tol=tol, maxiter=maxiter, time_limit=time_limit)
 
     def _link_flows(self, flows: Vector) -> Vector:
         out = np.empty(len(self._base))

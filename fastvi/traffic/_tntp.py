@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .._archives import read_bytes
-from .._files import PathLike
+from .._files.archives import read_bytes
+from .._files.writing import PathLike
 from ._graph import Graph, NoRouteError
 from ._network import LinkError, Network
 

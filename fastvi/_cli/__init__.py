@@ -1,0 +1,5 @@
+"""The ``fastvi`` command."""
+
+from .main import main
+
+__all__ = ["main"]

@@ -1,0 +1,124 @@
+"""What each command does. Each returns its exit code."""
+
+import argparse
+import json
+import math
+import sys
+import warnings
+from typing import Any
+
+from .. import traffic
+from .._driver.result import Result
+from .._files.archives import array_format, write_arrays
+from .._files.plots import plot_history, require_picture, save_picture
+from .._files.problems import load
+from .._files.writing import replacing, require_writable
+from .._methods import METHODS
+from .._solver.solver import solve
+from .._workloads.families import supply_chain
+from .._workloads.papers import EXPERIMENTS
+
+SOLVED, UNSOLVED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+
+
+def run_demo(arguments: argparse.Namespace) -> int:
+    problem, outcome = supply_chain(10_000), SOLVED
+    print(f"A supply chain with {problem.size:,} variables and {problem.rows:,} rows\n")
+    print(f"{'method':8}{'status':10}{'iterations':>10}{'time':>12}{'residual':>11}", flush=True)
+    for method in (*METHODS, "auto"):
+        solve(problem, method, maxiter=20)  # keeps compiling and loading out of the time
+        result = solve(problem, method)
+        figures = f"{result.nit:10}{1e3 * result.time:9.1f} ms{result.residual:11.1e}"
+        print(f"{method:8}{result.status:10}{figures}", flush=True)
+        outcome = outcome if result.success else UNSOLVED
+    return outcome
+
+
+def _report(result: Result) -> dict[str, Any]:
+    names = "status", "success", "message", "method", "residual", "nit", "nfev", "time", "fun"
+    report = {name: getattr(result, name) for name in (*names, "x", "multipliers", "certificate")}
+    return {name: value for name, value in report.items() if value is not None}
+
+
+def _as_json(result: Result) -> str:
+    def plain(value: Any) -> Any:
+        if hasattr(value, "tolist"):
+            return value.tolist()
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps({name: plain(value) for name, value in _report(result).items()})
+
+
+def run_solve(arguments: argparse.Namespace) -> int:
+    output, wants_json = arguments.output, str(arguments.output).lower().endswith(".json")
+    if output:
+        require_writable(output, [arguments.file])
+        if not wants_json:
+            array_format(output)
+    if arguments.plot:
+        require_picture(arguments.plot, [arguments.file])
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        problem = load(arguments.file)
+    for warning in caught:
+        print(f"fastvi: warning: {warning.message}", file=sys.stderr)
+    result = solve(
+        problem,
+        arguments.method,
+        tol=arguments.tol,
+        time_limit=arguments.time_limit,
+        verbose=sys.stderr.isatty(),
+    )
+    print(_as_json(result) if arguments.json else result)
+    if wants_json:
+        with replacing(output) as stream:
+            stream.write(_as_json(result).encode() + b"\n")
+    elif output:
+        write_arrays(output, _report(result) | {"status": str(result.status)})
+    if arguments.plot:
+        save_picture(arguments.plot, lambda axes: plot_history(result, ax=axes))
+    return SOLVED if result.success else UNSOLVED
+
+
+def run_traffic(arguments: argparse.Namespace) -> int:
+    inputs = [path for path in (arguments.net, arguments.trips, arguments.nodes) if path]
+    if bool(arguments.plot) != bool(arguments.nodes):
+        raise ValueError("--plot and --nodes go together")
+    if arguments.output:
+        require_writable(arguments.output, inputs)
+        if not arguments.output.lower().endswith((".csv", ".txt")):
+            raise ValueError(f"{arguments.output}: the name must end in .csv or .txt")
+    network = traffic.read_tntp(
+        arguments.net,
+        arguments.trips,
+        toll_weight=arguments.toll_weight,
+        distance_weight=arguments.distance_weight,
+    )
+    if arguments.plot:
+        require_picture(arguments.plot, inputs)
+        positions = traffic.read_nodes(arguments.nodes)
+        if missing := {*network.tails.tolist(), *network.heads.tolist()} - positions.keys():
+            raise ValueError(f"{arguments.nodes}: node {min(missing)} has no position")
+    result = traffic.assign(
+        network, gap=arguments.gap, time_limit=arguments.time_limit, verbose=sys.stderr.isatty()
+    )
+    print(result)
+    if arguments.output:
+        columns = network.tails, network.heads, result.flows, result.costs
+        rows = zip(*(column.tolist() for column in columns), strict=True)
+        lines = ["from,to,flow,cost", *(",".join(map(str, row)) for row in rows), ""]
+        with replacing(arguments.output) as stream:
+            stream.write("\n".join(lines).encode())
+    if arguments.plot:
+        save_picture(arguments.plot, lambda axes: traffic.plot_map(result, positions, ax=axes))
+    return SOLVED if result.success else UNSOLVED
+
+
+def run_reproduce(arguments: argparse.Namespace) -> int:
+    print("Iterations until each paper's own stopping rule is met.")
+    for name in [arguments.paper] if arguments.paper else EXPERIMENTS:
+        for k, row in enumerate(EXPERIMENTS[name](arguments.quick)):
+            if not k:
+                print(f"\n{name:40}{'published':>10}" + "".join(f"{v:>11}" for v in row.counts))
+            counts = "".join(f"{'fails' if c is None else c:>11}" for c in row.counts.values())
+            print(f"  {row.case:38}{row.published or '-':>10}{counts}", flush=True)
+    return SOLVED

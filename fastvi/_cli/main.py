@@ -1,0 +1,102 @@
+"""The arguments of the ``fastvi`` command, and how it reports errors."""
+
+import argparse
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NoReturn
+
+from numba.core import event
+
+from .. import __version__
+from .._methods import METHODS
+from .._workloads.papers import EXPERIMENTS
+from .commands import (
+    BAD_INPUT,
+    INTERRUPTED,
+    UNSOLVED,
+    run_demo,
+    run_reproduce,
+    run_solve,
+    run_traffic,
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(BAD_INPUT, f"{self.prog}: error: {message}\n")
+
+
+class _CompileNotice(event.Listener):
+    said = False
+
+    def on_start(self, _: Any) -> None:
+        if not self.said:
+            self.said = True
+            print("Compiling kernels. They are cached for next time.", file=sys.stderr, flush=True)
+
+    def on_end(self, _: Any) -> None:
+        return
+
+
+@contextmanager
+def _announcing_compilation(wanted: bool) -> Iterator[None]:
+    notice = _CompileNotice()
+    notice.said = not wanted
+    with event.install_listener("numba:compile", notice):
+        yield
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="fastvi", description="Solve monotone variational inequalities.")
+    parser.add_argument("--version", action="version", version=f"fastvi {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    demo = commands.add_parser("demo", help="solve a problem of 10,000 variables by each method")
+    demo.set_defaults(run=run_demo)
+
+    file = commands.add_parser("solve", help="solve the problem in an .npz or .mat file")
+    file.set_defaults(run=run_solve)
+    file.add_argument("file", help="keys M (or P) and q; optionally A, l, u, lb, ub and r")
+    file.add_argument("--method", default="auto", choices=["auto", *METHODS])
+    file.add_argument("--tol", type=float, default=1e-6, help="the residual to reach (1e-6)")
+    file.add_argument("--time-limit", type=float, metavar="SECONDS")
+    file.add_argument("-o", "--output", metavar="OUT", help="write the result: .npz, .mat or .json")
+    file.add_argument("--plot", metavar="FILE.png", help="draw the residual by iteration")
+    file.add_argument("--json", action="store_true", help="print the result as JSON")
+
+    roads = commands.add_parser("traffic", help="find the equilibrium of a TNTP road network")
+    roads.set_defaults(run=run_traffic)
+    roads.add_argument("net", help="the links")
+    roads.add_argument("trips", help="the demand")
+    roads.add_argument("--gap", type=float, default=1e-8, help="the relative gap to reach (1e-8)")
+    roads.add_argument("--toll-weight", type=float, default=0.0, help="cost of a unit of toll")
+    roads.add_argument(
+        "--distance-weight", type=float, default=0.0, help="cost of a unit of length"
+    )
+    roads.add_argument("--time-limit", type=float, metavar="SECONDS")
+    roads.add_argument("-o", "--output", metavar="flows.csv", help="write link flows and costs")
+    roads.add_argument("--nodes", metavar="FILE", help="node positions, for --plot")
+    roads.add_argument("--plot", metavar="map.png", help="draw the links, coloured by congestion")
+
+    reproduce = commands.add_parser("reproduce", help="rerun the experiments of the five papers")
+    reproduce.set_defaults(run=run_reproduce)
+    reproduce.add_argument("paper", nargs="?", choices=list(EXPERIMENTS), help="just this one")
+    reproduce.add_argument("--quick", action="store_true", help="leave out the large matrices")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns 0 when solved, 1 when not, and 2 on bad input."""
+    arguments = _parser().parse_args(argv)
+    try:
+        with _announcing_compilation(arguments.command == "demo" or sys.stderr.isatty()):
+            return int(arguments.run(arguments))
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        sys.stderr.close()
+        return UNSOLVED
+    except (ValueError, OSError, ImportError, MemoryError) as error:
+        print(f"fastvi: error: {' '.join(str(error).split())}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        return INTERRUPTED

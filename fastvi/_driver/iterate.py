@@ -1,0 +1,49 @@
+"""What a callback sees."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+from fastvi_kernels.scalars import Vector
+
+from .._problem.model import Model, Point, Residual, Units
+from .stage import Stage
+
+
+class Iterate:
+    """The state of a solve. Values are computed when first read, so read them during the call.
+
+    The callback stops the solve by returning ``True`` or raising ``StopIteration``.
+    """
+
+    def __init__(self, nit: int, stage: Stage, model: Model) -> None:
+        self.nit, self.method, self._stage, self._model = nit, stage.name, stage, model
+
+    @cached_property
+    def _points(self) -> tuple[Point, Point]:
+        return self._stage.iterates()
+
+    @property
+    def x(self) -> Vector:
+        """The iterate, which some methods let leave the domain."""
+        return self._points[0][0]
+
+    @property
+    def multipliers(self) -> Vector:
+        return self._points[0][1]
+
+    @property
+    def x_step(self) -> Vector:
+        """The iterate less its predictor. Zero in a Newton stage."""
+        return self.x - self._points[1][0]
+
+    @property
+    def multiplier_step(self) -> Vector:
+        return self.multipliers - self._points[1][1]
+
+    @cached_property
+    def residual(self) -> float:
+        """Of the point that the solve would offer now."""
+        return Residual(self._model, Units())(*self._stage.point())[0]
+
+
+Callback = Callable[[Iterate], object]

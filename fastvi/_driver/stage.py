@@ -1,0 +1,35 @@
+"""What the loop asks of an algorithm."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Generator
+
+from .._problem.model import Point
+from .result import Verdict
+from .trend import Trend
+
+
+class Stage(ABC):
+    """One algorithm at work."""
+
+    name: str
+    gap = math.inf  # cheap, and roughly proportional to the residual
+    due: bool | None = None  # whether to measure this step; None leaves it to the trend
+
+    def __init__(self) -> None:
+        self.trend = Trend()
+
+    @abstractmethod
+    def point(self) -> Point:
+        """Its candidate solution, in the caller's units and domain, in fresh arrays."""
+
+    def is_settled(self) -> bool:
+        """False asks for more steps even though the residual is within tol."""
+        return True
+
+    def iterates(self) -> tuple[Point, Point]:
+        """The iterate and the predictor, in fresh arrays."""
+        return self.point(), self.point()
+
+
+Stages = Generator[Stage, None, Verdict | None]  # yields after every step

@@ -1,0 +1,1 @@
+"""Problem files and pictures, written whole or not at all."""

@@ -1,0 +1,58 @@
+"""Plots, which need the ``plot`` extra."""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._driver.result import Result
+from .._inputs.extras import require
+from .writing import PathLike, replacing, require_writable
+
+_PICTURES = (".png", ".svg", ".pdf")
+
+
+def plot_history(
+    results: Result | Sequence[Result] | Mapping[str, Result],
+    against: str = "iteration",
+    *,
+    ax: Any = None,
+) -> Any:
+    """Draw the residual against ``"iteration"`` or ``"time"``, and return the Matplotlib axes.
+
+    A mapping's keys label its results; otherwise their methods do.
+    """
+    if against not in ("iteration", "time"):
+        raise ValueError(f"against must be 'iteration' or 'time', not {against!r}")
+    if isinstance(results, Mapping):
+        labelled = list(results.items())
+    else:
+        labelled = [(r.method, r) for r in ([results] if isinstance(results, Result) else results)]
+    if ax is None:
+        ax = require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+    for label, result in labelled:
+        residuals = np.maximum(result.history.residual, 1e-17)  # zero has no place on a log axis
+        note = "" if result.success else f" ({result.status})"
+        ax.semilogy(getattr(result.history, against), residuals, ".-", label=f"{label}{note}")
+    ax.set(xlabel="seconds" if against == "time" else against, ylabel="residual")
+    ax.xaxis.get_major_locator().set_params(integer=against == "iteration")
+    ax.grid(alpha=0.3)
+    ax.legend()
+    return ax
+
+
+def require_picture(path: PathLike, inputs: Sequence[PathLike]) -> None:
+    """Fail now, not after the solve, if the picture could not be written."""
+    if Path(path).suffix.lower() not in _PICTURES:
+        raise ValueError(f"{path}: the name must end in one of {', '.join(_PICTURES)}")
+    require_writable(path, inputs)
+    require("matplotlib.figure", "plot")
+
+
+def save_picture(path: PathLike, draw: Callable[[Any], Any]) -> None:
+    """Needs no display."""
+    figure = require("matplotlib.figure", "plot").Figure((8, 6), layout="constrained")
+    draw(figure.subplots())
+    with replacing(path) as stream:
+        figure.savefig(stream, format=Path(path).suffix[1:].lower(), dpi=130)

@@ -1,0 +1,122 @@
+"""Affine problems on boxes as ``.npz`` and ``.mat`` files. The docs describe the format."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._frontends.qp import symmetric_matrix
+from .._inputs.values import bounds, count, flat, vector
+from .._linalg.assembly import as_matrix
+from .._linalg.entries import spread
+from .._linalg.matrices import Dense, Diagonal, Matrix
+from .._problem.operators import Affine
+from .._problem.problem import Problem
+from .._problem.sets import Box
+from .archives import SPARSE_PARTS, read_arrays, read_bytes, write_arrays
+from .writing import PathLike
+
+FORMAT_VERSION = 1
+_KEYS = {
+    *("M", "P", "q", "A", "l", "u", "lb", "ub", "r", "blocks", "format_version"),
+    *(f"{matrix}_{part}" for matrix in "MPA" for part in SPARSE_PARTS),
+    *("n", "m"),  # sizes, which published files carry
+}
+
+
+def save(path: PathLike, problem: Problem) -> None:
+    """Write an affine problem on a box to ``.npz`` or ``.mat``, whole or not at all.
+
+    Raises ``ValueError`` for what the format cannot hold: callables, matrix-free data, other sets.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
+    model, operator = problem._model(), problem.operator
+    if not isinstance(operator, Affine):
+        raise ValueError("save cannot store a callable operator, only Affine")
+    if not model.domain.is_box:
+        raise ValueError("save cannot store this domain, only boxes and products of boxes")
+    F, (lower, upper) = operator._bind(model.n, model.F.tally), model.domain.bounding_box()
+    arrays = {"format_version": FORMAT_VERSION, "M": _stored(F.M, "M"), "q": spread(F.q, model.n)}
+    arrays.update(lb=lower, ub=upper, blocks=np.array(problem.blocks))
+    if model.m:
+        arrays.update(A=_stored(model.A, "A"), l=model.lb, u=model.ub)
+    if problem.constant is not None:
+        arrays["r"] = problem.constant
+    write_arrays(path, arrays)
+
+
+def _stored(matrix: Matrix, name: str) -> Any:
+    if not matrix.explicit:
+        raise ValueError(f"save cannot store {name}, which is a LinearOperator")
+    return matrix.array if isinstance(matrix, Dense) else matrix.to_sparse()
+
+
+def load(path: PathLike) -> Problem:
+    """Read a problem from ``.npz`` or ``.mat``. Nothing is unpickled.
+
+    The keys are ``M`` (or ``P``) and ``q``, and optionally rows ``A, l, u``, bounds ``lb, ub`` and
+    a constant ``r``. A file with ``M`` and neither rows nor bounds is an LCP.
+    """
+    read_bytes(Path(path), 0)  # its errors name the file already
+    try:
+        arrays = read_arrays(Path(path))
+        problem = _problem(arrays)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{path}: {error}") from error
+    if ignored := sorted(arrays.keys() - _KEYS):
+        warnings.warn(f"{path}: ignored the unknown keys {', '.join(ignored)}", stacklevel=2)
+    return problem
+
+
+def _matrix(arrays: dict[str, Any], key: str, columns: int) -> Matrix | None:
+    """Sparse shapes are checked against the vectors first, since they cost a file nothing."""
+    value = arrays.get(key)
+    if value is None and f"{key}_data" in arrays:
+        if missing := [f"{key}_{part}" for part in SPARSE_PARTS if f"{key}_{part}" not in arrays]:
+            raise ValueError(f"the key {missing[0]} is missing")
+        data, indices, indptr, shape = (arrays[f"{key}_{part}"] for part in SPARSE_PARTS)
+        if any(array.dtype.kind not in "iu" for array in (indices, indptr, shape)):
+            raise ValueError(f"the indices and the shape of {key} must be integers")
+        value = sp.csr_array((data, indices, indptr), shape=tuple(shape.tolist()))
+    if value is None:
+        return None
+    if sp.issparse(value):
+        rows = columns if key != "A" else max(np.size(arrays.get(side, 0)) for side in "lu")
+        if value.shape[1] != columns or value.shape[0] > max(rows, value.nnz + 1000):
+            raise ValueError(f"{key} has shape {value.shape}, which its vectors do not match")
+    matrix = as_matrix(value, key, vector_is_row=key == "A")
+    return matrix if isinstance(matrix, Matrix) else Diagonal(matrix, columns)
+
+
+def _problem(arrays: dict[str, Any]) -> Problem:
+    version = flat(arrays.get("format_version", FORMAT_VERSION), "format_version", 1)[0]
+    if version != FORMAT_VERSION:
+        raise ValueError(f"format version {version:g} is unknown; a newer fastvi may read it")
+    if "q" not in arrays:
+        raise ValueError(f"the key q is missing; it has {', '.join(arrays) or 'no keys'}")
+    if "mu" in arrays:
+        raise ValueError("the key mu marks a friction problem, whose cones a file cannot state")
+    q = arrays["q"]
+    if sp.issparse(q) and max(q.shape) > 10**7:
+        raise ValueError(f"q is sparse with shape {q.shape}; store it dense")
+    q = vector(q, "q")
+    n = count(len(q), "the length of q")
+    M, P, A = (_matrix(arrays, key, n) for key in "MPA")
+    if (M is None) == (P is None):
+        raise ValueError("exactly one of the keys M and P is needed")
+    if (A is None) == ("l" in arrays or "u" in arrays):
+        raise ValueError("the key A and at least one of l and u go together")
+    is_lcp = P is None and A is None and not {"lb", "ub"} & arrays.keys()
+    lower, upper = arrays.get("lb", 0.0 if is_lcp else None), arrays.get("ub")
+    constant = vector(arrays["r"], "r", 1)[0] if "r" in arrays else None if P is None else 0.0
+    blocks = vector(arrays.get("blocks", n), "blocks")
+    return Problem(
+        Affine(M if P is None else symmetric_matrix(P), q),
+        Box(*bounds(lower, upper, ("lb", "ub"), n)),
+        A and (A, *bounds(arrays.get("l"), arrays.get("u"), ("l", "u"), A.shape[0])),
+        [int(size) if size.is_integer() else size for size in blocks],
+        constant=constant,
+    )

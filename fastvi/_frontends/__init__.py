@@ -1,0 +1,1 @@
+"""Problems in the forms that users know. Each states a ``Problem`` for the one solver."""

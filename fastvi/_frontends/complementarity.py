@@ -1,0 +1,48 @@
+"""Linear and mixed complementarity problems."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._driver.result import Result
+from .._inputs.values import bounds
+from .._problem.evaluators import UserFunction
+from .._problem.operators import Affine, Function, Operator
+from .._problem.problem import Problem
+from .._problem.sets import Box, NonNegative
+from .._solver.solver import solve
+
+
+def solve_lcp(M: Any, q: ArrayLike, **options: Any) -> Result:
+    """Find ``x >= 0`` with ``M x + q >= 0`` and ``x·(M x + q) = 0``. Options are ``solve``'s.
+
+    Example:
+        >>> solve_lcp([[2, 1], [-1, 2]], [-4, 5]).x.round(6)
+        array([2., 0.])
+    """
+    F = Affine(M, q)
+    return solve(Problem(F, NonNegative(F._size or 1)), **options)
+
+
+def solve_mcp(
+    F: UserFunction,
+    lb: ArrayLike | None,
+    ub: ArrayLike | None,
+    *,
+    jac: UserFunction | None = None,
+    **options: Any,
+) -> Result:
+    """Find ``lb <= x <= ub`` with ``F(x) >= 0`` at ``lb``, ``<= 0`` at ``ub`` and 0 between.
+
+    Scalar bounds repeat to the length of ``x0``. Options are ``solve``'s.
+
+    Example:
+        >>> solve_mcp(lambda x: x**3 - 8, [0, 0], [1, 5]).x.round(4)
+        array([1., 2.])
+    """
+    operator = F if isinstance(F, Operator) and jac is None else Function(F, jac)
+    x0 = options.get("x0")
+    x0 = x0.x if isinstance(x0, Result) else x0
+    size = operator._size or (np.size(x0) if np.ndim(x0) else None)  # type: ignore[arg-type]
+    return solve(Problem(operator, Box(*bounds(lb, ub, ("lb", "ub"), size))), **options)

@@ -1,0 +1,136 @@
+"""A method for ``scipy.optimize.minimize``."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from fastvi_kernels.scalars import Vector
+from scipy.sparse.linalg import LinearOperator
+
+from .._driver.iterate import Callback, Iterate
+from .._driver.result import Status
+from .._inputs.values import bounds as checked_bounds
+from .._inputs.values import vector
+from .._problem.operators import Function
+from .._problem.problem import Problem
+from .._problem.sets import Box
+from .._solver.solver import solve
+from .differences import demote_if_noisy, gradient, rounding, scalar
+
+_OPTIONS = ("tol", "maxiter", "time_limit", "method", "disp")
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    jac: Callable[..., Any] | None = None,
+    hess: Any = None,
+    hessp: Callable[..., Any] | None = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    **options: Any,
+) -> Any:
+    """Minimise a smooth convex function: pass this as ``method`` to ``scipy.optimize.minimize``.
+
+    Constraints must be ``LinearConstraint``. The options are ``maxiter``, ``time_limit``, ``disp``
+    and ``method``, which is fastvi's. Anything that it cannot honour is an error.
+
+    Example:
+        >>> from scipy.optimize import minimize
+        >>> minimize(lambda x: (x[0] - 3) ** 2, [0], bounds=[(0, 2)], method=scipy_method).x
+        array([2.])
+    """
+    from scipy.optimize import OptimizeResult
+
+    if unknown := sorted(options.keys() - set(_OPTIONS)):
+        raise ValueError(f"unknown options {unknown}; fastvi takes {', '.join(_OPTIONS)}")
+    start, calls = vector(x0, "x0"), [0]
+    lower, upper = _box(bounds, len(start))
+
+    def objective(x: Vector) -> float:
+        calls[0] += 1
+        return scalar(fun(x.copy(), *args), "the value of fun")
+
+    def slope(x: Vector) -> Any:
+        return jac(x, *args) if callable(jac) else gradient(objective, x, 0, lower, upper)
+
+    F = Function(slope, _hessian(hess, hessp, args))
+    result = solve(
+        Problem(F, Box(lower, upper), _linear(constraints)),
+        x0=start,
+        callback=callback and _adapted(callback, objective, lower, upper),
+        verbose=options.pop("disp", False),
+        **{name: value for name, value in options.items() if value is not None},
+    )
+    if not callable(jac):
+        demote_if_noisy(result, rounding(objective, result.x, 0, lower, upper), options.get("tol"))
+    return OptimizeResult(
+        x=result.x,
+        fun=objective(result.x),
+        jac=F(result.x),
+        success=result.success,
+        status=list(Status).index(result.status),
+        message=f"{result.status}: {result.message}",
+        nit=result.nit,
+        nfev=calls[0],
+        njev=result.nfev + 1,
+        multipliers=result.multipliers,
+        residual=result.residual,
+    )
+
+
+def _box(bounds: Any, size: int) -> tuple[Vector, Vector]:
+    if bounds is None or hasattr(bounds, "lb"):
+        lower, upper = getattr(bounds, "lb", None), getattr(bounds, "ub", None)
+    elif all(np.size(pair) == 2 for pair in bounds):
+        lower, upper = [low for low, _ in bounds], [high for _, high in bounds]
+    else:
+        raise ValueError("bounds must be a Bounds, or a (min, max) pair for each variable")
+    return checked_bounds(lower, upper, ("the lower bounds", "the upper bounds"), size)
+
+
+def _linear(constraints: Any) -> list[Any]:
+    items = list(constraints) if isinstance(constraints, list | tuple) else [constraints]
+    for item in filter(None, items):
+        if not hasattr(item, "A"):
+            raise ValueError(
+                "fastvi takes only LinearConstraint, not a nonlinear constraint or a dict; "
+                f"got {type(item).__name__}"
+            )
+        if np.any(item.keep_feasible):
+            raise ValueError("fastvi cannot honour keep_feasible on a LinearConstraint")
+    return list(filter(None, items))
+
+
+def _hessian(hess: Any, hessp: Any, args: tuple[Any, ...]) -> Callable[[Vector], Any] | None:
+    if callable(hess):
+        return lambda x: hess(x, *args)
+    if hess is not None and hess != "2-point":
+        raise ValueError(f"hess must be a callable, '2-point' or None, not {hess!r}")
+    if hessp is None:
+        return None
+    return lambda x: LinearOperator((len(x),) * 2, lambda p: hessp(x, p, *args), dtype=float)
+
+
+def _adapted(
+    callback: Callable[..., Any], objective: Callable[[Vector], float], lower: Vector, upper: Vector
+) -> Callback:
+    """As in SciPy, the name of its parameter picks the form, and only StopIteration stops."""
+    from scipy.optimize import OptimizeResult
+
+    try:
+        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except ValueError:  # a builtin
+        wants_result = False
+
+    def adapted(iterate: Iterate) -> None:
+        x = np.clip(iterate.x, lower, upper)
+        if wants_result:
+            callback(intermediate_result=OptimizeResult(x=x, fun=objective(x), nit=iterate.nit))
+        else:
+            callback(x)
+
+    return adapted

@@ -1,0 +1,242 @@
+"""The nearest positive semidefinite matrix, and the nearest correlation matrix."""
+
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from fastvi_kernels.scalars import Flags, Vector
+from numpy.typing import ArrayLike
+from scipy.linalg import eigh
+
+from .._driver.iterate import Iterate
+from .._driver.result import Result, Status
+from .._inputs.values import number, real_array
+from .._problem.operators import Affine, Function
+from .._problem.problem import Problem
+from .._problem.sets import PSDCone, Reals
+from .._solver.solver import solve
+from .psd_dual import PsdDual
+
+MAX_SIDE = 10_000  # the work needs about ten matrices in memory
+_ASYMMETRY = 1e-6  # of the largest entry; single precision and printed tables stay below it
+_ROUNDING = 1e-13
+
+
+def nearest_psd(
+    C: ArrayLike,
+    *,
+    fixed: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    min_eigenvalue: float = 0,
+    **options: Any,
+) -> Result:
+    """The positive semidefinite matrix nearest to ``C``. Arguments are ``nearest_correlation``'s.
+
+    Example:
+        >>> nearest_psd([[1, 2], [2, 1]]).x.round(6)
+        array([[1.5, 1.5],
+               [1.5, 1.5]])
+    """
+    floor = number(min_eigenvalue, "min_eigenvalue", or_low=True)
+    return _nearest(C, fixed, weights, floor, False, options)
+
+
+def nearest_correlation(
+    C: ArrayLike,
+    *,
+    fixed: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    min_eigenvalue: float = 0,
+    **options: Any,
+) -> Result:
+    """The correlation matrix ``X`` that minimises ``Σ wᵢⱼ (Xᵢⱼ - Cᵢⱼ)²``.
+
+    Args:
+        C: A symmetric matrix. A DataFrame comes back with its labels.
+        fixed: A boolean matrix of the entries to keep. Marking one triangle is enough.
+        weights: A symmetric matrix ``wᵢⱼ >= 0``, or a positive vector for ``wᵢⱼ = wᵢ wⱼ``, which
+            is much quicker.
+        min_eigenvalue: A floor on the eigenvalues, below 1.
+        **options: Those of ``solve``. ``x0`` can only be an earlier result.
+
+    Returns:
+        A ``Result`` whose ``x`` is exactly symmetric, has an exact unit diagonal and is positive
+        semidefinite to rounding, and whose ``fun`` is the distance: the root of that sum.
+
+    Example:
+        >>> round(nearest_correlation([[1, 1, 0], [1, 1, 1], [0, 1, 1]]).fun, 4)
+        0.5278
+    """
+    floor = number(min_eigenvalue, "min_eigenvalue", high=1.0, or_low=True)
+    return _nearest(C, fixed, weights, floor, True, options)
+
+
+def _is_frame(value: Any) -> bool:
+    return "pandas" in sys.modules and isinstance(value, sys.modules["pandas"].DataFrame)
+
+
+def _aligned(value: Any, like: Any, name: str) -> Vector:
+    """Labelled arguments are matched to a labelled ``C`` by label, not by position."""
+    if _is_frame(like) and hasattr(value, "loc"):
+        try:
+            value = (
+                value.loc[like.index, like.columns] if _is_frame(value) else value.loc[like.index]
+            )
+        except KeyError as error:
+            raise ValueError(f"{name} lacks labels of C: {error}") from error
+    return real_array(value, name)
+
+
+def _symmetric(matrix: Vector, name: str, like: Any) -> Vector:
+    def entry(i: int, j: int) -> str:
+        if _is_frame(like):
+            return f"{name}.loc[{like.index[i]!r}, {like.columns[j]!r}] = {matrix[i, j]:g}"
+        return f"{name}[{i}, {j}] = {matrix[i, j]:g}"
+
+    if not np.isfinite(matrix).all():
+        raise ValueError(f"{entry(*np.argwhere(~np.isfinite(matrix))[0])}: NaN or infinite")
+    gaps = np.abs(matrix - matrix.T)
+    i, j = divmod(int(gaps.argmax()), len(matrix))
+    if gaps[i, j] > _ASYMMETRY * np.abs(matrix).max():
+        raise ValueError(f"{name} is not symmetric: {entry(i, j)}, but {entry(j, i)}")
+    return (matrix + matrix.T) / 2
+
+
+def _checked(C: Any, fixed: Any, weights: Any) -> tuple[Vector, Flags, Vector]:
+    if max(getattr(C, "shape", ()), default=0) > MAX_SIDE:
+        raise ValueError(f"C has shape {C.shape}, past the limit of {MAX_SIDE:,} a side")
+    matrix = real_array(C, "C")
+    if matrix.ndim != 2 or not 0 < len(matrix) == matrix.shape[1]:
+        raise ValueError(f"C must be a square matrix, but has shape {matrix.shape}")
+    if _is_frame(C) and set(C.index) == set(C.columns) and not C.index.equals(C.columns):
+        raise ValueError("the rows and the columns of C have their labels in different orders")
+    mask = np.zeros(matrix.shape) if fixed is None else _aligned(fixed, C, "fixed")
+    if mask.shape != matrix.shape or not ((mask == 0) | (mask == 1)).all():
+        raise ValueError(f"fixed must be a boolean matrix of shape {matrix.shape}")
+    w = np.ones(len(matrix)) if weights is None else _aligned(weights, C, "weights")
+    if w.shape == matrix.shape:
+        w = _symmetric(w, "weights", C)
+        if w.min() < 0 or not w.any():
+            raise ValueError("weights must not be negative, or all zero")
+    elif w.shape != (len(matrix),) or not ((w > 0) & np.isfinite(w)).all():
+        raise ValueError(f"weights must be {len(matrix)} positive numbers, or a matrix like C")
+    return _symmetric(matrix, "C", C), (mask + mask.T) > 0, w
+
+
+def _nearest(
+    C: Any, fixed: Any, weights: Any, floor: float, unit: bool, options: dict[str, Any]
+) -> Result:
+    began = time.perf_counter()
+    given, prescribed, w = _checked(C, fixed, weights)
+    if not isinstance(options.get("x0"), Result | None):
+        raise TypeError("x0 must be an earlier result")
+    targets, diagonal = given.copy(), np.diag_indices(len(given))
+    if unit:
+        if (prescribed[diagonal] & (np.abs(given[diagonal] - 1) > _ASYMMETRY)).any():
+            raise ValueError("fixed marks a diagonal entry of C that is not 1")
+        prescribed[diagonal], targets[diagonal] = True, 1.0
+    # X = scale Z + floor I, for a semidefinite Z of about unit size.
+    scale = 1.0 if unit else max(float(np.abs(given).max()), floor) or 1.0
+    G, b = ((matrix - floor * np.eye(len(given))) / scale for matrix in (given, targets))
+    if w.ndim == 2:
+        result, Z = _by_entries(G, b, prescribed, w / w.max(), options)
+    else:
+        result, Z = _by_multipliers(G, b, prescribed, w, options)
+    X = scale * _with_diagonal(Z, b, prescribed)
+    X[diagonal] += floor
+    # Writing the other prescribed entries in is safe only where it changes next to nothing.
+    exact = prescribed & (np.abs(X - targets) <= 10 * _ROUNDING * scale)
+    X[exact] = targets[exact]
+    result.fun = float(np.sqrt(((w if w.ndim == 2 else np.outer(w, w)) * (X - given) ** 2).sum()))
+    result.x = type(C)(X, index=C.index, columns=C.columns) if _is_frame(C) else X
+    result.blocks, result.time = (result.x,), time.perf_counter() - began
+    return result
+
+
+def _with_diagonal(Z: Vector, targets: Vector, prescribed: Flags) -> Vector:
+    """Meet the prescribed diagonal by a congruence, which keeps ``Z`` semidefinite."""
+    wanted = np.where(prescribed.diagonal(), np.maximum(targets.diagonal(), 0.0), Z.diagonal())
+    d = np.sqrt(np.divide(wanted, Z.diagonal(), out=np.zeros(len(Z)), where=Z.diagonal() > 0))
+    Z = (Z + Z.T) * np.outer(d / 2, d)
+    np.fill_diagonal(Z, wanted)
+    return Z
+
+
+def _solve_or_refute(
+    problem: Problem,
+    pull: Callable[[Iterate], Vector],
+    b: Vector,
+    prescribed: Flags,
+    options: dict[str, Any],
+) -> Result:
+    """Solve, and watch the multipliers, as a matrix ``Y``, for proof that the entries conflict.
+
+    With the whole diagonal prescribed, ``Y·Z`` is at most ``Y``'s top eigenvalue times the trace.
+    """
+    if not (prescribed.diagonal().all() and np.triu(prescribed, 1).any()):
+        return solve(problem, **options)
+    callback, proofs = options.get("callback"), []
+
+    def watch(iterate: Iterate) -> object:
+        if iterate.nit % 10 == 0 and np.isfinite(Y := pull(iterate)).all():
+            excess = (Y * b).sum() - eigh(Y, eigvals_only=True)[-1] * np.trace(b)
+            if excess > 1e-9 * np.abs(Y * b).sum():
+                proofs.append(Y / np.abs(Y).max())
+        return bool(proofs) or (callback and callback(iterate))
+
+    watched: dict[str, Any] = options | {"callback": watch}
+    result = solve(problem, **watched)
+    if proofs and not result.success:
+        result.status, result.certificate = Status.infeasible, proofs[0]
+        result.message = "No such matrix has the fixed entries. Free some, or lower min_eigenvalue."
+    return result
+
+
+def _by_multipliers(
+    G: Vector, b: Vector, prescribed: Flags, w: Vector, options: dict[str, Any]
+) -> tuple[Result, Vector]:
+    """A congruence removes weights of this form, which leaves a plain projection."""
+    root = np.sqrt(w / w.mean())
+    outer = np.outer(root, root)
+    if not prescribed.any():
+        result, Z = _by_entries(G * outer, b, prescribed, np.ones(G.shape), options)
+        return result, Z / outer
+    dual = PsdDual(G * outer, b * outer, prescribed)
+    problem = Problem(Function(dual, dual.jacobian, diagonal=np.ones_like), Reals(dual.size))
+    earlier = options.get("x0")
+    tol, has_fixed = number(options.get("tol", 1e-6), "tol"), np.triu(prescribed, 1).any()
+    if has_fixed:  # the congruence shrinks lightly weighted entries, and their errors with them
+        tol *= min(float(outer[prescribed].min()), 1.0)
+    options = options | {"x0": earlier.multipliers if earlier else dual.start(), "tol": tol}
+    result = _solve_or_refute(
+        problem, lambda iterate: outer * dual.embed(iterate.x).toarray(), b, prescribed, options
+    )
+    if result.success and has_fixed:  # so that they can be written in exactly
+        polished = solve(problem, x0=result.x, tol=_ROUNDING, maxiter=6)
+        result.x, result.residual = polished.x, polished.residual
+    result.multipliers = result.x
+    return result, dual.matrix(result.x) / outer
+
+
+def _by_entries(
+    G: Vector, b: Vector, prescribed: Flags, w: Vector, options: dict[str, Any]
+) -> tuple[Result, Vector]:
+    """The problem as it stands, since the projection has no closed form with these weights."""
+    places = np.flatnonzero(prescribed)
+    A = sp.csr_array(
+        (np.ones(len(places)), places, np.arange(len(places) + 1)), (len(places), G.size)
+    )
+    F = Affine(w.reshape(-1), -(w * G).reshape(-1))
+    problem = Problem(F, PSDCone(len(G)), (A, b[prescribed], b[prescribed]))
+
+    def pull(iterate: Iterate) -> Vector:
+        Y = (A.T @ iterate.multipliers).reshape(G.shape)
+        return (Y + Y.T) / 2
+
+    earlier = options.get("x0")
+    start = {"x0": G.reshape(-1), "multipliers0": earlier.multipliers if earlier else None}
+    result = _solve_or_refute(problem, pull, b, prescribed, {"tol": 1e-8} | options | start)
+    return result, result.x.reshape(G.shape)

@@ -1,0 +1,142 @@
+"""Turns what callers pass into checked float64 copies, with errors that name the argument."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+from fastvi_kernels.projections import tidy_bounds
+from fastvi_kernels.scalars import Vector
+from fastvi_kernels.vectors import largest
+
+INFINITE = 9e19  # other solvers spell infinity as 1e20 or 1e30
+MAX_SIZE = 2**31 - 2  # variables, rows or nonzeros: indices are 32-bit
+
+
+class NotFiniteError(ValueError):
+    """An entry is NaN or infinite."""
+
+
+def real_array(value: Any, name: str) -> Vector:
+    """A contiguous float64 copy, of any shape, that may still hold NaN."""
+    if type(value) is float:
+        return np.array(value)
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value.copy()
+    if hasattr(value, "toarray"):
+        value = value.toarray()
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries")
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers") from error
+    if array.dtype.kind == "O":
+        for item in array.flat:
+            if not isinstance(item, numbers.Real):
+                raise TypeError(f"{name} must hold real numbers, not {type(item).__name__}")
+    else:
+        require_real(array.dtype, name)
+    return np.array(array, dtype=np.float64, order="C")
+
+
+def require_real(dtype: np.dtype[Any], name: str) -> None:
+    if dtype.kind not in "biuf":
+        found = {"c": "complex values", "U": "text", "S": "text"}.get(dtype.kind, str(dtype))
+        raise TypeError(f"{name} must hold real numbers, not {found}")
+
+
+def require_finite(array: Vector, name: str) -> float:
+    """Return the largest absolute entry."""
+    top: float = largest(array.reshape(-1))
+    if not math.isfinite(top):
+        place = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
+        raise not_finite(name, place, array[place])
+    return top
+
+
+def not_finite(name: str, place: tuple[Any, ...], value: float) -> NotFiniteError:
+    entry = f"{name}[{', '.join(map(str, place))}]" if place else name
+    return NotFiniteError(f"{entry} is {'NaN' if np.isnan(value) else 'infinite'}")
+
+
+def flat(value: Any, name: str, size: int | None = None) -> Vector:
+    """A row, a column or a scalar as a vector. A scalar repeats to fill ``size``."""
+    array = real_array(value, name)
+    if array.ndim != 1:
+        if array.ndim == 0:
+            return array.repeat(1 if size is None else size)
+        if array.size not in array.shape:
+            raise ValueError(f"{name} must be a vector, but has shape {array.shape}")
+        array = array.reshape(-1)
+    if size is not None and len(array) != size:
+        raise ValueError(f"{name} has length {len(array)}, but {size} is needed")
+    return array
+
+
+def vector(value: Any, name: str, size: int | None = None) -> Vector:
+    array = flat(value, name, size)
+    require_finite(array, name)
+    return array
+
+
+def _filled(bound: Any, infinity: float) -> Any:
+    if isinstance(bound, list | tuple):
+        return [infinity if entry is None else entry for entry in bound]
+    return infinity if bound is None else bound
+
+
+def bounds(
+    lower: Any, upper: Any, names: tuple[str, str], size: int | None = None
+) -> tuple[Vector, Vector]:
+    """Two vectors of one length. ``None`` is no bound, and a single value repeats."""
+    low = flat(_filled(lower, -np.inf), names[0])
+    high = flat(_filled(upper, np.inf), names[1])
+    if size is None:
+        size = len(high) if len(low) == 1 else len(low)
+    if len(low) != size:
+        low = low.repeat(size) if len(low) == 1 else flat(low, names[0], size)
+    if len(high) != size:
+        high = high.repeat(size) if len(high) == 1 else flat(high, names[1], size)
+    i = tidy_bounds(low, high, INFINITE)
+    if i >= 0:
+        for array, name in zip((low, high), names, strict=True):
+            if np.isnan(array[i]):
+                raise ValueError(f"{name}[{i}] is NaN")
+        raise ValueError(
+            f"no value lies between {names[0]}[{i}] = {low[i]:g} and {names[1]}[{i}] = {high[i]:g}"
+        )
+    return low, high
+
+
+def count(value: Any, name: str, least: int = 1, most: int = MAX_SIZE) -> int:
+    if type(value) is not int and (
+        isinstance(value, bool) or not isinstance(value, numbers.Integral)
+    ):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if not least <= int(value) <= most:
+        raise ValueError(f"{name} must be from {least} to {most:,}, not {value}")
+    return int(value)
+
+
+def number(
+    value: Any, name: str, low: float = 0.0, high: float = math.inf, *, or_low: bool = False
+) -> float:
+    """A real number strictly between ``low`` and ``high``, or equal to ``low`` if allowed."""
+    if type(value) is not float:
+        if isinstance(value, np.ndarray) and value.size == 1:
+            value = value.item()
+        if isinstance(value, bool) or not isinstance(value, numbers.Real):
+            raise TypeError(f"{name} must be a number, not {value!r}")
+    result = float(value)
+    if not (low < result < high or (or_low and result == low)):
+        opening = "[" if or_low else "("
+        raise ValueError(f"{name} must lie in {opening}{low:g}, {high:g}), not {result:g}")
+    return result
+
+
+def seconds(time_limit: Any) -> float:
+    """No limit is infinity."""
+    if time_limit is None or (isinstance(time_limit, float) and time_limit == math.inf):
+        return math.inf
+    return number(time_limit, "time_limit", or_low=True)

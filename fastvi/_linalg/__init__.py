@@ -1,0 +1,1 @@
+"""Matrices, their assembly and factorisation, and the threads of BLAS."""

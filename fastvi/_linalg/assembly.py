@@ -1,0 +1,199 @@
+"""Builds matrices from callers' data and from other matrices."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from fastvi_kernels import sparse
+from fastvi_kernels.scalars import Vector
+from fastvi_kernels.vectors import largest
+from scipy.sparse.linalg import LinearOperator
+
+from .._inputs.values import MAX_SIZE, not_finite, real_array, require_finite, require_real
+from .entries import compact, spread
+from .matrices import Dense, Diagonal, DiagonalPair, Implicit, Matrix, Sparse
+
+_SMALL = 2500  # entries; up to here dense storage is the quickest to build and to apply
+_SPARSE_FRACTION = 0.1
+
+
+def slices(sizes: Sequence[int]) -> list[slice]:
+    return [slice(first, end) for first, end in pairwise(accumulate(sizes, initial=0))]
+
+
+def as_matrix(value: Any, name: str, *, vector_is_row: bool = False) -> Matrix | float:
+    """A checked private copy. A scalar stays one until ``sized`` learns its dimension."""
+    if isinstance(value, Matrix):
+        return value
+    if not isinstance(value, np.ndarray):
+        if sp.issparse(value) and value.ndim == 2:
+            return _from_sparse(value, name)
+        if isinstance(value, LinearOperator):
+            require_real(np.dtype(value.dtype), name)
+            shape = int(value.shape[0]), int(value.shape[1])
+            return Implicit(shape, value.matvec, partial(_adjoint, value, name))
+    array = real_array(value, name)
+    require_finite(array, name)
+    if array.ndim == 0:
+        return float(array)
+    if array.ndim > 2:
+        raise ValueError(f"{name} must be a matrix, but has shape {array.shape}")
+    if array.ndim == 1 and not vector_is_row:
+        return Diagonal(compact(array), len(array))
+    return from_array(np.atleast_2d(array))
+
+
+def sized(matrix: Matrix | float, size: int) -> Matrix:
+    return matrix if isinstance(matrix, Matrix) else Diagonal(matrix, size)
+
+
+def from_array(array: Vector) -> Matrix:
+    if not array.size:
+        return Sparse.zeros(*array.shape)
+    sample = array[:: max(1, len(array) // 32)]
+    if array.size > 16 * _SMALL and np.count_nonzero(sample) < _SPARSE_FRACTION * sample.size:
+        return Sparse.from_scipy(sp.csr_array(array))
+    return Dense(array)
+
+
+def _adjoint(operator: Any, name: str, y: Vector) -> Any:
+    try:
+        return operator.rmatvec(y)
+    except NotImplementedError as error:
+        raise TypeError(f"{name} is a LinearOperator without rmatvec, which is needed") from error
+
+
+def _indices(array: Any, name: str) -> Any:
+    narrow = array.astype(np.int32)
+    if array.dtype != np.int32 and np.count_nonzero(narrow != array):
+        raise ValueError(f"{name} is a sparse matrix with an index out of range")
+    return narrow
+
+
+def _from_sparse(value: Any, name: str) -> Sparse:
+    """Indices are checked before SciPy converts anything: its compiled code trusts them."""
+    require_real(value.dtype, name)
+    rows, columns = map(int, value.shape)
+    if max(rows, columns) > MAX_SIZE:
+        raise ValueError(f"{name} has shape {value.shape}, past the limit of {MAX_SIZE:,}")
+    layout = value.format
+    if layout not in ("csr", "csc"):
+        matrix = _from_triplets(value, name)
+    else:
+        major, minor = (rows, columns) if layout == "csr" else (columns, rows)
+        indptr, indices = _indices(value.indptr, name), _indices(value.indices, name)
+        data = value.data.astype(np.float64)
+        state = sparse.BROKEN
+        if len(indptr) == major + 1:
+            state = sparse.inspect(indptr, indices, data, minor)
+        if state == sparse.BROKEN:
+            raise ValueError(f"{name} is a sparse matrix with an index out of range")
+        matrix = Sparse(indptr, indices, data, minor)
+        if state == sparse.UNTIDY:
+            matrix = Sparse.from_scipy(matrix.to_sparse())
+        if layout == "csc":
+            matrix = matrix.T
+    if not math.isfinite(largest(matrix.data)):
+        k = int(np.argmin(np.isfinite(matrix.data)))
+        row = np.searchsorted(matrix.indptr, k, side="right") - 1
+        raise not_finite(name, (row, matrix.indices[k]), matrix.data[k])
+    return matrix
+
+
+def _from_triplets(value: Any, name: str) -> Sparse:
+    try:
+        if value.format == "bsr":
+            value = value.copy()
+            value.check_format(full_check=True)
+        triplets = value.tocoo()
+        # Floats first, so that repeated int8 entries do not wrap round. The constructor checks.
+        data, places = triplets.data.astype(np.float64), (triplets.row, triplets.col)
+        return Sparse.from_scipy(sp.coo_array((data, places), shape=value.shape, copy=True))
+    except ValueError as error:
+        raise ValueError(f"{name} is a sparse matrix with an index out of range") from error
+
+
+def assemble(
+    heights: Sequence[int], widths: Sequence[int], parts: dict[tuple[int, int], Matrix]
+) -> Matrix:
+    """The block matrix with ``parts[i, j]`` in block row ``i`` and column ``j``; else zeros."""
+    shape = sum(heights), sum(widths)
+    rows, columns = slices(heights), slices(widths)
+    placed = [(rows[i], columns[j], part) for (i, j), part in parts.items() if min(part.shape)]
+    if not placed:
+        return Sparse.zeros(*shape)
+    if len(placed) == 1 and placed[0][2].shape == shape:
+        return placed[0][2]
+    if not all(part.explicit for _, _, part in placed):
+        transposed = [(c, r, part.T) for r, c, part in placed]
+        forward = partial(_block_product, placed, shape[0])
+        return Implicit(shape, forward, partial(_block_product, transposed, shape[1]))
+    diagonals = [part for r, c, part in placed if r == c and isinstance(part, Diagonal)]
+    if len(diagonals) == len(placed) and shape[0] == shape[1] == sum(d.work for d in diagonals):
+        entries = np.concatenate([spread(d.entries, d.work) for d in diagonals])
+        return Diagonal(compact(entries), shape[0])
+    match [parts.get((0, 0)), parts.get((0, 1))]:
+        case [Diagonal() as left, Diagonal() as right] if shape == (left.work, 2 * left.work):
+            return DiagonalPair(left, right)
+    if shape[0] * shape[1] <= max(_SMALL, 3 * sum(part.work for _, _, part in placed)):
+        array = np.zeros(shape)
+        for r, c, part in placed:
+            array[r, c] = part.to_dense()
+        return Dense(array)
+    triplets = [(r.start, c.start, part.to_sparse().tocoo()) for r, c, part in placed]
+    i = np.concatenate([part.row + top for top, _, part in triplets])
+    j = np.concatenate([part.col + left for _, left, part in triplets])
+    data = np.concatenate([part.data for _, _, part in triplets])
+    return Sparse.from_scipy(sp.coo_array((data, (i, j)), shape=shape))
+
+
+def _block_product(placed: list[tuple[slice, slice, Matrix]], size: int, x: Vector) -> Vector:
+    out = np.zeros(size)
+    for rows, columns, part in placed:
+        out[rows] += part @ x[columns]
+    return out
+
+
+def block_diagonal(parts: Sequence[Matrix]) -> Matrix:
+    sizes = [part.shape[0] for part in parts]
+    return assemble(sizes, sizes, {(i, i): part for i, part in enumerate(parts)})
+
+
+def add(first: Matrix, second: Matrix, factor: float = 1.0) -> Matrix:
+    """``first + factor * second``, both square."""
+    if isinstance(first, Diagonal) and isinstance(second, Diagonal):
+        return Diagonal(first.entries + factor * second.entries, first.work)
+    if not (first.explicit and second.explicit):
+        return Implicit(
+            first.shape,
+            lambda x: first @ x + factor * (second @ x),
+            lambda x: first.T @ x + factor * (second.T @ x),
+        )
+    if isinstance(first, Dense) or isinstance(second, Dense):
+        return Dense(first.to_dense() + factor * second.to_dense()).simplified()
+    return Sparse.from_scipy(first.to_sparse() + factor * second.to_sparse()).simplified()
+
+
+def gram(A: Matrix, H: Matrix) -> Matrix:
+    """``Aᵀ H A``, left in factors where forming it would fill in."""
+    size = A.shape[1]
+    if not min(A.shape):
+        return Diagonal(0.0, size)
+    if isinstance(A, Diagonal) and isinstance(H, Diagonal):
+        return Diagonal(A.entries * H.entries * A.entries, size)
+    if A.explicit and H.explicit and size * max(A.shape) <= 100 * _SMALL:
+        dense = A.to_dense()
+        return Dense(dense.T @ np.column_stack([H @ c.copy() for c in dense.T])).simplified()
+    if A.explicit and isinstance(H, Diagonal):
+        rows = A.to_sparse()
+        if np.square(np.diff(rows.indptr), dtype=float).sum() <= 8 * A.work:
+            return Sparse.from_scipy(rows.T @ H.to_sparse() @ rows).simplified()
+
+    def product(x: Vector) -> Vector:
+        return A.T @ (H @ (A @ x))
+
+    return Implicit((size, size), product, product)

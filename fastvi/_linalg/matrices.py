@@ -1,0 +1,324 @@
+"""The kinds of matrix behind one interface: diagonal, sparse, dense and matrix-free.
+
+Instances never change and own no scratch space, so threads can share them.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from fastvi_kernels import sparse, vectors
+from fastvi_kernels.scalars import Entries, Indices, Vector, at
+from scipy.linalg.blas import dgemv
+
+from .entries import compact, spread
+
+Product = Callable[[Vector], Any]
+
+
+def norm(x: Vector) -> float:
+    """The Euclidean norm, without BLAS, whose threads would compete with ours."""
+    return math.sqrt(vectors.inner(x, 1.0, x))
+
+
+def signs(size: int, seed: int = 0) -> Vector:
+    """A repeatable random vector of ±1, for probing."""
+    return np.where(np.random.default_rng(seed).random(size) < 0.5, -1.0, 1.0)
+
+
+class Matrix(ABC):
+    shape: tuple[int, int]
+    work: int  # entries touched by one product
+    explicit = True
+
+    @abstractmethod
+    def apply(self, out: Vector, x: Vector, offset: Entries = 0.0) -> None:
+        """``out = self @ x + offset``, where ``out`` is neither of the others."""
+
+    def term(self, x: Vector, buffer: Vector) -> tuple[Entries, Vector]:
+        """``self @ x`` as two factors for a kernel to multiply. May write to ``buffer``."""
+        self.apply(buffer, x)
+        return 1.0, buffer
+
+    def __matmul__(self, x: Vector) -> Vector:
+        out = np.empty(self.shape[0])
+        self.apply(out, x)
+        return out
+
+    @property
+    @abstractmethod
+    def T(self) -> Matrix: ...
+
+    @abstractmethod
+    def scaled(self, left: Vector, right: Vector) -> Matrix:
+        """``diag(left) @ self @ diag(right)``."""
+
+    @abstractmethod
+    def row_sizes(self) -> Vector:
+        """The largest absolute entry of each row."""
+
+    def largest(self) -> float:
+        return float(vectors.largest(self.row_sizes()))
+
+    def to_sparse(self) -> Any:
+        return sp.csr_array(self.to_dense())
+
+    @abstractmethod
+    def to_dense(self) -> Vector: ...
+
+    def simplified(self) -> Matrix:
+        """A ``Diagonal`` if this is one."""
+        return self
+
+    def block(self, rows: slice, columns: slice) -> Matrix:
+        return Sparse.from_scipy(self.to_sparse()[rows, columns]).simplified()
+
+    def norm(self, rounds: int = 20) -> float:
+        """The spectral norm by power iteration, which approaches it from below."""
+        x, estimate = signs(self.shape[1]) + 0.3, 0.0
+        x[:1] += 0.1  # off the null space of a small matrix with equal entries
+        for _ in range(rounds if min(self.shape) else 0):
+            image = self @ (x / norm(x))
+            length = norm(image)
+            if not 0.0 < length < math.inf:
+                break
+            x = self.T @ (image / length)
+            estimate = norm(x)
+        return estimate
+
+
+class Diagonal(Matrix):
+    def __init__(self, entries: Entries, size: int) -> None:
+        self.entries, self.shape, self.work = entries, (size, size), size
+
+    def apply(self, out: Vector, x: Vector, offset: Entries = 0.0) -> None:
+        vectors.affine(out, self.entries, x, offset)
+
+    def term(self, x: Vector, buffer: Vector) -> tuple[Entries, Vector]:
+        return self.entries, x
+
+    @property
+    def T(self) -> Matrix:
+        return self
+
+    def scaled(self, left: Vector, right: Vector) -> Diagonal:
+        return Diagonal(compact(left * self.entries * right), self.work)
+
+    def row_sizes(self) -> Vector:
+        return np.abs(spread(self.entries, self.work))
+
+    def to_sparse(self) -> Any:
+        places = np.arange(self.work + 1, dtype=np.int32)
+        return sp.csr_array((spread(self.entries, self.work), places[:-1], places), self.shape)
+
+    def to_dense(self) -> Vector:
+        return np.diag(spread(self.entries, self.work))
+
+    def block(self, rows: slice, columns: slice) -> Matrix:
+        if rows != columns:
+            return super().block(rows, columns)
+        return Diagonal(compact(at(self.entries, rows)), rows.stop - rows.start)
+
+    def norm(self, rounds: int = 20) -> float:
+        return self.largest()
+
+
+class Sparse(Matrix):
+    """Compressed rows, sorted and without repeats. Our own arrays: SciPy's constructor is slow."""
+
+    def __init__(self, indptr: Indices, indices: Indices, data: Vector, columns: int) -> None:
+        self.indptr, self.indices, self.data = indptr, indices, data
+        self.shape, self.work = (len(indptr) - 1, columns), len(data)
+
+    @staticmethod
+    def from_scipy(matrix: Any) -> Sparse:
+        """Takes over ``matrix``, which must be valid and of floats."""
+        matrix = matrix.tocsr()
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        indptr, indices = np.asarray(matrix.indptr, np.int32), np.asarray(matrix.indices, np.int32)
+        return Sparse(indptr, indices, matrix.data, int(matrix.shape[1]))
+
+    @staticmethod
+    def zeros(rows: int, columns: int) -> Sparse:
+        return Sparse(np.zeros(rows + 1, np.int32), np.empty(0, np.int32), np.empty(0), columns)
+
+    def apply(self, out: Vector, x: Vector, offset: Entries = 0.0) -> None:
+        sparse.product(out, self.indptr, self.indices, self.data, x, offset)
+
+    @cached_property
+    def T(self) -> Sparse:
+        arrays = np.zeros(self.shape[1] + 1, np.int32), self.indices.copy(), np.empty(self.work)
+        sparse.transpose(self.indptr, self.indices, self.data, *arrays)
+        return Sparse(*arrays, self.shape[0])
+
+    def scaled(self, left: Vector, right: Vector) -> Matrix:
+        data = np.empty(self.work)
+        sparse.scale_entries(left, self.indptr, self.indices, self.data, right, data)
+        return Sparse(self.indptr, self.indices, data, self.shape[1])
+
+    def row_sizes(self) -> Vector:
+        out = np.empty(self.shape[0])
+        sparse.row_maxima(out, self.indptr, self.data)
+        return out
+
+    def largest(self) -> float:
+        return float(vectors.largest(self.data))
+
+    def to_sparse(self) -> Any:
+        return sp.csr_array((self.data, self.indices, self.indptr), self.shape)
+
+    def to_dense(self) -> Vector:
+        out = np.zeros(self.shape)
+        sparse.scatter(out, self.indptr, self.indices, self.data)
+        return out
+
+    def simplified(self) -> Matrix:
+        size = self.shape[0]
+        if size == self.shape[1] and self.work <= size:
+            entries = self.to_sparse().diagonal()
+            if np.count_nonzero(entries) == self.work:
+                return Diagonal(compact(entries), size)
+        return self
+
+
+class Dense(Matrix):
+    """Products use SciPy's BLAS, as the factorisations do: NumPy's has a second thread pool."""
+
+    def __init__(self, array: Vector) -> None:
+        self.array, self.shape, self.work = array, (len(array), array.shape[1]), array.size
+        self._by_columns = (array, 0) if array.flags.f_contiguous else (array.T, 1)
+
+    def apply(self, out: Vector, x: Vector, offset: Entries = 0.0) -> None:
+        columns, transposed = self._by_columns
+        dgemv(1.0, columns, x, 0.0, out, 0, 1, 0, 1, transposed, True)
+        if isinstance(offset, np.ndarray) or offset:
+            out += offset
+
+    @cached_property
+    def T(self) -> Matrix:
+        return Dense(self.array.T)
+
+    def scaled(self, left: Vector, right: Vector) -> Matrix:
+        array = self.array * right
+        array *= left[:, None]
+        return Dense(array)
+
+    def row_sizes(self) -> Vector:
+        return np.maximum(self.array.max(axis=1), -self.array.min(axis=1))
+
+    def largest(self) -> float:
+        return float(vectors.largest(self.array.ravel("K")))
+
+    def to_dense(self) -> Vector:
+        return self.array
+
+    def simplified(self) -> Matrix:
+        if self.shape[0] == self.shape[1]:
+            entries = self.array.diagonal().copy()
+            if np.count_nonzero(entries) == np.count_nonzero(self.array):
+                return Diagonal(compact(entries), len(entries))
+        return self
+
+    def block(self, rows: slice, columns: slice) -> Matrix:
+        part = self.array[rows, columns]
+        return Dense(part.copy()).simplified() if part.size else Sparse.zeros(*part.shape)
+
+
+class DiagonalPair(Matrix):
+    """``[left, right]``, or its transpose: the usual coupling of two blocks, without indices."""
+
+    def __init__(self, left: Diagonal, right: Diagonal, *, stacked: bool = False) -> None:
+        self._left, self._right, self._stacked, half = left, right, stacked, left.work
+        self.shape, self.work = (2 * half, half) if stacked else (half, 2 * half), 2 * half
+        self._halves = slice(0, half), slice(half, 2 * half)
+
+    def apply(self, out: Vector, x: Vector, offset: Entries = 0.0) -> None:
+        left, right, (first, second) = self._left.entries, self._right.entries, self._halves
+        if self._stacked:
+            vectors.spread_pair(x, left, right, offset, out)
+            return
+        vectors.weighted_sum(out, left, x[first], right, x[second])
+        if isinstance(offset, np.ndarray) or offset:
+            out += offset
+
+    @cached_property
+    def T(self) -> Matrix:
+        return DiagonalPair(self._left, self._right, stacked=not self._stacked)
+
+    def scaled(self, left: Vector, right: Vector) -> Matrix:
+        short, long = (right, left) if self._stacked else (left, right)
+        first, second = self._halves
+        pair = self._left.scaled(short, long[first]), self._right.scaled(short, long[second])
+        return DiagonalPair(*pair, stacked=self._stacked)
+
+    def row_sizes(self) -> Vector:
+        sizes = self._left.row_sizes(), self._right.row_sizes()
+        return np.concatenate(sizes) if self._stacked else np.maximum(*sizes)
+
+    def to_sparse(self) -> Any:
+        wide = sp.hstack([self._left.to_sparse(), self._right.to_sparse()], format="csr")
+        return wide.T.tocsr() if self._stacked else wide
+
+    def to_dense(self) -> Vector:
+        wide = np.hstack([self._left.to_dense(), self._right.to_dense()])
+        return wide.T if self._stacked else wide
+
+    def block(self, rows: slice, columns: slice) -> Matrix:
+        if not self._stacked and rows == self._halves[0] and columns in self._halves:
+            return self._right if columns.start else self._left
+        return super().block(rows, columns)
+
+    def norm(self, rounds: int = 20) -> float:
+        return float(np.max(np.hypot(self._left.entries, self._right.entries)))
+
+
+class Implicit(Matrix):
+    """Known only by its products."""
+
+    explicit = False
+    _PROBES = 6
+
+    def __init__(self, shape: tuple[int, int], forward: Product, backward: Product) -> None:
+        self.shape, self._forward, self._backward = shape, forward, backward
+        self.work = 10 * sum(shape)  # a guess
+
+    def apply(self, out: Vector, x: Vector, offset: Entries = 0.0) -> None:
+        np.add(self._forward(x.copy()), offset, out=out)
+
+    @cached_property
+    def T(self) -> Matrix:
+        return Implicit(self.shape[::-1], self._backward, self._forward)
+
+    def scaled(self, left: Vector, right: Vector) -> Matrix:
+        return Implicit(
+            self.shape,
+            lambda x: left * (self @ (right * x)),
+            lambda y: right * (self.T @ (left * y)),
+        )
+
+    def row_sizes(self) -> Vector:
+        """The rows' Euclidean norms stand in, estimated from a few random products."""
+        probes = np.random.default_rng(0).standard_normal((self._PROBES, self.shape[1]))
+        return np.sqrt(sum((self @ probe) ** 2 for probe in probes) / self._PROBES)
+
+    def to_dense(self) -> Vector:
+        return np.column_stack([self @ unit for unit in np.eye(self.shape[1])])
+
+    def block(self, rows: slice, columns: slice) -> Matrix:
+        def restricted(matrix: Matrix, outputs: slice, inputs: slice, x: Vector) -> Vector:
+            padded = np.zeros(matrix.shape[1])
+            padded[inputs] = x
+            return (matrix @ padded)[outputs]
+
+        return Implicit(
+            (rows.stop - rows.start, columns.stop - columns.start),
+            lambda x: restricted(self, rows, columns, x),
+            lambda y: restricted(self.T, columns, rows, y),
+        )

@@ -1,0 +1,84 @@
+"""Safeguarded Anderson acceleration around the step of any method."""
+
+from contextlib import suppress
+
+import numpy as np
+from fastvi_kernels import anderson, vectors
+from fastvi_kernels.scalars import Entries
+
+from .._driver.result import Breakdown
+from .._linalg.entries import compact, spread
+from .base import Method
+
+MEMORY = 10
+_LENGTH = 1.5  # of the fixed correction, until the method shows that it is too long
+_RIDGE = 1e-10
+_FLOOR = 1e-12  # of ‖f‖²; bounds the extrapolation where f has stopped changing
+_ALLOWED_GROWTH = 1.5
+
+
+class Anderson:
+    """Replaces a method's correction.
+
+    The correction of fixed length is a fixed map ``w -> g``. Each new iterate is the combination of
+    recent ``g`` whose ``g - w`` is least in the norm of G. If that makes the gap grow, the plain
+    step is taken instead and the memory is cleared.
+    """
+
+    def __init__(self, method: Method) -> None:
+        self._method, size = method, len(method.w)
+        method.steady = True
+        width = min(size, anderson.CHUNK)
+        chunks = -(-size // width)
+        self._f_changes, self._g_changes = np.empty((2, chunks, MEMORY, width))
+        self._products = np.empty((chunks, 2, MEMORY))
+        self._gram, self._factor = np.empty((2, MEMORY, MEMORY))
+        self._coefficients = np.empty(MEMORY)
+        self._w, self._last_f, self._last_g = np.zeros((3, size))
+        self._weight: Entries = 1.0
+        self._length, self._revision = _LENGTH, -1
+        self._count = -1  # of changes stored; -1 until there is a last f and g
+
+    def advance(self) -> None:
+        """Correct the method's iterate, and predict again."""
+        method = self._method
+        if method.length and self._length > 1.9 * method.length:  # past 2 it may move away
+            self._length, self._count = 1.5 * method.length, -1
+        if method.revision != self._revision:
+            self._reweigh()
+        self._w[:] = method.w
+        method.correct(self._length)
+        allowed = _ALLOWED_GROWTH * method.gap
+        if self._extrapolate():
+            with suppress(Breakdown):  # a wild point may overflow
+                method.predict()
+                if method.gap <= allowed:
+                    return
+            method.w[:], self._count = self._last_g, -1
+        method.predict()
+
+    def _reweigh(self) -> None:
+        method = self._method
+        self._revision, self._count = method.revision, -1
+        primal, dual = method.metric()
+        if method.model.m or isinstance(primal, np.ndarray):
+            G = np.concatenate([spread(primal, method.model.n), spread(dual, method.model.m)])
+            self._weight = compact(np.sqrt(G / G[0]))
+
+    def _extrapolate(self) -> bool:
+        method, w = self._method, self._method.w
+        slot, used = max(self._count, 0) % MEMORY, min(self._count + 1, MEMORY)
+        histories = self._f_changes, self._g_changes
+        last = self._last_f, self._last_g
+        anderson.record(self._products, *histories, slot, used, self._w, w, self._weight, *last)
+        self._count += 1
+        if not used:
+            return False
+        floor = _FLOOR * vectors.inner(self._last_f, 1.0, self._last_f)
+        workspace = self._gram, self._factor, self._products
+        if not anderson.fit(self._coefficients, *workspace, slot, used, _RIDGE, floor):
+            self._count = 0
+            return False
+        anderson.extrapolate(self._g_changes, self._coefficients, used, w)
+        method.restore()
+        return True

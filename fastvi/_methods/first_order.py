@@ -1,0 +1,115 @@
+"""One of the five methods as a stage, with acceleration and an adaptive balance if asked."""
+
+import math
+
+from fastvi_kernels.vectors import squared_distance
+
+from .._driver.result import Breakdown
+from .._driver.stage import Stage, Stages
+from .._problem.evaluators import AffineEvaluator
+from .._problem.model import Point
+from . import Settings
+from .anderson import Anderson
+from .base import FIRST_PATIENCE, Tuning
+from .scaling import Scaling
+
+_FIRST_EPOCH, _EPOCH_GROWTH = 10, 1.4  # epochs lengthen, so the metric changes ever more rarely
+_SETTLED = 100  # iterations for which a repeated solve keeps its step and its balance
+_WORTH_CHANGING = 1.4
+_MOST_CHANGE = 30.0
+
+
+def switch(settings: Settings, value: bool | None) -> bool:
+    return settings._untouched if value is None else value
+
+
+class FirstOrder(Stage):
+    def __init__(
+        self, settings: Settings, scaling: Scaling, start: Point, tuning: Tuning | None
+    ) -> None:
+        super().__init__()
+        self.name, self._scaling = settings.name, scaling
+        model, inner = scaling.model, scaling.inward(start)
+        self.tuning = tuning or Tuning.of(model, inner[0])
+        if tuning:  # the step is known to suit, and a trial of another would clear the memory
+            tuning.patience = max(tuning.patience, _SETTLED)
+        self._method = method = settings._start(model, inner, self.tuning)
+        self._anderson = Anderson(method) if switch(settings, settings.acceleration) else None
+        # A changing metric would void the bound on the distance that plain settings promise.
+        adapts = settings._untouched and switch(settings, settings.scaling)
+        self._curves = not isinstance(model.F, AffineEvaluator) and bool(
+            model.m or not method.backtracks
+        )
+        first_epoch = _SETTLED if tuning else _FIRST_EPOCH
+        self._epoch_end = first_epoch if adapts and (model.m or self._curves) else math.inf
+        self._anchor = self._marker = method.w.copy()
+
+    def until(self, steps: float) -> Stages:
+        """Step until it has taken that many in all, or is in trouble."""
+        try:
+            while self.trend.steps < steps and not self.trend.trouble:
+                self._advance()
+                yield self
+        except Breakdown as breakdown:
+            self.trend.trouble = breakdown.verdict
+        return None
+
+    def _advance(self) -> None:
+        method = self._method
+        if not self.trend.steps:
+            method.predict()
+        elif self.trend.steps >= self._epoch_end and self._adapted():
+            method.configure()
+            method.predict()
+        elif self._anderson:
+            self._anderson.advance()
+        else:
+            method.correct(method.gamma * method.length)
+            method.predict()
+        self.gap = method.gap
+
+    def _adapted(self) -> bool:
+        """Ends an epoch, and says whether the tuning have changed."""
+        self._epoch_end = _FIRST_EPOCH + _EPOCH_GROWTH * self.trend.steps
+        model, tuning, resloped = self._scaling.model, self.tuning, False
+        if self._curves:
+            slope = model.F.slope(self._method.point()[0], model.domain)
+            if resloped := slope > 0.0 and not 0.25 * slope < tuning.slope < 4.0 * slope:
+                tuning.slope = slope
+        return self._rebalanced() or resloped
+
+    def _rebalanced(self) -> bool:
+        """Weigh ``x`` and the multipliers so that both travel equally far, as PDLP does."""
+        method, tuning, n = self._method, self.tuning, self._method.model.n
+        primal = squared_distance(method.new_x, 1.0, self._anchor[:n])
+        dual = squared_distance(method.new_multipliers, 1.0, self._anchor[n:])
+        self._anchor = method.predicted.copy()
+        if not dual:
+            return False
+        travelled = math.sqrt(dual / primal) if primal else math.inf
+        change = min(max(math.sqrt(travelled / tuning.balance), 1 / _MOST_CHANGE), _MOST_CHANGE)
+        # Below this F limits the step of x, so slowing the multipliers would gain nothing.
+        balance = max(change * tuning.balance, 0.5 * tuning.slope / tuning.rows)
+        if 1 / _WORTH_CHANGING < balance / tuning.balance < _WORTH_CHANGING:
+            return False
+        if not 1e-30 < balance < 1e30:
+            return False
+        tuning.balance, tuning.step, tuning.patience = balance, None, FIRST_PATIENCE
+        return True
+
+    def drift(self) -> Point:
+        """How the predictor has moved, in scaled units, since the last call, or since the start."""
+        model, now = self._scaling.model, self._method.predicted
+        moved, self._marker = now - self._marker, now.copy()
+        return moved[: model.n], moved[len(moved) - model.m :]
+
+    def point(self) -> Point:
+        return self._scaling.outward(self._method.point())
+
+    def iterates(self) -> tuple[Point, Point]:
+        method, n = self._method, self._scaling.model.n
+        iterate, predictor = (method.x[:n], method.multipliers), method.new_x[:n]
+        return (
+            self._scaling.outward(iterate, clip=False),
+            self._scaling.outward((predictor, method.new_multipliers), clip=False),
+        )

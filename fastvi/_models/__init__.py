@@ -1,1 +1,0 @@
-"""Applications, each stated as a ``Problem`` for the one solver."""

@@ -1,0 +1,45 @@
+"""Primal-dual active-set steps: semismooth Newton on a box, exact once the guess is right."""
+
+import math
+
+import numpy as np
+from fastvi_kernels.newton import guess_active
+from fastvi_kernels.scalars import Vector
+
+from .._driver.stage import Stages
+from .._linalg.factorisation import System
+from .kkt import KKT, NewtonStage
+
+_MOST_STEPS = 40
+_PATIENCE = 3  # steps without a new low in the number of changed guesses
+_REFINEMENTS = 3
+
+
+class ActiveSet(NewtonStage):
+    name = "active_set"
+
+
+def active_set(kkt: KKT, system: System, w: Vector, tol: float) -> Stages:
+    """The steps may cycle, so they stop as soon as the guesses fail to settle."""
+    stage, size = ActiveSet(kkt, w), kkt.size
+    targets, free, sides = np.empty(size), np.empty(size, bool), np.full(size, 2, np.int8)
+    # A proximal term: it picks a step where rows are dependent, and repeated steps remove it.
+    shift = np.full(size, 1e-13 * (kkt.K.largest() or 1.0))
+    arguments = targets, free, sides, w, stage.Q, kkt.lower, kkt.upper, kkt.n
+    guess_active(*arguments)
+    fewest, waited = size + 1, 0
+    for _ in range(_MOST_STEPS):
+        np.copyto(w, targets, where=~free)
+        stage.evaluate()
+        system.factor(shift, free, reuse=True)
+        w += system.solve(targets - stage.Q)
+        stage.evaluate()
+        stage.gap, changes = guess_active(*arguments)
+        if stage.gap == math.inf:
+            break
+        stage.due = changes == 0 or stage.gap <= tol
+        yield stage
+        fewest, waited = (changes, 0) if changes < fewest else (fewest, waited + 1)
+        if waited >= (_PATIENCE if fewest else _REFINEMENTS):
+            break
+    return None

@@ -1,0 +1,1 @@
+"""What a user states (sets, operators, problem), and the forms that a solve works on."""

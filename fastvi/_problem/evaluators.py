@@ -1,0 +1,211 @@
+"""Evaluators of operators. Each solve has its own, which count their evaluations."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from fastvi_kernels.projections import project_box
+from fastvi_kernels.scalars import Entries, Vector, at
+
+from .._inputs.values import NotFiniteError, flat, real_array
+from .._linalg.assembly import as_matrix, block_diagonal, sized, slices
+from .._linalg.entries import spread
+from .._linalg.matrices import Diagonal, Matrix, Sparse, norm, signs
+from .layout import Layout
+
+UserFunction = Callable[[Vector], Any]
+
+
+@dataclass(slots=True)
+class Tally:
+    evaluations: int = 0
+
+
+class Evaluator(ABC):
+    size: int
+    tally: Tally
+
+    @abstractmethod
+    def evaluate(self, out: Vector, x: Vector) -> None: ...
+
+    def __call__(self, x: Vector) -> Vector:
+        out = np.empty(self.size)
+        self.evaluate(out, x)
+        return out
+
+    def jacobian(self, x: Vector) -> Matrix | None:
+        """None where it is unknown or not finite."""
+        return None
+
+    def diagonal(self, x: Vector) -> Vector | None:
+        """The caller's estimate of the Jacobian's diagonal."""
+        return None
+
+    def scaled(self, left: Vector, right: Vector, domain: Layout) -> Evaluator:
+        """``x -> left * F(right * x)``, where F lives on ``domain``."""
+        return ScaledEvaluator(self, left, right, domain)
+
+    def split(self, sizes: Sequence[int]) -> list[Evaluator] | None:
+        """One operator a block, if F is known to be separable."""
+        return [self] if len(sizes) == 1 else None
+
+    def slope(self, x: Vector, domain: Layout, reach: float = 0.01) -> float:
+        """A rough Lipschitz constant from points of the domain within a relative ``reach``."""
+        Fx, steepest = self(x), 0.0
+        step = signs(self.size) * (reach * max(1.0, float(np.abs(x).max(initial=0.0))))
+        for y in (x + step, x - step):
+            domain.project(y)
+            distance = norm(y - x)
+            change = norm(self(y) - Fx) if distance else 0.0
+            if 0.0 < change < np.inf:
+                steepest = max(steepest, change / distance)
+        return steepest
+
+
+class AffineEvaluator(Evaluator):
+    def __init__(self, M: Matrix, q: Entries, tally: Tally) -> None:
+        self.M, self.q, self.size, self.tally = M, q, M.shape[0], tally
+
+    def evaluate(self, out: Vector, x: Vector) -> None:
+        self.tally.evaluations += 1
+        self.M.apply(out, x, self.q)
+
+    def jacobian(self, x: Vector) -> Matrix | None:
+        return self.M
+
+    def scaled(self, left: Vector, right: Vector, domain: Layout) -> Evaluator:
+        return AffineEvaluator(self.M.scaled(left, right), left * self.q, self.tally)
+
+    def split(self, sizes: Sequence[int]) -> list[Evaluator] | None:
+        if len(sizes) == 1:
+            return [AffineEvaluator(self.M.simplified(), self.q, self.tally)]
+        blocks = slices(sizes)
+        if not self._is_block_diagonal(blocks):
+            return None
+        return [AffineEvaluator(self.M.block(b, b), at(self.q, b), self.tally) for b in blocks]
+
+    def _is_block_diagonal(self, blocks: list[slice]) -> bool:
+        if isinstance(self.M, Diagonal):
+            return True
+        owners = np.repeat(np.arange(len(blocks)), [b.stop - b.start for b in blocks])
+        if isinstance(self.M, Sparse):
+            rows = np.repeat(owners, np.diff(self.M.indptr))
+            return bool((rows == owners[self.M.indices]).all())
+        probe = np.random.default_rng(0).standard_normal(self.size)
+        return not any((self.M @ (probe * (owners != k)))[b].any() for k, b in enumerate(blocks))
+
+    def slope(self, x: Vector, domain: Layout, reach: float = 0.01) -> float:
+        if isinstance(self.M, Diagonal):
+            return self.M.norm()
+        # Without the transpose, which a matrix-free M may lack and a sparse one must store.
+        z, steepest = signs(self.size) / self.size**0.5, 0.0
+        z[:1] *= 0.9
+        for _ in range(4):
+            z = self.M @ z
+            length = norm(z)
+            if not 0.0 < length < np.inf:
+                break
+            steepest = max(steepest, length)
+            z /= length
+        return steepest
+
+
+class CallableEvaluator(Evaluator):
+    """The caller's functions get copies, and what they return is copied."""
+
+    def __init__(
+        self,
+        f: UserFunction,
+        jac: UserFunction | None,
+        diagonal: UserFunction | None,
+        size: int,
+        tally: Tally,
+    ) -> None:
+        self._f, self._jac, self._diagonal, self.size, self.tally = f, jac, diagonal, size, tally
+
+    def evaluate(self, out: Vector, x: Vector) -> None:
+        self.tally.evaluations += 1
+        value = self._f(x.copy())
+        if not (type(value) is np.ndarray and value.shape == x.shape and value.dtype == x.dtype):
+            name = "the value of the operator"
+            value = flat(np.atleast_1d(real_array(value, name)), name, self.size)
+        out[:] = value
+
+    def jacobian(self, x: Vector) -> Matrix | None:
+        if self._jac is None:
+            return None
+        value = self._jac(x.copy())
+        try:
+            matrix = sized(as_matrix(value, "the value of jac"), self.size)
+        except NotFiniteError:
+            return None
+        if matrix.shape != (self.size, self.size):
+            raise ValueError(f"jac returned shape {matrix.shape} for {self.size} variables")
+        return matrix
+
+    def diagonal(self, x: Vector) -> Vector | None:
+        if self._diagonal is None:
+            return None
+        return flat(self._diagonal(x.copy()), "the value of diagonal", self.size)
+
+
+class ScaledEvaluator(Evaluator):
+    def __init__(self, inner: Evaluator, left: Vector, right: Vector, domain: Layout) -> None:
+        self._inner, self._left, self._right, self._domain = inner, left, right, domain
+        self.size, self.tally = inner.size, inner.tally
+        self._point = np.empty(self.size)
+
+    def _unscaled(self, x: Vector) -> Vector:
+        np.multiply(self._right, x, out=self._point)
+        project_box(self._point, self._domain.lower, self._domain.upper)  # rounding may cross
+        return self._point
+
+    def evaluate(self, out: Vector, x: Vector) -> None:
+        self._inner.evaluate(out, self._unscaled(x))
+        out *= self._left
+
+    def jacobian(self, x: Vector) -> Matrix | None:
+        matrix = self._inner.jacobian(self._unscaled(x))
+        return None if matrix is None else matrix.scaled(self._left, self._right)
+
+
+class SeparableEvaluator(Evaluator):
+    def __init__(self, parts: Sequence[Evaluator]) -> None:
+        self._parts, self.tally = list(parts), parts[0].tally
+        self._sizes = [part.size for part in parts]
+        self._placed = list(zip(slices(self._sizes), parts, strict=True))
+        self.size = sum(self._sizes)
+
+    def evaluate(self, out: Vector, x: Vector) -> None:
+        before = self.tally.evaluations
+        for block, part in self._placed:
+            part.evaluate(out[block], x[block])
+        self.tally.evaluations = before + 1
+
+    def jacobian(self, x: Vector) -> Matrix | None:
+        found = [part.jacobian(x[block]) for block, part in self._placed]
+        known = [matrix for matrix in found if matrix is not None]
+        return block_diagonal(known) if len(known) == len(found) else None
+
+    def scaled(self, left: Vector, right: Vector, domain: Layout) -> Evaluator:
+        return SeparableEvaluator(
+            [f.scaled(left[b], right[b], domain.part(b)) for b, f in self._placed]
+        )
+
+    def split(self, sizes: Sequence[int]) -> list[Evaluator] | None:
+        return list(self._parts) if list(sizes) == self._sizes else super().split(sizes)
+
+
+def stack(parts: Sequence[Evaluator]) -> Evaluator:
+    """The separable operator with these blocks."""
+    affine = [part for part in parts if isinstance(part, AffineEvaluator) and part.M.explicit]
+    if len(parts) == 1:
+        return parts[0]
+    if len(affine) < len(parts):
+        return SeparableEvaluator(parts)
+    q = np.concatenate([spread(part.q, part.size) for part in affine])
+    return AffineEvaluator(block_diagonal([part.M for part in affine]), q, parts[0].tally)

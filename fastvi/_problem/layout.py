@@ -1,0 +1,235 @@
+"""A product of sets, laid out for the kernels: a box, then families of like sets, then the rest."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import accumulate
+from typing import Literal, NamedTuple
+
+import numpy as np
+from fastvi_kernels import projections
+from fastvi_kernels.scalars import Entries, Indices, Vector, at
+from scipy.linalg import eigh
+from scipy.linalg.blas import dsyrk
+
+from .._inputs.values import flat
+from .._linalg.entries import compact, spread
+
+Kind = Literal["ball", "simplex", "cone"]
+
+
+class Family(NamedTuple):
+    """Sets of one kind on the segments ``firsts[k]:ends[k]``."""
+
+    firsts: Indices
+    ends: Indices
+    parameters: Vector  # radii, totals or slopes
+
+
+class UncompiledSet(NamedTuple):
+    """A set that projects in Python: ``project(scale * x) / scale``, or the PSD cone if None."""
+
+    first: int
+    end: int
+    project: Callable[[Vector], Vector] | None = None
+    scale: float = 1.0
+
+
+def spectral(matrix: Vector, function: Callable[[Vector], Vector]) -> Vector:
+    """A nonnegative function of the symmetric part of a matrix. Exactly symmetric."""
+    if not np.isfinite(matrix).all():
+        return np.full(matrix.shape, np.nan)
+    symmetric = np.add(matrix, matrix.T)
+    symmetric *= 0.5
+    values, basis = eigh(symmetric.T, overwrite_a=True, check_finite=False, driver="evd")
+    mapped = function(values)
+    kept = mapped > 0
+    if not kept.any():
+        return np.zeros(matrix.shape)
+    upper: Vector = dsyrk(1.0, basis[:, kept] * np.sqrt(mapped[kept]))
+    whole = np.add(upper, upper.T, order="C")
+    np.fill_diagonal(whole, upper.diagonal())
+    return whole
+
+
+@dataclass(slots=True)
+class Layout:
+    """``lower`` and ``upper`` are infinite on the entries of every set that is not a box."""
+
+    size: int
+    lower: Entries = -math.inf
+    upper: Entries = math.inf
+    families: dict[Kind, Family] = field(default_factory=dict)
+    center: Entries = 0.0  # of the balls
+    uncompiled: tuple[UncompiledSet, ...] = ()
+
+    @staticmethod
+    def of_kind(kind: Kind, sizes: Sequence[int] | np.ndarray, parameters: Vector) -> Layout:
+        edges = np.zeros(len(sizes) + 1, np.int32)
+        np.cumsum(sizes, out=edges[1:])
+        return Layout(int(edges[-1]), families={kind: Family(edges[:-1], edges[1:], parameters)})
+
+    @property
+    def is_box(self) -> bool:
+        return not self.families and not self.uncompiled
+
+    @property
+    def is_polyhedron(self) -> bool:
+        return not self.uncompiled and self.families.keys() <= {"simplex"}
+
+    @property
+    def is_free(self) -> bool:
+        return self.is_box and bool(np.isinf(self.lower).all() and np.isinf(self.upper).all())
+
+    @property
+    def is_psd_cone(self) -> bool:
+        return self.uncompiled == (UncompiledSet(0, self.size),)
+
+    def project(self, x: Vector) -> None:
+        projections.project_box(x, self.lower, self.upper)
+        self.project_sets(x)
+
+    def project_sets(self, x: Vector) -> None:
+        """Complete, in place, a projection whose clipping a kernel has done."""
+        for kind, family in self.families.items():
+            if kind == "ball":
+                projections.project_balls(*family, x, self.center)
+            elif kind == "simplex":
+                projections.project_simplices(*family, x)
+            else:
+                projections.project_cones(*family, x)
+        for first, end, project, scale in self.uncompiled:
+            part = x[first:end]
+            if project is None:
+                side = math.isqrt(end - first)
+                part[:] = spectral(part.reshape(side, side), lambda v: v).reshape(-1)
+            else:
+                image = flat(project(scale * part), "the result of the set's project", len(part))
+                part[:] = image / scale
+
+    def segments(self) -> Iterator[tuple[Indices, Indices]]:
+        """The firsts and ends of the sets that are not boxes."""
+        for family in self.families.values():
+            yield family.firsts, family.ends
+        if self.uncompiled:
+            firsts, ends = np.array([entry[:2] for entry in self.uncompiled], np.int32).T.copy()
+            yield firsts, ends
+
+    def scaled(self, d: Vector) -> Layout:
+        """The set of ``x / d``, where ``d`` is constant on each segment."""
+        families = {
+            kind: f if kind == "cone" else f._replace(parameters=f.parameters / d[f.firsts])
+            for kind, f in self.families.items()
+        }
+        uncompiled = tuple(
+            s._replace(scale=s.scale * d[s.first]) if s.project else s for s in self.uncompiled
+        )
+
+        def divided(entries: Entries) -> Entries:
+            unmoved = isinstance(entries, float) and abs(entries) in (0.0, math.inf)
+            return entries if unmoved else entries / d
+
+        lower, upper, center = map(divided, (self.lower, self.upper, self.center))
+        return Layout(self.size, lower, upper, families, center, uncompiled)
+
+    def is_uniform(self, weights: Entries) -> bool:
+        """Whether the weights are constant on each segment, which leaves projections alone."""
+        if not isinstance(weights, np.ndarray):
+            return True
+        changes = np.concatenate([[0], np.cumsum(weights[1:] != weights[:-1])])
+        return all((changes[firsts] == changes[ends - 1]).all() for firsts, ends in self.segments())
+
+    def splits_at(self, index: int) -> bool:
+        return not any(((f < index) & (index < e)).any() for f, e in self.segments())
+
+    def part(self, block: slice) -> Layout:
+        """The factor on ``block``, which must not cut through a set."""
+        first, end = block.start, block.stop
+        families = {}
+        for kind, (firsts, ends, parameters) in self.families.items():
+            i, j = np.searchsorted(firsts, [first, end])
+            if i < j:
+                families[kind] = Family(firsts[i:j] - first, ends[i:j] - first, parameters[i:j])
+        uncompiled = tuple(
+            s._replace(first=s.first - first, end=s.end - first)
+            for s in self.uncompiled
+            if first <= s.first < end
+        )
+        lower, upper, center = (
+            compact(at(e, block)) for e in (self.lower, self.upper, self.center)
+        )
+        return Layout(end - first, lower, upper, families, center, uncompiled)
+
+    def support(self, direction: Vector) -> Vector:
+        """Terms whose sum is at least the maximum of ``direction·x`` over the domain."""
+        terms = support(direction, self.lower, self.upper)
+        for kind, family in self.families.items():
+            members, sizes = membership(family)[1], family.ends - family.firsts
+            part, heads = direction[members], np.cumsum(sizes) - sizes
+            terms[members] = part * at(self.center, members)
+            if kind == "simplex":
+                reach = family.parameters * np.maximum.reduceat(part, heads)
+            else:
+                part[heads] *= kind == "ball"
+                reach = family.parameters * np.sqrt(np.add.reduceat(part**2, heads))
+            if kind == "cone":
+                reach = np.where(reach + direction[family.firsts] > 0.0, np.inf, 0.0)
+            terms[family.firsts] += reach
+        return terms
+
+    def bounding_box(self) -> tuple[Vector, Vector]:
+        lower, upper = spread(self.lower, self.size).copy(), spread(self.upper, self.size).copy()
+        for kind, family in self.families.items():
+            owners, members = membership(family)
+            if kind == "ball":
+                center, radii = at(self.center, members), family.parameters[owners]
+                lower[members], upper[members] = center - radii, center + radii
+            else:
+                lower[members if kind == "simplex" else family.firsts] = 0.0
+        for first, end, project, _ in self.uncompiled:
+            if project is None:
+                lower[first : end : math.isqrt(end - first) + 1] = 0.0
+        return lower, upper
+
+
+def support(direction: Vector, lower: Entries, upper: Entries) -> Vector:
+    """The terms of the maximum of ``direction·x`` over a box."""
+    return direction * np.where(direction > 0.0, upper, np.where(direction, lower, 0.0))
+
+
+def membership(family: Family) -> tuple[Indices, Indices]:
+    """For every entry in the family, the number of its set and its index in ``x``."""
+    sizes = family.ends - family.firsts
+    owners = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+    offsets = family.firsts - (np.cumsum(sizes) - sizes)
+    return owners, (np.arange(len(owners)) + offsets[owners]).astype(np.int32)
+
+
+def product(factors: Sequence[Layout]) -> Layout:
+    if len(factors) == 1:
+        return factors[0]
+    *offsets, size = accumulate((factor.size for factor in factors), initial=0)
+
+    def joined(name: str) -> Entries:
+        values = [getattr(factor, name) for factor in factors]
+        if all(isinstance(value, float) and value == values[0] for value in values):
+            return float(values[0])
+        return np.concatenate([spread(v, f.size) for v, f in zip(values, factors, strict=True)])
+
+    shifted: dict[Kind, list[Family]] = {}
+    uncompiled: list[UncompiledSet] = []
+    for offset, factor in zip(offsets, factors, strict=True):
+        for kind, (firsts, ends, parameters) in factor.families.items():
+            shifted.setdefault(kind, []).append(Family(firsts + offset, ends + offset, parameters))
+        uncompiled += [
+            s._replace(first=s.first + offset, end=s.end + offset) for s in factor.uncompiled
+        ]
+    families = {
+        kind: Family(*map(np.concatenate, zip(*parts, strict=True)))
+        for kind, parts in shifted.items()
+    }
+    return Layout(
+        size, joined("lower"), joined("upper"), families, joined("center"), tuple(uncompiled)
+    )

@@ -1,0 +1,1 @@
+"""``solve`` and ``Solver``, the schedule of their stages, and certificates."""

@@ -1,0 +1,177 @@
+"""Proves that a problem is infeasible or has no solution.
+
+The drift of the iterates, or a linear program, proposes a proof. Nothing is reported until it has
+been verified on the data.
+"""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from fastvi_kernels.scalars import Vector
+
+from .._driver.result import Status, Verdict
+from .._linalg.matrices import Diagonal
+from .._methods.scaling import Scaling
+from .._newton.kkt import KKT
+from .._problem.evaluators import AffineEvaluator, Tally
+from .._problem.layout import support
+from .._problem.model import Model, Point
+
+MOST_NONZEROS = 200_000  # beyond this a linear program could outlast the solve
+_SIMPLEX_WORK = 1e8  # pivots times nonzeros
+_DRIFTING = 1e-3  # of the largest drift: entries below it have come to rest
+_ROUNDING = 1e-12  # of the terms of a sum: what counts as zero
+_MARGIN = 1e-9  # of the terms of a sum: what counts as positive
+
+
+class _Inequalities(NamedTuple):
+    """``z`` within ``box`` and ``B z`` within ``rows``. Each has a lower and an upper row."""
+
+    B: Any
+    box: Vector
+    rows: Vector
+
+    def refuted_by(self, y: Vector) -> bool:
+        """Farkas: whether ``y·Bz`` over the box stays below ``y·s`` for all ``s`` in the rows."""
+        return _is_negative(support(_pull(self.B, y), *self.box), support(-y, *self.rows))
+
+    def violation_dual(self, deadline: float) -> tuple[Vector | None, bool]:
+        """The duals of the least total violation, and whether that is zero."""
+        from scipy.optimize import linprog
+
+        B, (m, n) = self.B, self.B.shape
+        if not m or B.nnz > MOST_NONZEROS:
+            return None, not m
+        identity, positive = sp.eye_array(m), np.repeat([[0.0], [np.inf]], 2 * m, axis=1)
+        answer = linprog(
+            np.concatenate([np.zeros(n + m), np.ones(2 * m)]),
+            A_eq=sp.hstack([B, -identity, identity, -identity]),
+            b_eq=np.zeros(m),
+            bounds=np.hstack([self.box, self.rows, positive]).T,
+            method="highs-ds",
+            options={
+                "maxiter": int(_SIMPLEX_WORK / (B.nnz + 4 * m)),
+                "time_limit": max(deadline - time.perf_counter(), 1e-3),
+                "primal_feasibility_tolerance": 1e-10,
+                "dual_feasibility_tolerance": 1e-10,
+            },
+        )
+        if answer.status != 0:
+            return None, False
+        z = np.clip(answer.x[:n], *self.box)
+        violation = np.abs(B @ z - np.clip(B @ z, *self.rows))
+        met = (violation <= _MARGIN * (1.0 + abs(B) @ np.abs(z))).all()
+        return answer.eqlin.marginals, bool(met)
+
+    def refutation(self, drift: Vector | None, deadline: float) -> tuple[Vector | None, bool]:
+        """A verified proof that there is no such ``z``; and whether one was found instead.
+
+        With a drift, only the rows that it marks are searched, which is far quicker.
+        """
+        chosen = np.arange(self.B.shape[0]) if drift is None else np.flatnonzero(drift)
+        subset = _Inequalities(self.B[chosen], self.box, self.rows[:, chosen])
+        duals, met = subset.violation_dual(deadline)
+        if duals is None:
+            return None, met
+        y = np.zeros(self.B.shape[0])
+        y[chosen] = _tidied(duals, subset.rows, _ROUNDING)
+        return (y, False) if self.refuted_by(y) else (None, met)
+
+
+def _pull(B: Any, y: Vector) -> Vector:
+    pull: Vector = B.T @ y
+    pull[np.abs(pull) <= _ROUNDING * (abs(B).T @ np.abs(y))] = 0.0
+    return pull
+
+
+def _is_negative(*terms: Vector) -> bool:
+    joined = np.concatenate(terms)
+    return bool(joined.sum() < -_MARGIN * np.abs(joined).sum())
+
+
+def _tidied(y: Vector, rows: Vector, least: float) -> Vector:
+    """Without entries that are tiny, or that lean on an infinite bound."""
+    y = np.where(np.isfinite(support(-y, *rows)) & np.isfinite(y), y, 0.0)
+    return np.where(np.abs(y) > least * np.abs(y).max(initial=0.0), y, 0.0)
+
+
+def _infeasibility(
+    model: Model, drift: Point | None, deadline: float
+) -> tuple[Vector | None, bool]:
+    """Row weights that prove it; and, for a polyhedron, whether a feasible point was found."""
+    n, m = model.n, model.m
+    zero = AffineEvaluator(Diagonal(0.0, n), 0.0, Tally())
+    lifted = KKT(Scaling(Model(zero, model.domain, model.A, model.lb, model.ub, model.blocks)))
+    box, rows = np.array(model.domain.bounding_box()), lifted.bounds[:, n:]
+    marked = None
+    if drift is not None:
+        y = _tidied(drift[1], rows[:, :m], _DRIFTING)
+        reach = model.domain.support(_pull(model.A.to_sparse(), y))
+        if _is_negative(reach, support(-y, *rows[:, :m])):
+            return y, False
+        marked = np.concatenate([y, np.ones(lifted.size - n - m)])
+    found, feasible = _Inequalities(lifted.A.to_sparse(), box, rows).refutation(marked, deadline)
+    return None if found is None else found[:m], feasible and drift is None
+
+
+def _escape(scaling: Scaling, drift: Point | None, deadline: float) -> Vector | None:
+    """Any solution is feasible and has forces and multipliers of the right signs.
+
+    That much is linear, and for a monotone M it is also enough. Returns the part of its
+    refutation that belongs to ``x``.
+    """
+    kkt = KKT(scaling)
+    signs = np.where(np.isfinite(kkt.bounds[::-1]), [[-np.inf], [np.inf]], 0.0)
+    is_variable = np.arange(kkt.size) < kkt.n
+    unknowns, images = (
+        np.where(is_variable, kkt.bounds, signs),
+        np.where(is_variable, signs, kkt.bounds),
+    )
+    marked = None
+    if drift is not None:
+        moving = _tidied(drift[0], images[:, : kkt.n], _DRIFTING)
+        marked = np.concatenate([moving, abs(kkt.A.to_sparse()) @ np.abs(moving)])
+    system = _Inequalities(kkt.K.to_sparse(), unknowns, images - kkt.p)
+    found = system.refutation(marked, deadline)[0]
+    return found[: kkt.n] if found is not None and found[: kkt.n].any() else None
+
+
+def _certificate(scaling: Scaling, drift: Point | None, deadline: float) -> Verdict | None:
+    """``drift`` is the recent movement of the iterates, scaled. None searches everything."""
+    model, F = scaling.model, scaling.model.F
+    if not model.A.explicit:
+        return None
+    origin = np.zeros(model.n), np.zeros(model.m)
+    y, feasible = _infeasibility(model, drift, deadline) if model.m else (None, True)
+    if y is None and model.domain.is_polyhedron and isinstance(F, AffineEvaluator) and F.M.explicit:
+        d = _escape(scaling, drift, deadline) if feasible or drift else None
+        if d is not None and not feasible:
+            y, feasible = _infeasibility(model, None, deadline)
+        if d is not None and feasible:
+            terms = np.abs(d) @ (abs(F.M.to_sparse()) @ np.abs(d))
+            bends = d @ (F.M @ d) < -_MARGIN * terms
+            d = scaling.outward((d, origin[1]), clip=False)[0]
+            detail = "F is not monotone along the certificate." if bends else ""
+            return Verdict(Status.no_solution, detail, d / np.abs(d).max())
+    if y is None:
+        return None
+    y = scaling.outward((origin[0], y), clip=False)[1]
+    return Verdict(Status.infeasible, certificate=y / np.abs(y).max())
+
+
+class CertificateSearch:
+    """The searches of one solve."""
+
+    def __init__(self, scaling: Callable[[], Scaling], deadline: float) -> None:
+        self._scaling, self._deadline, self._exhausted = scaling, deadline, False
+
+    def along(self, drift: Point) -> Verdict | None:
+        return _certificate(self._scaling(), drift, self._deadline)
+
+    def everywhere(self) -> Verdict | None:
+        """It is worth making once."""
+        exhausted, self._exhausted = self._exhausted, True
+        return None if exhausted else _certificate(self._scaling(), None, self._deadline)

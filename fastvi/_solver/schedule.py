@@ -1,0 +1,42 @@
+"""What runs when. The numbers are those of the list in ``docs/choosing.md``."""
+
+from .._driver.loop import Loop
+from .._driver.stage import Stages
+from .attempts import NewtonAttempts
+from .certificates import CertificateSearch
+from .costs import FIRST_REVIEW
+from .workspace import Workspace
+
+_SUSPICIOUS = 400  # iterations after which a lack of progress prompts a search for a certificate
+
+
+def schedule(loop: Loop, workspace: Workspace) -> Stages:
+    """The loop ends it as soon as a point is solved. A named method skips Newton's steps."""
+    start, lowest = loop.best, loop.strict
+    workspace.refresh(loop.model, start[0])
+    search = CertificateSearch(lambda: workspace.scaling, loop.deadline)
+    newton = NewtonAttempts(loop, workspace, search) if workspace.uses_newton else None
+
+    # 1. Newton goes first where it is cheap, or where it finished the last solve.
+    if newton and (verdict := (yield from newton.at_once())):
+        return verdict
+
+    # 2. The scaled and accelerated method runs, with a review after 50, 100, 200, ... iterations.
+    method, review = workspace.first_order(newton.start if newton else start), FIRST_REVIEW
+    while True:
+        yield from method.until(review)
+        trend, drift = method.trend, method.drift()
+        progress, lowest, review = lowest / trend.lowest, trend.lowest, 2 * review
+
+        # 3. If progress has stopped, the iterates' drift may lead to a certificate.
+        stuck = trend.trouble or (trend.steps >= _SUSPICIOUS and progress < 1.2)
+        if stuck and (verdict := search.along(drift)):
+            return verdict
+
+        # 4. Newton takes over if it is the cheaper way. If it fails, the method carries on.
+        if newton and (verdict := (yield from newton.if_cheaper(method, progress))):
+            return verdict
+
+        # 5. A method that has stalled or diverged ends the solve, after a full search.
+        if trend.trouble:
+            return search.everywhere() or trend.trouble

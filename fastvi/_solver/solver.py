@@ -1,0 +1,183 @@
+"""The public entry points: check the options, and run the schedule in the loop."""
+
+import time
+from typing import Any
+
+import numpy as np
+from fastvi_kernels.scalars import Vector
+from fastvi_kernels.vectors import inner
+from numpy.typing import ArrayLike
+
+from .._driver.iterate import Callback
+from .._driver.loop import Loop, Options
+from .._driver.result import Result
+from .._inputs.values import count, number, seconds, vector
+from .._linalg.blas import threads_for
+from .._methods import ADM, METHODS, Settings
+from .._problem.evaluators import AffineEvaluator
+from .._problem.model import Model, Point, Units
+from .._problem.problem import Problem
+from .schedule import schedule
+from .workspace import Workspace
+
+_AUTO = ADM()
+
+
+class Solver:
+    """Solves a problem again and again as its vectors change.
+
+    It takes the options of ``solve``, and keeps the scaling, the steps, the factorisations and the
+    last solution. One ``Solver`` serves one thread at a time.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        method: str | Settings = "auto",
+        *,
+        x0: ArrayLike | Result | None = None,
+        multipliers0: ArrayLike | None = None,
+        tol: float = 1e-6,
+        maxiter: int | None = None,
+        time_limit: float | None = None,
+        callback: Callback | None = None,
+        verbose: bool = False,
+    ) -> None:
+        if not isinstance(problem, Problem):
+            raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be callable, not {type(callback).__name__}")
+        if maxiter is not None:
+            whole = isinstance(maxiter, float) and maxiter % 1 == 0  # such as 1e5
+            maxiter = count(int(maxiter) if whole else maxiter, "maxiter", 0, 2**63)
+        self._options = Options(
+            number(tol, "tol"), maxiter, seconds(time_limit), callback, bool(verbose)
+        )
+        self.problem, self._method = problem, method
+        self._workspace = _workspace(method, problem)
+        if isinstance(x0, Result):
+            multipliers0 = x0.multipliers if multipliers0 is None else multipliers0
+            x0 = x0.x
+        self._x = None if x0 is None else vector(x0, "x0", problem.size)
+        self._multipliers = np.zeros(problem.rows)
+        if multipliers0 is not None:
+            self._multipliers = vector(multipliers0, "multipliers0", problem.rows)
+
+    def update(
+        self,
+        q: ArrayLike | None = None,
+        lb: ArrayLike | None = None,
+        ub: ArrayLike | None = None,
+        domain: Any = None,
+    ) -> None:
+        """Replace the operator's offset, the rows' bounds or the domain. An error changes nothing.
+
+        ``None`` leaves a part as it is; infinity removes a bound.
+        ``self.problem`` becomes a new ``Problem``; the one that was passed in stays as it is.
+        """
+        problem = self.problem._updated(q, lb, ub, domain)
+        fresh = _workspace(self._method, problem)  # checks that the method still fits
+        if not (problem._layout.is_box and self.problem._layout.is_box) and domain is not None:
+            self._workspace = fresh  # the scaling depends on where the sets lie
+        self.problem = problem
+
+    def solve(self) -> Result:
+        """Solve, starting from the last solution or from where a limit stopped the last solve."""
+        return self._run()[0]
+
+    def _run(self) -> tuple[Result, Point]:
+        began = time.perf_counter()
+        model = self.problem._model()
+        start = self._start(model)
+        # A callable's own use of BLAS is not ours to limit.
+        with threads_for(model.n + model.m if isinstance(model.F, AffineEvaluator) else 0):
+            loop = Loop(model, start, Units.of(model, start[0]), self._options, began)
+            verdict = loop.run(schedule(loop, self._workspace))
+        result = loop.result(verdict, self._workspace.name)
+        if result.status in ("solved", "max_iterations", "time_limit", "stopped"):
+            self._x, self._multipliers = result.x.copy(), result.multipliers.copy()
+        else:
+            self._workspace.tuning = None
+        if self.problem.constant is not None and isinstance(model.F, AffineEvaluator):
+            halves = model.F(result.x) + model.F.q
+            result.fun = inner(result.x, 0.5, halves) + self.problem.constant
+        return result, loop.last
+
+    def _start(self, model: Model) -> Point:
+        if self._x is None:
+            return model.default_start(), self._multipliers.copy()
+        x = self._x.copy()
+        model.domain.project(x)
+        return x, self._multipliers.copy()
+
+
+def last_iterate(problem: Problem, **options: Any) -> Vector:
+    """Like ``solve(...).x``, but at the iteration limit the last point, not the best."""
+    result, last = Solver(problem, **options)._run()
+    return last[0] if result.status == "max_iterations" else result.x
+
+
+def _workspace(method: str | Settings, problem: Problem) -> Workspace:
+    if isinstance(method, str):
+        if method == "auto":
+            return Workspace(_AUTO, uses_newton=True)
+        if method not in METHODS:
+            raise ValueError(f"unknown method {method!r}; choose from auto, {', '.join(METHODS)}")
+        method = METHODS[method]()
+    if not isinstance(method, Settings):
+        raise TypeError(f"method must be a name or a settings object such as ADM(), not {method!r}")
+    model = problem._model()
+    if lacking := method._lacks(model):
+        fitting = [name for name, kind in METHODS.items() if not kind()._lacks(model)]
+        raise ValueError(
+            f"{method.name} needs {lacking}; this problem fits auto, {', '.join(fitting)}"
+        )
+    return Workspace(method, uses_newton=False)
+
+
+def solve(
+    problem: Problem,
+    method: str | Settings = "auto",
+    *,
+    x0: ArrayLike | Result | None = None,
+    multipliers0: ArrayLike | None = None,
+    tol: float = 1e-6,
+    maxiter: int | None = None,
+    time_limit: float | None = None,
+    callback: Callback | None = None,
+    verbose: bool = False,
+) -> Result:
+    """Solve a monotone variational inequality.
+
+    Args:
+        problem: What to solve.
+        method: ``"auto"``, ``"adm"``, ``"ppdm"``, ``"pdpcm"``, ``"lqp"``, ``"padm"``, or a settings
+            object such as ``ADM(gamma=1.8)``.
+        x0: The start, which is projected onto the domain. A ``Result`` gives the multipliers too.
+        multipliers0: The starting multipliers, zero by default.
+        tol: The largest residual that counts as solved.
+        maxiter: The most iterations. 200,000 when there is no time limit either.
+        time_limit: The most seconds, checked between iterations.
+        callback: Called with an ``Iterate`` at every iteration. Returning ``True`` stops the solve.
+        verbose: Show a progress line on standard error.
+
+    Returns:
+        A ``Result``, solved or not. Only malformed input raises ``ValueError`` or ``TypeError``.
+
+    Example:
+        >>> import fastvi as vi
+        >>> problem = vi.Problem(vi.Affine([[2, 1], [-1, 2]], [-4, 5]), vi.NonNegative(2))
+        >>> vi.solve(problem).x.round(6)
+        array([2., 0.])
+    """
+    return Solver(
+        problem,
+        method,
+        x0=x0,
+        multipliers0=multipliers0,
+        tol=tol,
+        maxiter=maxiter,
+        time_limit=time_limit,
+        callback=callback,
+        verbose=verbose,
+    ).solve()

@@ -1,0 +1,251 @@
+"""Each kernel, serial and threaded, against a NumPy statement of it."""
+
+import importlib
+import os
+import pkgutil
+
+import fastvi_kernels
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from fastvi_kernels import (
+    anderson,
+    launch,
+    lqp,
+    network,
+    projections,
+    residuals,
+    scaling,
+    sparse,
+    steps,
+)
+from fastvi_kernels import vectors as vec
+from scipy.sparse.csgraph import dijkstra
+
+from ..support import run_python
+
+N = 1200
+a, b, c, x, y, z, u = np.random.default_rng(0).standard_normal((7, N))
+p, r = np.abs(a) + 0.1, np.abs(b) + 0.1
+low, high = -r, np.where(c > 0, p, np.inf)
+M = sp.random_array((N, N), density=0.01, format="csr", rng=0)
+firsts, ends = np.arange(0, N, 4, dtype=np.int32), np.arange(4, N + 1, 4, dtype=np.int32)
+sizes = p[: N // 4].copy()
+rows = x.reshape(-1, 4)
+csr = M.indptr, M.indices, M.data
+
+
+def balls():
+    offsets = rows - y.reshape(-1, 4)
+    shrink = np.minimum(1, sizes / np.linalg.norm(offsets, axis=1))
+    return y + (shrink[:, None] * offsets).ravel()
+
+
+def simplices():
+    sums = np.cumsum(-np.sort(-rows), axis=1)
+    threshold = ((sums - sizes[:, None]) / np.arange(1, 5)).max(axis=1)
+    return np.maximum(rows - threshold[:, None], 0).ravel()
+
+
+def cones():
+    length = np.linalg.norm(rows[:, 1:], axis=1)
+    ray = np.c_[length, sizes[:, None] * rows[:, 1:]]
+    along = np.maximum((ray * rows).sum(axis=1), 0) / (ray * ray).sum(axis=1)
+    return np.where((length <= sizes * rows[:, 0])[:, None], rows, along[:, None] * ray).ravel()
+
+
+def root():
+    A, P, C = p + 2.0 + r, c - 2.0 * y - a * z - 0.5 * r * p, 0.5 * r * p**2
+    return (np.sqrt(P * P + 4 * A * C) - P) / (2 * A)
+
+
+e, du, dv = a * y + b * u - c, a * (x - y), b * (z - u)
+d = x - y + 0.3 * (a * c - z + u)
+t = np.clip(r * (p * x - c + a * y), low, high)
+dual = np.clip(y - x / 0.3, low, high) - (y - x / 0.3)
+natural = x - np.clip(x - y, low, high)
+OUT = "out"  # a fresh output buffer
+
+# kernel: (arguments, what it returns, {position: what it leaves there})
+CASES = {
+    projections.project_box: ((x, low, high), None, {0: np.clip(x, low, high)}),
+    projections.project_balls: ((firsts, ends, sizes, x, y), None, {3: balls()}),
+    projections.project_simplices: ((firsts, ends, sizes, x), None, {3: simplices()}),
+    projections.project_cones: ((firsts, ends, sizes, x), None, {3: cones()}),
+    vec.affine: ((OUT, a, x, 2.0), None, {0: a * x + 2}),
+    vec.weighted_sum: ((OUT, a, x, 2.0, y), None, {0: a * x + 2 * y}),
+    vec.spread_pair: (
+        (x, a, 2.0, np.r_[y, z], np.empty(2 * N)),
+        None,
+        {4: np.r_[a * x + y, 2 * x + z]},
+    ),
+    vec.accumulate: ((y, 2.0, x), None, {0: y + 2 * x}),
+    vec.inner: ((x, p, y), x @ (p * y), {}),
+    vec.squared_distance: ((x, p, y), p @ (x - y) ** 2, {}),
+    vec.largest: ((x,), np.abs(x).max(), {}),
+    vec.move_towards: ((x, y, 0.3), None, {0: x - 0.3 * (x - y)}),
+    vec.descend: ((x, y, 0.3, 0.0, np.inf), None, {0: np.maximum(x - 0.3 * y, 0)}),
+    sparse.product: ((OUT, *csr, x, y), None, {0: M @ x + y}),
+    sparse.scale_entries: (
+        (a, *csr, b, np.empty(M.nnz)),
+        None,
+        {5: a[M.tocoo().row] * M.data * b[M.indices]},
+    ),
+    scaling.unscale: (
+        (OUT, x, p, low / p, high / p, low, high),
+        None,
+        {0: np.clip(p * x, low, high)},
+    ),
+    residuals.box_residual: (
+        (OUT, x, y, low, high, 0.5, 0.1),
+        (
+            abs(natural).max(),
+            abs(2 * x - np.clip(2 * x - 5 * y, 2 * low, 2 * high)).max(),
+            abs(x).max(),
+        ),
+        {0: natural},
+    ),
+    residuals.secant: ((x, a, y, b), ((a - b) @ (x - y), (x - y) @ (x - y), a @ a + b @ b), {}),
+    lqp.lqp_root: (
+        (OUT, p, p, c, 2.0, y, a, z, r, 0.5, np.inf),
+        r @ (p - root()) ** 2,
+        {0: root()},
+    ),
+    lqp.lqp_correct: (
+        (p, r, x, c, a, y, r, 0.3, 0.9, np.inf),
+        None,
+        {0: 0.1 * p + 0.9 * np.maximum(p - 0.3 * r * (r * x + c - a * y), 0)},
+    ),
+    steps.forward_step: (
+        (OUT, x, y, a, z, 0.3, low, high),
+        None,
+        {0: np.clip(x - 0.3 * (y - a * z), low, high)},
+    ),
+    steps.multiplier_step: (
+        (OUT, OUT, x, y, 0.3, low, high),
+        np.sum((x - 0.3 * dual) ** 2),
+        {0: 0.3 * dual, 1: x - 0.3 * dual},
+    ),
+    steps.adm_direction: (
+        (OUT, x, y, z, u, a, c, 0.3),
+        ((x - y) @ (x - y), (x - y) @ d, d @ d),
+        {0: d},
+    ),
+    steps.skewed_direction: (
+        (OUT, x, y, a, z, r, 1 / r),
+        ((x - y) @ (r * (x - y) + a * z), r @ (x - y + a * z / r) ** 2),
+        {0: x - y + a * z / r},
+    ),
+    steps.resolvent: ((OUT, x, a, y, p, c, r, low, high), p @ (x - t) ** 2, {0: t}),
+    steps.penalised_multipliers: ((OUT, x, p, a, y, b, u, c), None, {0: x - p * e}),
+    steps.coupled_multipliers: (
+        (OUT, r, p, 1.2, a, x, y, b, z, u, c),
+        (p @ e**2, p @ (e * du), p @ (e * dv), p @ du**2, p @ dv**2),
+        {0: r - 1.2 * p * e},
+    ),
+    steps.add_shift: ((y, a, x, c), None, {0: y + a * x - c}),
+}
+
+history = np.random.default_rng(1).standard_normal((12, 3, 100))
+f = p * (y - x)
+changed = [history.copy(), history.copy()]
+changed[0][:, 1], changed[1][:, 1] = (f - a).reshape(12, 100), (y - b).reshape(12, 100)
+products = np.einsum("cjk,sck->csj", changed[0], np.reshape([f - a, f], (2, 12, 100)))
+CASES[anderson.record] = (
+    (np.empty((12, 2, 3)), history, history, 1, 3, x, y, p, a, b),
+    None,
+    {0: products, 1: changed[0], 2: changed[1], 8: f, 9: y},
+)
+CASES[anderson.extrapolate] = (
+    (history, a[:3], 3, x),
+    None,
+    {3: x - np.einsum("cjk,j->ck", history, a[:3]).ravel()},
+)
+
+CASES[network.remove_means] = (
+    (firsts, ends, x),
+    None,
+    {2: (rows - rows.mean(axis=1, keepdims=True)).ravel()},
+)
+powers = np.where(a > 0, 4.0, r)
+CASES[network.link_costs] = (
+    (OUT, x, c, b, p, powers),
+    None,
+    {0: c + b * (np.maximum(x, 0) / p) ** powers},
+)
+origins, links = np.arange(16, dtype=np.int32), np.arange(M.nnz, dtype=np.int32)
+trees = np.zeros((16, N), np.int32), np.empty((16, N))
+CASES[network.shortest_trees] = (
+    (origins, *trees, M.indptr, links, M.indices, M.data, 0),
+    None,
+    {2: dijkstra(M, indices=origins)},
+)
+
+
+def call(kernel):
+    arguments = [
+        np.empty(N) if value is OUT else value.copy() if isinstance(value, np.ndarray) else value
+        for value in CASES[kernel][0]
+    ]
+    return kernel(*arguments), arguments
+
+
+def test_every_kernel_has_a_case():
+    modules = pkgutil.iter_modules(fastvi_kernels.__path__, "fastvi_kernels.")
+    everything = [v for m in modules for v in vars(importlib.import_module(m.name)).values()]
+    found = {value for value in everything if callable(value) and hasattr(value, "twin")}
+    assert found == set(CASES)
+
+
+@pytest.mark.parametrize("kernel", CASES, ids=lambda kernel: kernel.__name__)
+def test_kernel_and_twin_agree_with_numpy(kernel, monkeypatch):
+    _, expected, written = CASES[kernel]
+    outcomes = [call(kernel)]
+    monkeypatch.setattr(launch, "THREADED_WORK", 200)
+    monkeypatch.setattr(launch.gate, "run", lambda job, threaded, serial: threaded())
+    outcomes.append(threaded := call(kernel))
+    monkeypatch.setattr(launch.gate, "run", lambda job, threaded, serial: serial())
+    outcomes.append(unthreaded := call(kernel))
+    for returned, arguments in outcomes:
+        assert returned == (expected and pytest.approx(expected, rel=1e-10))
+        for position, values in written.items():
+            np.testing.assert_allclose(arguments[position], values, rtol=1e-9, atol=1e-12)
+    # Bit for bit, so that the load on the machine cannot change a result.
+    assert threaded[0] == unthreaded[0]
+    for position in written:
+        np.testing.assert_array_equal(threaded[1][position], unthreaded[1][position])
+
+
+def test_lqp_root_is_stable_where_the_school_formula_gives_zero():
+    assert lqp.positive_root(2.0, 1.0, 1e-20) == pytest.approx(1e-20, rel=1e-14, abs=0)
+    out, tiny = np.empty(1), np.array([1e-100])
+    lqp.lqp_root(out, tiny, 1.0, 1.0, 0.0, tiny, 0.0, tiny, 1.0, 0.5, np.inf)
+    assert out[0] ** 2 > np.finfo(float).tiny
+
+
+def test_nan_reaches_the_maximum():
+    assert np.isnan(vec.largest(np.array([1.0, np.nan, np.inf, 2.0])))
+
+
+THREADS = """
+import os, numpy as np
+from fastvi_kernels.vectors import inner
+x = np.ones(2_000_000)
+inner(x[:10], 1.0, x[:10])
+before = len(os.listdir("/proc/self/task"))
+assert inner(x, 1.0, x) == len(x)
+print(len(os.listdir("/proc/self/task")) > before, sum(inner.twin().stats.cache_hits.values()))
+"""
+
+
+@pytest.mark.skipif(not os.path.isdir("/proc/self/task"), reason="counts threads through /proc")
+def test_twin_starts_threads_in_a_fresh_process_with_a_warm_cache(tmp_path):
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_NUM_THREADS": "2"}
+    assert run_python(THREADS, env=env) == "True 0"
+    assert run_python(THREADS, env=env) == "True 1"
+
+
+def test_compiles_uncached_when_no_folder_is_writable():
+    namespace = {}
+    exec("def double(x): return 2 * x", namespace)  # no file, so numba finds no place for a cache
+    assert launch.jit(namespace["double"])(2.0) == 4.0

@@ -1,0 +1,50 @@
+"""A Solver follows its problem as it changes."""
+
+import numpy as np
+import pytest
+
+import fastvi as vi
+from fastvi._workloads import cournot, obstacle
+
+from ..support import EVERY_METHOD, assert_solved, planted
+
+
+@pytest.mark.parametrize("method", EVERY_METHOD)
+def test_solver_follows_updates(method):
+    case, other = planted(0, inequalities=True), planted(1)
+    problem = case.problem()
+    solver = vi.Solver(problem, method)
+    assert_solved(solver.solve(), case.x)
+    assert solver.solve().nit == 0
+    moved = case._replace(q=other.q, lb=case.lb - 0.1, ub=case.ub + 0.2)
+    solver.update(q=moved.q, lb=moved.lb, ub=moved.ub)
+    assert_solved(solver.solve(), vi.solve(moved.problem()).x)
+    assert problem.residual(case.x, case.multipliers) < 1e-12
+
+
+@pytest.mark.parametrize("n", [100, 2500])
+def test_solver_follows_the_domain(n):
+    work = obstacle(n)
+    solver = vi.Solver(work.problem())
+    solver.solve()
+    for domain in (vi.Box(work.lower + 0.01, None), vi.Ball(n, 0.01), vi.Box(-1, 1), vi.Simplex(n)):
+        solver.update(domain=domain)
+        fresh = vi.Problem(vi.Affine(work.M, work.q), domain)
+        assert fresh.residual(solver.solve().x) <= 1e-6
+
+
+def test_failed_update_changes_nothing():
+    case = planted(0)
+    solver = vi.Solver(case.problem())
+    with pytest.raises(ValueError, match="lb"):
+        solver.update(q=np.zeros(9), lb=case.ub + 1)
+    assert_solved(solver.solve(), case.x)
+
+
+def test_warm_solve_takes_fewer_iterations():
+    work = cournot(2000)
+    solver = vi.Solver(work.problem())
+    cold = solver.solve()
+    solver.update(q=1.001 * work.q)
+    warm = solver.solve()
+    assert warm.success and warm.nit < 0.75 * cold.nit
