@@ -1,14 +1,14 @@
 """Compiles a loop body into a kernel: a serial form, and a threaded twin for large work."""
 
 import functools
-import types
 from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
 from numba import prange
-from numba.extending import overload
+from numba.core.cgutils import unpack_tuple
+from numba.extending import intrinsic, overload
 
 from .threads import Job, gate
 
@@ -58,31 +58,49 @@ def _compile_store(partials: Any, shard: Any, value: Any) -> Compiled:
     return several if isinstance(value, numba.types.BaseTuple) else number
 
 
-_body: Compiled  # each twin has globals of its own, in which this is its serial body
+@intrinsic
+def _call(_: Any, address: Any, like: Any, args: Any) -> Any:
+    """Call the compiled function at ``address``, which takes ``args`` and returns a ``like``."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        convention, kinds = context.call_conv, tuple(args)
+        pointer = convention.get_function_type(like, kinds).as_pointer()
+        function, arguments = builder.inttoptr(values[0], pointer), unpack_tuple(builder, values[2])
+        return convention.call_function(builder, function, like, kinds, arguments)[1]
+
+    return like(address, like, args), generate
 
 
-def _over_shards(partials: Any, count: int, args: tuple[Any, ...]) -> None:
+def _over_shards(partials: Any, count: int, body: int, like: Any, args: tuple[Any, ...]) -> None:
+    """The threaded twin of every kernel.
+
+    It calls the serial machine code by its address. An inlined copy would be optimised a second
+    time, and on some processors would then round differently.
+    """
     shards = len(partials)
     for shard in prange(shards):
         s = np.int64(shard)
-        value = _body(count * s // shards, count * (s + 1) // shards, *args)  # noqa: F821
-        _store(partials, s, value)
+        ends = count * s // shards, count * (s + 1) // shards
+        _store(partials, s, _call(body, like, ends + args))
 
 
-def _threaded_twin(source: Compiled, serial: Compiled) -> Compiled:
-    """``_over_shards`` around one body.
+twin = jit(_over_shards, parallel=True)
 
-    A closure would miss numba's cache. The cache ignores flags, so the twin has its own name, and
-    it claims the body's file, so that an edit there recompiles it.
-    """
-    name = f"{source.__name__}_threaded"
-    code = _over_shards.__code__.replace(
-        co_filename=source.__code__.co_filename,
-        co_firstlineno=source.__code__.co_firstlineno,
-        co_name=name,
-        co_qualname=name,
-    )
-    return jit(types.FunctionType(code, {**globals(), "_body": serial}), parallel=True)
+
+def _kind(value: Any) -> Any:
+    """All that decides its type in numba, found far sooner than by ``typeof``."""
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.num
+    return type(value)
+
+
+def _address(serial: Any, like: Any, args: tuple[Any, ...]) -> int:
+    signature = tuple(map(numba.typeof, (0, 0, *args)))
+    serial.compile(signature)
+    compiled = serial.overloads[signature]
+    if compiled.signature.return_type != numba.typeof(like):
+        raise TypeError(f"{serial.__name__} must return a {numba.typeof(like)}")
+    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
 
 
 def kernel(
@@ -102,7 +120,8 @@ def kernel(
 
     def decorate(source: Compiled) -> Compiled:
         serial = jit(source, reorder=returns > 0 if reorder is None else reorder)
-        twin = functools.cache(lambda: _threaded_twin(source, serial))
+        like = (0.0,) * returns if returns > 1 else 0.0 if returns else None
+        addresses: dict[tuple[Any, ...], int] = {}
         job = functools.lru_cache(32)(lambda *sizes: Job())
 
         def sharded(args: tuple[Any, ...]) -> Any:
@@ -115,12 +134,15 @@ def kernel(
                     start, stop = count * s // shards, count * (s + 1) // shards
                     _store(partials, s, serial(start, stop, *args))
 
+            def at_once() -> None:
+                if (kinds := tuple(map(_kind, args))) not in addresses:
+                    addresses[kinds] = _address(serial, like, args)
+                twin(partials, count, addresses[kinds], like, args)
+
             if shards < 2:
                 in_turn()
             else:
-                gate.run(
-                    job(count, args[work].size), lambda: twin()(partials, count, args), in_turn
-                )
+                gate.run(job(count, args[work].size), at_once, in_turn)
             if not returns:
                 return None
             totals = combine.reduce(partials).tolist()

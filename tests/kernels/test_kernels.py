@@ -234,7 +234,7 @@ x = np.ones(2_000_000)
 inner(x[:10], 1.0, x[:10])
 before = len(os.listdir("/proc/self/task"))
 assert inner(x, 1.0, x) == len(x)
-print(len(os.listdir("/proc/self/task")) > before, sum(inner.twin().stats.cache_hits.values()))
+print(len(os.listdir("/proc/self/task")) > before, sum(inner.twin.stats.cache_hits.values()))
 """
 
 
