@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from ._driver.result import Result, Status
 from ._inputs.extras import require
+from ._inputs.values import CrossedBoundsError
 from ._problem.operators import Affine
 from ._problem.problem import Problem
 from ._problem.sets import Box
@@ -46,6 +47,18 @@ class FastVI(QpSolver):
         super().__init__()
         self._options = options
 
+    def __eq__(self, other: object) -> bool:
+        """CVXPY keeps its compilation and the warm start only while the solver compares equal."""
+        if not isinstance(other, FastVI) or type(other) is not type(self):
+            return False
+        ours, theirs = self._options, other._options
+        return ours.keys() == theirs.keys() and all(
+            np.array_equal(ours[k], theirs[k]) for k in ours
+        )
+
+    def __hash__(self) -> int:
+        return hash(self.name())
+
     def name(self) -> str:
         return "FASTVI"
 
@@ -62,15 +75,19 @@ class FastVI(QpSolver):
         verbose: bool,
         solver_opts: dict[str, Any],
         solver_cache: dict[str, Any] | None = None,
-    ) -> Result:
+    ) -> Result | None:
+        """None if bounds leave no value, which a ``Problem`` would refuse as malformed."""
         P, equal, most = data[settings.P], data[settings.B], data[settings.G]
         rows = (
             sp.vstack([data[settings.A], data[settings.F]], format="csr"),
             np.concatenate([equal, np.full(len(most), -np.inf)]),
             np.concatenate([equal, most]),
         )
-        domain = Box(data.get(settings.LOWER_BOUNDS), data.get(settings.UPPER_BOUNDS))
-        problem = Problem(Affine((P + P.T) / 2, data[settings.Q]), domain, rows, constant=0.0)
+        try:
+            domain = Box(data.get(settings.LOWER_BOUNDS), data.get(settings.UPPER_BOUNDS))
+            problem = Problem(Affine((P + P.T) / 2, data[settings.Q]), domain, rows, constant=0.0)
+        except CrossedBoundsError:
+            return None
         options: dict[str, Any] = {"verbose": verbose} | self._options | solver_opts
         options.pop("use_quad_obj", None)  # CVXPY's own
         cache = {} if solver_cache is None else solver_cache
@@ -82,7 +99,9 @@ class FastVI(QpSolver):
             cache[self.name()] = result
         return result
 
-    def invert(self, solution: Result, inverse_data: Any) -> Any:
+    def invert(self, solution: Result | None, inverse_data: Any) -> Any:
+        if solution is None:
+            return failure_solution(settings.INFEASIBLE)
         status = _STATUSES.get(solution.status, settings.SOLVER_ERROR)
         attributes = {
             settings.SOLVE_TIME: solution.time,

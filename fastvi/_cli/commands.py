@@ -65,6 +65,7 @@ def run_solve(arguments: argparse.Namespace) -> int:
         problem,
         arguments.method,
         tol=arguments.tol,
+        rtol=arguments.rtol,
         time_limit=arguments.time_limit,
         verbose=sys.stderr.isatty(),
     )

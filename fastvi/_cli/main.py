@@ -59,7 +59,10 @@ def _parser() -> argparse.ArgumentParser:
     file.set_defaults(run=run_solve)
     file.add_argument("file", help="keys M (or P) and q; optionally A, l, u, lb, ub and r")
     file.add_argument("--method", default="auto", choices=["auto", *METHODS])
-    file.add_argument("--tol", type=float, default=1e-6, help="the residual to reach (1e-6)")
+    file.add_argument(
+        "--tol", type=float, help="the residual to reach (1e-6, adapted to the units)"
+    )
+    file.add_argument("--rtol", type=float, help="the residual to reach, relative to its terms")
     file.add_argument("--time-limit", type=float, metavar="SECONDS")
     file.add_argument("-o", "--output", metavar="OUT", help="write the result: .npz, .mat or .json")
     file.add_argument("--plot", metavar="FILE.png", help="draw the residual by iteration")
@@ -70,9 +73,11 @@ def _parser() -> argparse.ArgumentParser:
     roads.add_argument("net", help="the links")
     roads.add_argument("trips", help="the demand")
     roads.add_argument("--gap", type=float, default=1e-8, help="the relative gap to reach (1e-8)")
-    roads.add_argument("--toll-weight", type=float, default=0.0, help="cost of a unit of toll")
     roads.add_argument(
-        "--distance-weight", type=float, default=0.0, help="cost of a unit of length"
+        "--toll-weight", type=float, help="cost of a unit of toll (the header's, or 0)"
+    )
+    roads.add_argument(
+        "--distance-weight", type=float, help="cost of a unit of length (the header's, or 0)"
     )
     roads.add_argument("--time-limit", type=float, metavar="SECONDS")
     roads.add_argument("-o", "--output", metavar="flows.csv", help="write link flows and costs")
@@ -96,7 +101,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stderr.close()
         return UNSOLVED
     except (ValueError, OSError, ImportError, MemoryError) as error:
-        print(f"fastvi: error: {' '.join(str(error).split())}", file=sys.stderr)
+        text = " ".join(str(error).split()) or type(error).__name__
+        print(f"fastvi: error: {text}", file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:
         return INTERRUPTED

@@ -15,35 +15,34 @@ from .stopping import StoppingTest
 
 
 class Diagnosis:
-    """``last`` is the latest point that it has seen, and the value of F there."""
-
     def __init__(self, model: Model, test: StoppingTest, x: Vector) -> None:
-        self._model, self._test, self._measure = model, test, test.measure
-        self.last, self._not_monotone = (x, test.measure.Fx.copy()), False
+        self._model, self._test, self._measure = model, test, test.residual
+        self._last, self._not_monotone = (x, test.residual.Fx.copy()), False
 
     def observe(self, x: Vector) -> None:
         """Compare ``x``, which was just measured, with the point before it."""
         measure, F = self._measure, self._model.F
-        slope, distance, size = secant(x, measure.Fx, *self.last)
-        if slope < -1e-7 * math.sqrt(distance * size) and not self._not_monotone:
+        slope, distance, size = secant(x, measure.Fx, *self._last)
+        exact = measure.noise is None
+        if slope < -1e-7 * math.sqrt(distance * size) and exact and not self._not_monotone:
             # Cancellation inside F can dwarf its value, so allow for the rounding of its terms.
             steepness = (
                 F.M.largest() if isinstance(F, AffineEvaluator) else math.sqrt(size / distance)
             )
-            reach = max(measure.x_size, vectors.largest(self.last[0]))
+            reach = max(measure.x_size, vectors.largest(self._last[0]))
             noise = 1e-11 * steepness * reach * math.sqrt(distance * len(x))
             self._not_monotone = slope < -noise and distance > (1e-6 * reach) ** 2
-        self.last, measure.Fx = (x, measure.Fx), self.last[1]
+        self._last, measure.Fx = (x, measure.Fx), self._last[1]
 
     def message(self, verdict: Verdict, best: Point) -> str:
         if verdict.status is Status.solved:
-            return ADVICE[verdict.status]
+            return verdict.detail or ADVICE[verdict.status]
         parts = ADVICE[verdict.status], verdict.detail, *self._findings(verdict, best)
         return " ".join(filter(None, parts))
 
     def _probe_monotonicity(self, x: Vector, multipliers: Vector) -> None:
         """Compare a point with the one that a plain step leads to."""
-        if self._measure(x, multipliers)[0] < math.inf:
+        if self._measure(x, multipliers) < math.inf:
             neighbour = x - self._measure.entries[: len(x)]
             self.observe(x)
             self._model.domain.project(neighbour)
@@ -54,10 +53,17 @@ class Diagnosis:
         if verdict.status in (Status.stalled, Status.diverged):
             self._probe_monotonicity(*best)
         if self._not_monotone and verdict.certificate is None:
-            yield "F is not monotone: two points were found with (F(x) - F(y))·(x - y) < 0."
-        residual, strict = self._measure(*best)
-        if residual <= self._test.tol:
-            yield f"F or a row is small, and at unit size the residual is {strict:.2e}."
+            yield "F is not monotone: two points were found with (F(x) - F(y)) @ (x - y) < 0."
+        residual, error = self._test.measure(best)
+        noise = self._measure.noise
+        if noise is not None and noise.max() > self._test.tol:
+            yield (
+                f"The cost is too large or too coarse for its differences to be finer than "
+                f"{noise.max():.1e}. Give a gradient, drop constants from the cost, compute it in "
+                "double precision, or loosen tol."
+            )
+        elif residual <= self._test.tol < error:
+            yield "The residual is small, but not beside the size of the solution and its forces."
         worst, n = int(np.argmax(np.abs(self._measure.entries))), self._model.n
         place = f"variable {worst}" if worst < n else f"row {worst - n}"
         yield f"The worst residual is at {place}."

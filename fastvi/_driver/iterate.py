@@ -5,7 +5,8 @@ from functools import cached_property
 
 from fastvi_kernels.scalars import Vector
 
-from .._problem.model import Model, Point, Residual, Units
+from .._problem.model import Model, Point
+from .._problem.residual import Residual
 from .stage import Stage
 
 
@@ -43,7 +44,7 @@ class Iterate:
     @cached_property
     def residual(self) -> float:
         """Of the point that the solve would offer now."""
-        return Residual(self._model, Units())(*self._stage.point())[0]
+        return Residual(self._model)(*self._stage.point())
 
 
 Callback = Callable[[Iterate], object]

@@ -5,14 +5,14 @@ import time
 from dataclasses import dataclass
 
 import numpy as np
-from fastvi_kernels import vectors
 
+from .._inputs.user_code import BREAKDOWNS, call_user, is_users
 from .._linalg.assembly import slices
-from .._problem.model import Model, Point, Units
+from .._problem.model import Point
 from .diagnosis import Diagnosis
 from .iterate import Callback, Iterate
 from .progress import Progress
-from .result import History, Result, Status, Verdict
+from .result import SOLVED, History, Result, Status, Verdict
 from .stage import Stage, Stages
 from .stopping import StoppingTest
 
@@ -21,8 +21,7 @@ _HUGE = 1e20
 
 
 @dataclass(slots=True)
-class Options:
-    tol: float
+class Limits:
     maxiter: int | None = None
     time_limit: float = math.inf
     callback: Callback | None = None
@@ -30,100 +29,138 @@ class Options:
 
 
 class Loop:
-    """Follows one solve. Of the points that it has measured, it keeps ``best`` and ``last``."""
+    """Follows one solve. Of the points that it has measured, it keeps ``best`` and ``last``.
 
-    def __init__(
-        self, model: Model, start: Point, units: Units, options: Options, began: float
-    ) -> None:
-        self.model, self.options, self.tol, self._began = model, options, options.tol, began
-        self.deadline = began + options.time_limit
-        self.test = StoppingTest(model, units, options.tol)
+    After a limit, ``resume`` and another ``run`` go on as if there had been none.
+    """
+
+    def __init__(self, test: StoppingTest, start: Point, limits: Limits, began: float) -> None:
+        self.model, self.test, self.tol, self.limits = test.residual.model, test, test.tol, limits
         self.best = self.last = start
-        self.residual, self.strict = self.test.measure(*start)
-        self._diagnosis = Diagnosis(model, self.test, start[0])
+        self.residual, self.error = test.measure(start)
+        self._diagnosis = Diagnosis(self.model, test, start[0])
+        self._excuse: str | None = None
+        self._tried: tuple[Point, ...] = ()
+        self._to_beat, self._idle = self.error / 2, 0  # measurements since the error last halved
+        self.resume(began)
+
+    def resume(self, began: float) -> None:
+        self._began, self.deadline = began, began + self.limits.time_limit
         self.nit, self._names = 0, list[str]()
         self._history = [(0, time.perf_counter() - began, self.residual)]
 
     @property
     def success(self) -> bool:
-        return self.strict <= self.tol
+        return self.error <= self.tol or self._excuse is not None
+
+    def concede(self, *, stalled: bool = False) -> bool:
+        """Progress has stopped. Returns whether a point counts as solved, being at rounding."""
+        tried, self._tried = () if stalled else self._tried, (self.best, self.last)
+        for point in self._tried[: 1 + (self.last is not self.best)]:
+            if not self.success and not any(point is other for other in tried):
+                self._excuse = self.test.excuse(point, stalled=stalled)
+                if self._excuse:
+                    self.best, (self.residual, self.error) = point, self.test.measure(point)
+        return self.success
 
     def run(self, stages: Stages) -> Verdict:
-        if self.success:
-            return Verdict(Status.solved)
-        if self.strict == math.inf:
+        if self.error == math.inf:
             return Verdict(Status.not_finite)
-        progress = Progress() if self.options.verbose else None
-        try:
-            verdict = self._follow(stages, progress)
-        finally:
-            if progress:
-                progress.close()
-        return Verdict(Status.solved) if self.success else verdict
+        verdict = SOLVED
+        if not self.success:
+            progress = Progress() if self.limits.verbose else None
+            try:
+                verdict = self._follow(stages, progress)
+            except BREAKDOWNS as error:
+                if is_users(error):
+                    raise
+                verdict = Verdict(Status.diverged, "The arithmetic overflowed or underflowed.")
+            finally:
+                if progress:
+                    progress.close()
+        if verdict.status in (Status.stalled, Status.diverged):
+            self.concede(stalled=verdict.status is Status.stalled)
+        return Verdict(Status.solved, self._excuse or "") if self.success else verdict
 
     def _follow(self, stages: Stages, progress: Progress | None) -> Verdict:
-        options, stage = self.options, None
-        maxiter = options.maxiter
+        limits, stage = self.limits, None
+        maxiter = limits.maxiter
         if maxiter is None:
             maxiter = DEFAULT_MAXITER if self.deadline == math.inf else -1
-        status = Status.max_iterations
+        status, late = Status.max_iterations, limits.time_limit == 0
         while self.nit != maxiter:
-            if time.perf_counter() >= self.deadline:
+            if late:
                 status = Status.time_limit
                 break
             try:
-                stage = next(stages)
+                stepped = next(stages)
             except StopIteration as end:
                 return end.value or Verdict(Status.stalled)
             except RuntimeError as error:
                 if isinstance(error.__cause__, StopIteration):  # the caller's, wrapped by Python
                     raise error.__cause__ from None
                 raise
-            self.nit += 1
-            stage.trend.steps += 1
-            if stage.name not in self._names:
-                self._names.append(stage.name)
-            due = stage.trend.is_due(stage.gap, self.tol) if stage.due is None else stage.due
-            if due:
-                self._measure(stage)
-            if progress:
-                progress.show(stage.name, self.nit, self.residual)
-            if options.callback and self._asks_to_stop(options.callback, stage):
-                status = Status.stopped
-                break
-            if due and self.success and stage.is_settled():
-                return Verdict(Status.solved)
+            if stepped:
+                stage = stepped
+                if outcome := self._after_step(stage, progress):
+                    status = outcome
+                    break
+            late = time.perf_counter() >= self.deadline
         if stage is not None and self._history[-1][0] != self.nit:
             self._measure(stage)
         return Verdict(status)
 
+    def _after_step(self, stage: Stage, progress: Progress | None) -> Status | None:
+        self.nit += 1
+        stage.trend.steps += 1
+        if stage.name not in self._names:
+            self._names.append(stage.name)
+        due = stage.trend.is_due(stage.gap, self.tol) if stage.due is None else stage.due
+        if due:
+            self._review(stage, self._measure(stage))
+        if progress:
+            progress.show(stage.name, self.nit, self.residual)
+        if self.limits.callback and self._asks_to_stop(self.limits.callback, stage):
+            return Status.stopped
+        return Status.solved if due and self.success and stage.is_settled() else None
+
     def _asks_to_stop(self, callback: Callback, stage: Stage) -> bool:
         try:
-            answer = callback(Iterate(self.nit, stage, self.model))
+            answer = call_user(callback, Iterate(self.nit, stage, self.model))
         except StopIteration:
             return True
         return isinstance(answer, bool | np.bool_) and bool(answer)
 
-    def _measure(self, stage: Stage) -> None:
-        test, diagnosis = self.test, self._diagnosis
-        self.last = point = stage.point()
-        residual, strict = test.measure(*point)
-        if strict <= self.tol and test.shrink_units(point[0], *diagnosis.last):
-            self.strict = test.measure(*self.best)[1]
-            residual, strict = test.measure(*point)
+    def _measure(self, stage: Stage) -> float:
+        """Returns the error, which is infinite for a point that has diverged."""
+        self.last, was_relative = stage.point(), self.test.is_relative
+        residual, error = self.test.measure(self.last)
         self._history.append((self.nit, time.perf_counter() - self._began, residual))
-        if test.measure.x_size > _HUGE or strict == math.inf:
+        if self.test.residual.x_size > _HUGE or error == math.inf:
+            return math.inf
+        if switched := self.test.is_relative and not was_relative:
+            stage.trend.restart()
+            self._to_beat = math.inf
+        if error <= self.tol or (not self.success and (switched or error < self.error)):
+            self.best, self.residual, self.error, self._excuse = self.last, residual, error, None
+        return error
+
+    def _review(self, stage: Stage, error: float) -> None:
+        """Only measurements that were due count here, so that a limit never steers the steps."""
+        if error == math.inf:
             stage.trend.trouble = Verdict(Status.diverged)
-        elif strict < self.strict or strict <= self.tol:
-            self.best, self.residual, self.strict = point, residual, strict
-        if strict > self.tol:
-            diagnosis.observe(point[0])
-            terms = *point, diagnosis.last[1]
-            stage.trend.record(strict, stage.gap, lambda: max(map(vectors.largest, terms)))
+        elif error > self.tol:
+            self._diagnosis.observe(self.last[0])
+            self._idle += 1
+            if error < self._to_beat:
+                self._to_beat, self._idle = error / 2, 0
+            if self._idle > 2 and self._idle.bit_count() == 1:  # at 4, 8, 16, ...
+                self.concede()
+            stage.trend.record(error, stage.gap, self.test.at_rounding)
 
     def result(self, verdict: Verdict, planned: str) -> Result:
         """``planned`` names the method when no step was taken."""
-        (x, multipliers), blocks = self.best, self.model.blocks
+        x, multipliers, blocks = self.best[0].copy(), self.best[1].copy(), self.model.blocks
         iterations, times, residuals = np.array(self._history).T
         return Result(
             x=x,

@@ -1,23 +1,33 @@
 """The progress line."""
 
+import threading
+from functools import cache
 from typing import Any
+
+
+@cache
+def _bar_class() -> Any:
+    """tqdm's own would leave a thread running, and settle multiprocessing's start method."""
+    from tqdm import tqdm
+
+    quiet = type("Bar", (tqdm,), {"monitor_interval": 0})
+    quiet.set_lock(threading.RLock())  # type: ignore[attr-defined]
+    return quiet
 
 
 def counting_bar(total: int, shown: bool | None) -> Any:
     """``None`` shows it on a terminal only."""
-    from tqdm import tqdm
-
-    return tqdm(total=total, unit="problem", disable=None if shown is None else not shown)
+    return _bar_class()(total=total, unit="problem", disable=None if shown is None else not shown)
 
 
 class Progress:
     """One line on standard error, redrawn a few times a second."""
 
     def __init__(self, measure: str = "residual", unit: str = "iteration") -> None:
-        from tqdm import tqdm
-
         self._measure = measure
-        self._bar = tqdm(bar_format="{desc}" + unit + " {n}{postfix} [{elapsed}]")
+        self._bar = _bar_class()(
+            bar_format="{desc}" + unit + " {n}{postfix} [{elapsed}]", miniters=1
+        )
 
     def show(self, stage: str, count: int, value: float) -> None:
         self._bar.desc, self._bar.postfix = f"{stage}: ", f"{self._measure} {value:.2e}"

@@ -25,7 +25,7 @@ class Status(StrEnum):
 
 
 ADVICE = {
-    Status.solved: "The residual is within tol.",
+    Status.solved: "The residual is within the tolerance.",
     Status.max_iterations: "The iteration limit was reached. Raise maxiter, or continue with "
     "x0=result.",
     Status.time_limit: "The time limit was reached. Raise time_limit, or continue with x0=result.",
@@ -44,10 +44,18 @@ ADVICE = {
 }
 
 
+def described(error: BaseException) -> str:
+    """On one line, and never empty, as the text of a ``MemoryError`` is."""
+    return ": ".join(filter(None, (type(error).__name__, " ".join(str(error).split()))))
+
+
 class Verdict(NamedTuple):
     status: Status
     detail: str = ""
     certificate: Vector | None = None
+
+
+SOLVED = Verdict(Status.solved)
 
 
 class Breakdown(Exception):

@@ -32,4 +32,5 @@ class Stage(ABC):
         return self.point(), self.point()
 
 
-Stages = Generator[Stage, None, Verdict | None]  # yields after every step
+# Yields after every step. None is no step, but lets the loop look at the clock during a long one.
+Stages = Generator[Stage | None, None, Verdict | None]

@@ -1,7 +1,6 @@
 """How one stage's residual has moved: when to measure it next, and whether it has stalled."""
 
 import math
-from collections.abc import Callable
 
 from .result import Status, Verdict
 
@@ -11,17 +10,19 @@ _PATIENCE, _PATIENCE_AT_ROUNDING = 3000, 100  # steps without progress before a 
 class Trend:
     def __init__(self) -> None:
         self.steps = 0
-        self.lowest = math.inf
         self.trouble: Verdict | None = None
         self._residual_per_gap, self._next_measure = 1.0, 1
-        self._milestone, self._milestone_step = math.inf, 0
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget the residuals so far, which the next ones cannot be compared with."""
+        self.lowest, self._milestone, self._milestone_step = math.inf, math.inf, self.steps
 
     def is_due(self, gap: float, tol: float) -> bool:
         """A residual costs about half an iteration, so the stage's gap says when to take one."""
         return self.steps >= self._next_measure or gap * self._residual_per_gap <= tol
 
-    def record(self, residual: float, gap: float, size: Callable[[], float]) -> None:
-        """``size`` gives the magnitude of the terms, and so the residual's rounding."""
+    def record(self, residual: float, gap: float, at_rounding: bool) -> None:
         steps = self.steps
         self.lowest = min(self.lowest, residual)
         self._residual_per_gap = residual / gap if gap else math.inf
@@ -29,7 +30,8 @@ class Trend:
         if residual < 0.9 * self._milestone:
             self._milestone, self._milestone_step = residual, steps
         waited = steps - self._milestone_step
-        if waited > _PATIENCE_AT_ROUNDING and not self.trouble:
-            patience = max(_PATIENCE, 3 * self._milestone_step)
-            if waited > patience or self.lowest < 1e-13 * size():
-                self.trouble = Verdict(Status.stalled)
+        patience = (
+            _PATIENCE_AT_ROUNDING if at_rounding else max(_PATIENCE, 3 * self._milestone_step)
+        )
+        if waited > patience and not self.trouble:
+            self.trouble = Verdict(Status.stalled)

@@ -17,7 +17,10 @@ from .writing import PathLike, replacing
 MAX_BYTES = 4 * 2**30  # of one file's content, unpacked
 SPARSE_PARTS = ("data", "indices", "indptr", "shape")
 
+_PIECE = 2**20
 _MAT_HEADER = 128
+_HDF5_MARKS = (b"MATLAB 7.3", b"\x89HDF")
+_MAT_HDF5_VERSIONS = (b"\0\2IM", b"\2\0MI")  # some of these files call themselves 7.0
 _MAT_MATRIX, _MAT_COMPRESSED = 14, 15
 _MAT_SPARSE, _MAT_NUMERIC = 5, range(6, 16)
 _MAT_NUMBER_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}
@@ -29,8 +32,12 @@ class MissingFileError(FileNotFoundError, ValueError):
 
 def read_bytes(path: Path, most: int) -> bytes:
     try:
-        with path.open("rb") as stream:
-            return stream.read(most)
+        with path.open("rb") as stream:  # one read would set aside ``most`` bytes at once
+            pieces = []
+            while most and (piece := stream.read(min(most, _PIECE))):
+                pieces.append(piece)
+                most -= len(piece)
+            return b"".join(pieces)
     except OSError as error:
         kind = MissingFileError if isinstance(error, FileNotFoundError) else ValueError
         raise kind(f"{path}: cannot be read: {error.strerror}") from error
@@ -39,11 +46,11 @@ def read_bytes(path: Path, most: int) -> bytes:
 def read_arrays(path: Path) -> dict[str, Any]:
     """The format is told by the content, not by the name."""
     header = read_bytes(path, _MAT_HEADER)
+    if header.startswith(_HDF5_MARKS) or header[124:] in _MAT_HDF5_VERSIONS:
+        raise ValueError("MATLAB's -v7.3 format, which is HDF5, is not supported; save with -v7")
     _require_within_limit(path.stat().st_size)
     if header.startswith(b"PK"):
         reader = _read_npz
-    elif header.startswith(b"MATLAB 7.3"):
-        raise ValueError("MATLAB's -v7.3 format is not supported; save with -v7")
     elif header[126:] in (b"IM", b"MI"):
         reader = _read_mat
     else:

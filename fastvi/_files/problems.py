@@ -87,6 +87,10 @@ def _matrix(arrays: dict[str, Any], key: str, columns: int) -> Matrix | None:
         rows = columns if key != "A" else max(np.size(arrays.get(side, 0)) for side in "lu")
         if value.shape[1] != columns or value.shape[0] > max(rows, value.nnz + 1000):
             raise ValueError(f"{key} has shape {value.shape}, which its vectors do not match")
+    if value.ndim == 2 and 1 in value.shape and value.shape[1] != columns:
+        value = value.T  # MATLAB stores scalars and vectors with two dimensions
+    if not sp.issparse(value) and value.ndim == 2 and len(value) == 1:
+        value = value.squeeze()
     matrix = as_matrix(value, key, vector_is_row=key == "A")
     return matrix if isinstance(matrix, Matrix) else Diagonal(matrix, columns)
 

@@ -1,59 +1,78 @@
-"""Gradients by finite differences that stay within bounds."""
+"""Gradients by finite differences that stay within bounds, and their noise."""
 
 from typing import Any
 
 import numpy as np
 from fastvi_kernels.scalars import Vector
 
-from .._driver.result import Result, Status
 from .._inputs.values import flat
 from .._problem.evaluators import UserFunction
 
-_STEP = 6e-6  # the cube root of the rounding unit suits second-order formulas
+_DOUBLE, _SINGLE = 2.0**-52, 2.0**-23
+_SMALL = 1e-2  # a variable below this may be in small units, or only near zero
+_TOO_BENT = 1e-6  # a second difference, over the cost, at which the step is too long
 
 
 def scalar(value: Any, name: str) -> float:
     return float(value) if isinstance(value, float) else float(flat(value, name, 1)[0])
 
 
-def gradient(f: UserFunction, x: Vector, first: int, lower: Vector, upper: Vector) -> Vector:
-    """Of ``f`` in the variables from ``first`` on that have these bounds."""
+class DifferencedCost:
+    """The gradient of ``cost`` in the variables from ``first`` on that have these bounds."""
 
-    def value(i: int, position: float) -> float:
-        moved = x.copy()
-        moved[i] = position
-        return scalar(f(moved), "the value of the cost")
+    def __init__(self, cost: UserFunction, first: int, lower: Vector, upper: Vector) -> None:
+        self._cost, self._first, self._lower, self._upper = cost, first, lower, upper
+        self._is_single, self._seen = True, set[float]()  # until a value shows more digits
 
-    slopes = np.zeros(len(lower))
-    for k, (low, high) in enumerate(zip(lower.tolist(), upper.tolist(), strict=True)):
-        i, t = first + k, float(x[first + k])
-        h = min(_STEP * max(abs(t), 1.0), (high - low) / 4)
-        if low <= t - h < t + h <= high:
-            slopes[k] = (value(i, t + h) - value(i, t - h)) / (2 * h)
-        elif h:
-            h = h if t - h < low else -h
-            slopes[k] = (4 * value(i, t + h) - value(i, t + 2 * h) - 3 * value(i, t)) / (2 * h)
-    return slopes
-
-
-def rounding(f: UserFunction, x: Vector, first: int, lower: Vector, upper: Vector) -> float:
-    """The error that the rounding of ``f`` puts in those slopes which a bound does not settle."""
-    own = x[first : first + len(lower)]
-    errors = (
-        0.5
-        * np.spacing(abs(scalar(f(x.copy()), "the cost")))
-        / (_STEP * np.maximum(np.abs(own), 1.0))
-    )
-    slopes = gradient(f, x, first, lower, upper)
-    settled = ((own <= lower) & (slopes > errors)) | ((own >= upper) & (slopes < -errors))
-    return float(errors[~settled & (lower < upper)].max(initial=0.0))
-
-
-def demote_if_noisy(result: Result, error: float, tol: float | None) -> None:
-    """Differences of a large cost can round to a zero residual, which proves nothing."""
-    if error > (tol or 1e-6) and result.status in (Status.solved, Status.stalled):
-        result.status, result.residual = Status.stalled, max(result.residual, error)
-        result.message = (
-            f"The cost is too large for its differences to be finer than {error:.1e}. "
-            "Give a gradient, drop constants from the cost, or loosen tol."
+    def __call__(self, x: Vector) -> tuple[Vector, Vector]:
+        """Also the error that the rounding of the cost puts in slopes that no bound settles."""
+        while True:
+            was_single, center = self._is_single, self._value(x.copy())
+            slopes, noise = np.array([self._slope(x, k, center) for k in range(len(self._lower))]).T
+            if was_single == self._is_single:
+                break
+        own = x[self._first : self._first + len(slopes)]
+        settled = ((own <= self._lower) & (slopes > noise)) | (
+            (own >= self._upper) & (slopes < -noise)
         )
+        is_constant = self._is_single and len(self._seen) < 2
+        return slopes, np.where(settled | is_constant | ~np.isfinite(slopes), 0.0, noise)
+
+    def _value(self, x: Vector) -> float:
+        """Single precision is told by the digits, since ``float(...)`` hides the type."""
+        returned = self._cost(x)
+        value = scalar(returned, "the value of the cost")
+        if self._is_single and abs(value) < 1e38:
+            self._is_single = float(np.float32(value)) == value
+            if len(self._seen) < 2:
+                self._seen.add(value)
+            if getattr(returned, "itemsize", 8) < 8:
+                self._seen.add(np.inf)
+        return value
+
+    def _slope(self, x: Vector, k: int, center: float) -> tuple[float, float]:
+        i, low, high = self._first + k, float(self._lower[k]), float(self._upper[k])
+        t, epsilon = float(x[i]), _SINGLE if self._is_single else _DOUBLE
+        share = epsilon ** (1 / 3)  # balances rounding against a second-order formula's error
+
+        def at(position: float) -> float:
+            moved = x.copy()
+            moved[i] = position
+            return self._value(moved)
+
+        h, shortest = min(share * max(abs(t), 1.0), (high - low) / 4), share * max(abs(t), 1e-10)
+        while h:
+            if low <= t - h and t + h <= high:
+                near, far = at(t + h), at(t - h)
+                slope, bend, spread = (near - far) / (2 * h), near + far - 2 * center, 1.0
+            else:
+                step = h if t - h < low else -h
+                near, far = at(t + step), at(t + 2 * step)
+                slope = (4 * near - far - 3 * center) / (2 * step)
+                bend, spread = far + center - 2 * near, 4.0
+            # Where the cost is too large to show it, the bend of a small variable does not matter.
+            too_long = not abs(bend) <= max(_TOO_BENT, share) * abs(center)
+            if abs(t) >= _SMALL or h <= shortest or not too_long:
+                return slope, spread * epsilon * max(abs(near), abs(far)) / (2 * h)
+            h = max(1e-3 * h, shortest)
+        return 0.0, 0.0

@@ -5,17 +5,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from fastvi_kernels.scalars import Vector
+from fastvi_kernels.scalars import Entries, Vector
 from numpy.typing import ArrayLike
 
 from .._driver.result import Result, Status
 from .._inputs.values import flat, vector
 from .._linalg.assembly import slices
 from .._problem.evaluators import UserFunction
+from .._problem.operators import Function, Noisy
 from .._problem.problem import Problem
 from .._problem.sets import Product, as_set
 from .._solver.solver import solve
-from .differences import demote_if_noisy, gradient, rounding, scalar
+from .differences import DifferencedCost, scalar
 
 
 class Player:
@@ -45,27 +46,32 @@ class _Game:
             raise TypeError("players must be a non-empty sequence of Player")
         domains = [player.domain for player in self.players]
         sizes = [domain.size for domain in domains]
-        self.blocks, self._boxes = slices(sizes), [d._layout().bounding_box() for d in domains]
-        self.problem = Problem(self, Product(*domains), shared, sizes)
-
-    def __call__(self, x: Vector) -> Vector:
-        return np.concatenate([self._gradient(k, x) for k in range(len(self.players))])
-
-    def _gradient(self, k: int, x: Vector) -> Vector:
-        player = self.players[k]
-        if player.gradient is not None:
-            name = f"the gradient of player {k}"
-            return flat(np.atleast_1d(player.gradient(x.copy())), name, player.domain.size)
-        assert player.cost is not None
-        return gradient(player.cost, x, self.blocks[k].start, *self._boxes[k])
-
-    def rounding(self, x: Vector) -> float:
-        errors = (
-            rounding(player.cost, x, block.start, *box)
-            for player, block, box in zip(self.players, self.blocks, self._boxes, strict=True)
+        self.blocks = slices(sizes)
+        self._differenced = {
+            k: DifferencedCost(
+                player.cost, self.blocks[k].start, *domains[k]._layout().bounding_box()
+            )
+            for k, player in enumerate(self.players)
             if player.cost is not None and player.gradient is None
+        }
+        operator = Noisy(self._noisy_gradients) if self._differenced else self._gradients
+        self.problem = Problem(operator, Product(*domains), shared, sizes)
+
+    def _gradients(self, x: Vector) -> Vector:
+        return np.concatenate([self._gradient(k, x)[0] for k in range(len(self.players))])
+
+    def _noisy_gradients(self, x: Vector) -> Vector:
+        return np.hstack(
+            [np.broadcast_arrays(*self._gradient(k, x)) for k in range(len(self.players))]
         )
-        return max(errors, default=0.0)
+
+    def _gradient(self, k: int, x: Vector) -> tuple[Vector, Entries]:
+        """And its noise."""
+        player = self.players[k]
+        if player.gradient is None:
+            return self._differenced[k](x)
+        name = f"the gradient of player {k}"
+        return flat(np.atleast_1d(player.gradient(x.copy())), name, player.domain.size), 0.0
 
     def gain(self, k: int, x: Vector) -> float:
         player, block, whole = self.players[k], self.blocks[k], self.problem
@@ -78,8 +84,10 @@ class _Game:
         A, Ax = whole._A.block(slice(0, whole.rows), block), whole._A @ x
         room = np.minimum(whole._lb - Ax, 0.0), np.maximum(whole._ub - Ax, 0.0)
         rows = A, A @ own + room[0], A @ own + room[1]
-        alone = Problem(lambda strategy: self._gradient(k, profile(strategy)), player.domain, rows)
-        reply = solve(alone, x0=own)
+        F = Function(lambda strategy: self._gradient(k, profile(strategy))[0])
+        if player.gradient is None:
+            F = Noisy(lambda strategy: self._gradient(k, profile(strategy)))
+        reply = solve(Problem(F, player.domain, rows), x0=own)
         if not reply.success:
             return np.inf if reply.status is Status.diverged else np.nan
         if player.cost is not None:
@@ -87,7 +95,7 @@ class _Game:
             return max(costs[0] - costs[1], 0.0)
         nodes, weights = np.polynomial.legendre.leggauss(16)
         step = own - reply.x
-        slopes = [self._gradient(k, profile(own - t * step)) @ step for t in (nodes + 1) / 2]
+        slopes = [self._gradient(k, profile(own - t * step))[0] @ step for t in (nodes + 1) / 2]
         return max(float(weights @ slopes) / 2, 0.0)
 
 
@@ -129,6 +137,4 @@ def solve_game(players: Sequence[Player], shared: Any = None, **options: Any) ->
         (array([3., 3.]), array([3.]))
     """
     game = _Game(players, shared)
-    result = GameResult(**vars(solve(game.problem, **options)), _game=game)
-    demote_if_noisy(result, game.rounding(result.x), options.get("tol"))
-    return result
+    return GameResult(**vars(solve(game.problem, **options)), _game=game)

@@ -12,13 +12,13 @@ from .._driver.iterate import Callback, Iterate
 from .._driver.result import Status
 from .._inputs.values import bounds as checked_bounds
 from .._inputs.values import vector
-from .._problem.operators import Function
+from .._problem.operators import Function, Noisy
 from .._problem.problem import Problem
 from .._problem.sets import Box
 from .._solver.solver import solve
-from .differences import demote_if_noisy, gradient, rounding, scalar
+from .differences import DifferencedCost, scalar
 
-_OPTIONS = ("tol", "maxiter", "time_limit", "method", "disp")
+_OPTIONS = ("tol", "rtol", "maxiter", "time_limit", "method", "disp")
 
 
 def scipy_method(
@@ -35,8 +35,9 @@ def scipy_method(
 ) -> Any:
     """Minimise a smooth convex function: pass this as ``method`` to ``scipy.optimize.minimize``.
 
-    Constraints must be ``LinearConstraint``. The options are ``maxiter``, ``time_limit``, ``disp``
-    and ``method``, which is fastvi's. Anything that it cannot honour is an error.
+    Constraints must be ``LinearConstraint``. The options are ``rtol``, ``maxiter``,
+    ``time_limit``, ``disp`` and ``method``, which is fastvi's. Anything that it cannot honour is an
+    error.
 
     Example:
         >>> from scipy.optimize import minimize
@@ -50,14 +51,17 @@ def scipy_method(
     start, calls = vector(x0, "x0"), [0]
     lower, upper = _box(bounds, len(start))
 
-    def objective(x: Vector) -> float:
+    def cost(x: Vector) -> Any:
         calls[0] += 1
-        return scalar(fun(x.copy(), *args), "the value of fun")
+        return fun(x.copy(), *args)
 
-    def slope(x: Vector) -> Any:
-        return jac(x, *args) if callable(jac) else gradient(objective, x, 0, lower, upper)
+    def objective(x: Vector) -> float:
+        return scalar(cost(x), "the value of fun")
 
-    F = Function(slope, _hessian(hess, hessp, args))
+    hessian = _hessian(hess, hessp, args)
+    F: Function = Noisy(DifferencedCost(cost, 0, lower, upper), hessian)
+    if callable(jac):
+        F = Function(lambda x: jac(x, *args), hessian)
     result = solve(
         Problem(F, Box(lower, upper), _linear(constraints)),
         x0=start,
@@ -65,8 +69,6 @@ def scipy_method(
         verbose=options.pop("disp", False),
         **{name: value for name, value in options.items() if value is not None},
     )
-    if not callable(jac):
-        demote_if_noisy(result, rounding(objective, result.x, 0, lower, upper), options.get("tol"))
     return OptimizeResult(
         x=result.x,
         fun=objective(result.x),
@@ -85,10 +87,13 @@ def scipy_method(
 def _box(bounds: Any, size: int) -> tuple[Vector, Vector]:
     if bounds is None or hasattr(bounds, "lb"):
         lower, upper = getattr(bounds, "lb", None), getattr(bounds, "ub", None)
-    elif all(np.size(pair) == 2 for pair in bounds):
-        lower, upper = [low for low, _ in bounds], [high for _, high in bounds]
     else:
-        raise ValueError("bounds must be a Bounds, or a (min, max) pair for each variable")
+        try:
+            pairs = [(low, high) for low, high in bounds]
+        except (TypeError, ValueError):
+            message = "bounds must be a Bounds, or a (min, max) pair for each variable"
+            raise ValueError(message) from None
+        lower, upper = zip(*pairs, strict=True) if pairs else (None, None)
     return checked_bounds(lower, upper, ("the lower bounds", "the upper bounds"), size)
 
 

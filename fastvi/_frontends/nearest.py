@@ -16,13 +16,15 @@ from .._driver.result import Result, Status
 from .._inputs.values import number, real_array
 from .._problem.operators import Affine, Function
 from .._problem.problem import Problem
+from .._problem.residual import Units
 from .._problem.sets import PSDCone, Reals
-from .._solver.solver import solve
+from .._solver.solver import solve_with_sizes
 from .psd_dual import PsdDual
 
 MAX_SIDE = 10_000  # the work needs about ten matrices in memory
 _ASYMMETRY = 1e-6  # of the largest entry; single precision and printed tables stay below it
 _ROUNDING = 1e-13
+_FINE = 1e-2  # first-order steps on the entries stop further from the answer than Newton's do
 
 
 def nearest_psd(
@@ -165,11 +167,18 @@ def _with_diagonal(Z: Vector, targets: Vector, prescribed: Flags) -> Vector:
     return Z
 
 
+def _entry_sizes(b: Vector, prescribed: Flags) -> Vector:
+    """An entry is as large as its two prescribed variances allow, whatever their units."""
+    variances = np.where(prescribed.diagonal() & (b.diagonal() > 0), b.diagonal(), 1.0)
+    return np.sqrt(np.outer(variances, variances))
+
+
 def _solve_or_refute(
     problem: Problem,
     pull: Callable[[Iterate], Vector],
     b: Vector,
     prescribed: Flags,
+    sizes: Units,
     options: dict[str, Any],
 ) -> Result:
     """Solve, and watch the multipliers, as a matrix ``Y``, for proof that the entries conflict.
@@ -177,7 +186,7 @@ def _solve_or_refute(
     With the whole diagonal prescribed, ``Y·Z`` is at most ``Y``'s top eigenvalue times the trace.
     """
     if not (prescribed.diagonal().all() and np.triu(prescribed, 1).any()):
-        return solve(problem, **options)
+        return solve_with_sizes(problem, sizes, **options)[0]
     callback, proofs = options.get("callback"), []
 
     def watch(iterate: Iterate) -> object:
@@ -187,8 +196,7 @@ def _solve_or_refute(
                 proofs.append(Y / np.abs(Y).max())
         return bool(proofs) or (callback and callback(iterate))
 
-    watched: dict[str, Any] = options | {"callback": watch}
-    result = solve(problem, **watched)
+    result = solve_with_sizes(problem, sizes, **options | {"callback": watch})[0]
     if proofs and not result.success:
         result.status, result.certificate = Status.infeasible, proofs[0]
         result.message = "No such matrix has the fixed entries. Free some, or lower min_eigenvalue."
@@ -207,15 +215,13 @@ def _by_multipliers(
     dual = PsdDual(G * outer, b * outer, prescribed)
     problem = Problem(Function(dual, dual.jacobian, diagonal=np.ones_like), Reals(dual.size))
     earlier = options.get("x0")
-    tol, has_fixed = number(options.get("tol", 1e-6), "tol"), np.triu(prescribed, 1).any()
-    if has_fixed:  # the congruence shrinks lightly weighted entries, and their errors with them
-        tol *= min(float(outer[prescribed].min()), 1.0)
-    options = options | {"x0": earlier.multipliers if earlier else dual.start(), "tol": tol}
+    options = options | {"x0": earlier.multipliers if earlier else dual.start()}
+    sizes = Units(force=dual.at_entries(outer * _entry_sizes(b, prescribed)))
     result = _solve_or_refute(
-        problem, lambda iterate: outer * dual.embed(iterate.x).toarray(), b, prescribed, options
+        problem, lambda it: outer * dual.embed(it.x).toarray(), b, prescribed, sizes, options
     )
-    if result.success and has_fixed:  # so that they can be written in exactly
-        polished = solve(problem, x0=result.x, tol=_ROUNDING, maxiter=6)
+    if result.success and np.triu(prescribed, 1).any():  # so that they can be written in exactly
+        polished = solve_with_sizes(problem, sizes, x0=result.x, rtol=_ROUNDING, maxiter=6)[0]
         result.x, result.residual = polished.x, polished.residual
     result.multipliers = result.x
     return result, dual.matrix(result.x) / outer
@@ -238,5 +244,11 @@ def _by_entries(
 
     earlier = options.get("x0")
     start = {"x0": G.reshape(-1), "multipliers0": earlier.multipliers if earlier else None}
-    result = _solve_or_refute(problem, pull, b, prescribed, {"tol": 1e-8} | options | start)
+    sizes = Units(
+        _FINE,
+        _FINE * float(np.median(w[w > 0])),
+        _FINE * _entry_sizes(b, prescribed)[prescribed],
+        _FINE,
+    )
+    result = _solve_or_refute(problem, pull, b, prescribed, sizes, options | start)
     return result, result.x.reshape(G.shape)

@@ -28,6 +28,9 @@ class PsdDual:
         self._is_diagonal = np.array_equal(prescribed, np.eye(len(G), dtype=bool))
         self.size, self._y = len(self._b), np.empty(0)
 
+    def at_entries(self, matrix: Vector) -> Vector:
+        return matrix[self._rows, self._columns]
+
     def embed(self, y: Vector) -> sp.csr_array:
         half = sp.csr_array((y * self._weights / 2, (self._rows, self._columns)), self._G.shape)
         return half + half.T

@@ -1,20 +1,29 @@
 """Sweeps: many problems on an executor."""
 
 import math
-from collections.abc import Iterable
-from concurrent.futures import Executor, Future, as_completed
+import multiprocessing
+import os
+import pickle
+import traceback
+from collections.abc import Generator, Iterable
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_completed
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import closing
+from functools import cache
+from multiprocessing.util import Finalize
 from typing import Any
 
 import numpy as np
 
 from .._driver.progress import counting_bar
-from .._driver.result import ADVICE, History, Result, Status
+from .._driver.result import ADVICE, History, Result, Status, described
 from .._problem.operators import Affine
 from .._problem.problem import Problem
 from .._problem.sets import NonNegative
 from .._solver.solver import Solver, solve
 
 _THREAD_LIMITS = ("NUMBA", "OMP", "OPENBLAS", "MKL")  # each worker has one core to itself
+_SUSPECTS = 2 * (os.cpu_count() or 1)  # problems that may be running when a worker dies
 
 
 def solve_many(
@@ -26,7 +35,8 @@ def solve_many(
 ) -> list[Result]:
     """Solve each problem, and return the results in order.
 
-    A problem that raises gets the status ``failed`` and the exception as ``error``.
+    A problem that raises, or that kills its worker, gets the status ``failed`` and the exception as
+    ``error``. Problems that were lost with a pool of processes run again in the default one.
 
     Args:
         problems: What to solve.
@@ -46,55 +56,132 @@ def solve_many(
         progress = True
     if not batch:
         return []
-    pool: Any = executor or _default_executor()
-    futures: list[Future[Result]] = []
+    results: dict[int, Result] = {}
+    with counting_bar(len(batch), progress) as bar:
+
+        def run(pool: Executor | None, chosen: list[int]) -> list[int]:
+            """Returns the problems that were lost with a worker."""
+            lost = []
+            with closing(_outcomes(pool, {k: batch[k] for k in chosen}, options)) as outcomes:
+                for k, result, worker_died in outcomes:
+                    results[k] = result
+                    lost += [k] * worker_died
+                    bar.update(not worker_died or (pool is None and len(chosen) == 1))
+            return sorted(lost)
+
+        lost = run(executor, list(range(len(batch))))
+        while lost:  # one of the first had killed its worker, so each of those runs alone
+            for k in lost[:_SUSPECTS]:
+                run(None, [k])
+            lost = run(None, lost[_SUSPECTS:])
+    return [results[k] for k in range(len(batch))]
+
+
+@cache
+def _default_executor(process: int) -> Executor:
+    """One for each process, since a forked child cannot use its parent's."""
+    if multiprocessing.current_process().daemon:  # which may have no children
+        return ThreadPoolExecutor(1)
+    from loky import ProcessPoolExecutor
+
+    limits = {f"{name}_NUM_THREADS": "1" for name in _THREAD_LIMITS}
+    pool: Executor = ProcessPoolExecutor(timeout=60, env=limits)
+    if multiprocessing.parent_process():  # which at its exit would wait for idle workers
+        Finalize(None, pool.shutdown, exitpriority=100)
+    return pool
+
+
+def _discard(pool: Any) -> None:
+    _default_executor.cache_clear()
+    if not isinstance(pool, ThreadPoolExecutor):
+        pool.shutdown(wait=False, kill_workers=True)
+
+
+def _outcomes(
+    executor: Executor | None, problems: dict[int, Problem], options: dict[str, Any]
+) -> Generator[tuple[int, Result, bool], None, None]:
+    """Each problem's number and result as it ends, and whether a dead worker broke its pool."""
+    pool, broken = executor or _default_executor(os.getpid()), False
+    futures: dict[Future[Any], int] = {}
     try:
-        for problem in batch:
-            futures.append(_submitted(pool, problem, options))
-        with counting_bar(len(batch), progress) as bar:
-            for _ in as_completed(futures):
-                bar.update()
+        for k, problem in problems.items():
+            futures[_submitted(pool, problem, options)] = k
+        for future in as_completed(futures):
+            try:
+                outcome, died = future.result(), False
+            except Exception as error:
+                outcome, died = _Raised(error), isinstance(error, BrokenProcessPool)
+            k, broken = futures[future], broken or died
+            if isinstance(outcome, _Raised):
+                outcome = _failure(problems[k], outcome.error)
+            yield k, outcome, died
     except BaseException:
-        if executor is None:
-            pool.shutdown(wait=False, kill_workers=True)
-        else:
+        broken = True
+        if executor is not None or isinstance(pool, ThreadPoolExecutor):
             for future in futures:
                 future.cancel()
         raise
-    return [_outcome(future, problem) for future, problem in zip(futures, batch, strict=True)]
+    finally:
+        if broken and executor is None:
+            _discard(pool)
 
 
-def _default_executor() -> Any:
-    from loky import get_reusable_executor
-
-    return get_reusable_executor(timeout=60, env={f"{n}_NUM_THREADS": "1" for n in _THREAD_LIMITS})
-
-
-def _submitted(pool: Executor, problem: Problem, options: dict[str, Any]) -> Future[Result]:
+def _submitted(pool: Executor, problem: Problem, options: dict[str, Any]) -> Future[Any]:
     try:
-        return pool.submit(solve, problem, **options)
+        return pool.submit(_attempt, problem, options)
     except Exception as error:  # some executors pickle at once, and a broken one refuses
-        refused: Future[Result] = Future()
+        refused: Future[Any] = Future()
         refused.set_exception(error)
         return refused
 
 
-def _outcome(future: Future[Result], problem: Problem) -> Result:
+class _Raised:
+    """Carries an exception home. One that pickle cannot rebuild would break the whole pool."""
+
+    def __init__(self, error: BaseException) -> None:
+        self.error = error
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from loky.backend.reduction import dumps
+
+        try:
+            pickled = bytes(dumps(self.error))
+        except Exception:
+            pickled = b""
+        return _rebuilt, (pickled, described(self.error), traceback.format_exception(self.error))
+
+
+def _rebuilt(pickled: bytes, description: str, trace: list[str]) -> _Raised:
     try:
-        return future.result()
-    except Exception as error:
-        x = np.full(problem.size, np.nan)
-        return Result(
-            x=x,
-            multipliers=np.full(problem.rows, np.nan),
-            blocks=tuple(np.split(x, np.cumsum(problem.blocks)[:-1])),
-            status=Status.failed,
-            message=f"{type(error).__name__}: {error}. {ADVICE[Status.failed]}",
-            residual=math.inf,
-            nit=0,
-            nfev=0,
-            time=0.0,
-            method="none",
-            history=History(np.empty(0, np.int64), np.empty(0), np.empty(0)),
-            error=error,
-        )
+        error = pickle.loads(pickled)
+    except Exception:
+        error = None
+    if error is None or described(error) != description:
+        error = RuntimeError(description)
+    error.add_note("".join(trace))
+    return _Raised(error)
+
+
+def _attempt(problem: Problem, options: dict[str, Any]) -> Result | _Raised:
+    try:
+        return solve(problem, **options)
+    except (Exception, SystemExit) as error:
+        return _Raised(error)
+
+
+def _failure(problem: Problem, error: BaseException) -> Result:
+    x = np.full(problem.size, np.nan)
+    return Result(
+        x=x,
+        multipliers=np.full(problem.rows, np.nan),
+        blocks=tuple(np.split(x, np.cumsum(problem.blocks)[:-1])),
+        status=Status.failed,
+        message=f"{described(error).rstrip('.')}. {ADVICE[Status.failed]}",
+        residual=math.inf,
+        nit=0,
+        nfev=0,
+        time=0.0,
+        method="none",
+        history=History(np.empty(0, np.int64), np.empty(0), np.empty(0)),
+        error=error,
+    )

@@ -17,6 +17,10 @@ class NotFiniteError(ValueError):
     """An entry is NaN or infinite."""
 
 
+class CrossedBoundsError(ValueError):
+    """No value lies between two bounds."""
+
+
 def real_array(value: Any, name: str) -> Vector:
     """A contiguous float64 copy, of any shape, that may still hold NaN."""
     if type(value) is float:
@@ -81,8 +85,12 @@ def vector(value: Any, name: str, size: int | None = None) -> Vector:
 
 
 def _filled(bound: Any, infinity: float) -> Any:
+    """With infinity for ``None``, and numbers for arrays of one entry."""
+    if getattr(bound, "dtype", None) == np.dtype(object):
+        bound = np.asarray(bound).tolist()
     if isinstance(bound, list | tuple):
-        return [infinity if entry is None else entry for entry in bound]
+        entries = (entry.item() if getattr(entry, "size", 0) == 1 else entry for entry in bound)
+        return [entry if type(entry) is float else _filled(entry, infinity) for entry in entries]
     return infinity if bound is None else bound
 
 
@@ -103,7 +111,7 @@ def bounds(
         for array, name in zip((low, high), names, strict=True):
             if np.isnan(array[i]):
                 raise ValueError(f"{name}[{i}] is NaN")
-        raise ValueError(
+        raise CrossedBoundsError(
             f"no value lies between {names[0]}[{i}] = {low[i]:g} and {names[1]}[{i}] = {high[i]:g}"
         )
     return low, high

@@ -13,6 +13,7 @@ from fastvi_kernels.scalars import Vector
 from fastvi_kernels.vectors import largest
 from scipy.sparse.linalg import LinearOperator
 
+from .._inputs.user_code import call_user
 from .._inputs.values import MAX_SIZE, not_finite, real_array, require_finite, require_real
 from .entries import compact, spread
 from .matrices import Dense, Diagonal, DiagonalPair, Implicit, Matrix, Sparse
@@ -35,7 +36,7 @@ def as_matrix(value: Any, name: str, *, vector_is_row: bool = False) -> Matrix |
         if isinstance(value, LinearOperator):
             require_real(np.dtype(value.dtype), name)
             shape = int(value.shape[0]), int(value.shape[1])
-            return Implicit(shape, value.matvec, partial(_adjoint, value, name))
+            return Implicit(shape, partial(call_user, value.matvec), partial(_adjoint, value, name))
     array = real_array(value, name)
     require_finite(array, name)
     if array.ndim == 0:
@@ -62,7 +63,7 @@ def from_array(array: Vector) -> Matrix:
 
 def _adjoint(operator: Any, name: str, y: Vector) -> Any:
     try:
-        return operator.rmatvec(y)
+        return call_user(operator.rmatvec, y)
     except NotImplementedError as error:
         raise TypeError(f"{name} is a LinearOperator without rmatvec, which is needed") from error
 

@@ -178,5 +178,7 @@ class PrintedAdm(Adm):
         L = self._settings.lipschitz or (F.M.norm(100) if isinstance(F, AffineEvaluator) else 0.0)
         limit = L + self.model.A.norm(100) / 2
         if beta * limit >= 1.0:
-            raise ValueError(f"beta must be below 2 / (2 L + ‖A‖) = {1 / limit:g}, not {beta:g}")
+            raise ValueError(
+                f"beta must be below 2 / (2 L + norm(A)) = {1 / limit:g}, not {beta:g}"
+            )
         return 1.0 - beta * limit

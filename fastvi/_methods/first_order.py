@@ -43,6 +43,7 @@ class FirstOrder(Stage):
         first_epoch = _SETTLED if tuning else _FIRST_EPOCH
         self._epoch_end = first_epoch if adapts and (model.m or self._curves) else math.inf
         self._anchor = self._marker = method.w.copy()
+        self._has_begun = False
 
     def until(self, steps: float) -> Stages:
         """Step until it has taken that many in all, or is in trouble."""
@@ -56,7 +57,8 @@ class FirstOrder(Stage):
 
     def _advance(self) -> None:
         method = self._method
-        if not self.trend.steps:
+        if not self._has_begun:
+            self._has_begun = True
             method.predict()
         elif self.trend.steps >= self._epoch_end and self._adapted():
             method.configure()

@@ -3,21 +3,25 @@
 import math
 import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from fastvi_kernels import vectors
 from fastvi_kernels.scalars import Vector
 
-from .._driver.loop import Loop, Options
+from .._driver.loop import Limits, Loop
 from .._driver.stage import Stage, Stages
+from .._driver.stopping import StoppingTest
 from .._linalg.assembly import add, from_array
 from .._linalg.factorisation import dense_cost
 from .._linalg.matrices import Diagonal, Matrix
 from .._methods import ADM
 from .._methods.first_order import FirstOrder
 from .._methods.scaling import Equilibration, Scaling
+from .._problem.equilibration import equilibrate
 from .._problem.evaluators import AffineEvaluator, Tally
-from .._problem.model import Model, Point, Residual
+from .._problem.model import Model, Point
+from .._problem.residual import Residual, Units
 from .affine import AffineNewton
 
 MOST_DIFFERENCED = 200  # variables for which finite differences stand in for a Jacobian
@@ -77,9 +81,11 @@ class Josephy:
         linear, now = self._linearised(jacobian, point[0]), time.perf_counter()
         # An iterative inner solve is only as accurate as fast convergence needs.
         accuracy = 1e-4 if jacobian.explicit else min(0.1, 0.3 * merit / self._first_merit)
-        tol = max(accuracy * merit, 0.3 * loop.tol)
-        options = Options(tol, maxiter=_MOST_INNER, time_limit=loop.deadline - now)
-        inner = Loop(linear, point, loop.test.measure.units, options, now)
+        limits = Limits(maxiter=_MOST_INNER, time_limit=max(loop.deadline - now, 0))
+        test = StoppingTest(
+            linear, point[0], partial(equilibrate, linear), accuracy * merit, known=Units()
+        )
+        inner = Loop(test, point, limits, now)
         inner.run(self._linear_stages(inner, jacobian.explicit))
         return inner.best if inner.nit else None
 
@@ -87,15 +93,15 @@ class Josephy:
         linear, point = loop.model, loop.best
         if not explicit:
             return (yield from FirstOrder(ADM(), Scaling(linear), point, None).until(math.inf))
-        newton = AffineNewton(Equilibration(linear, point[0]))
+        newton = AffineNewton(Equilibration(linear, equilibrate(linear, point[0])))
         if newton.affordable(self._budget):
             yield from newton.polish(loop, point)
             yield from newton.cold_start(loop)
         return None
 
     def run(self, loop: Loop, start: Point) -> Stages:
-        stage, residual = _Linearised(start), Residual(self._model, loop.test.measure.units)
-        self._first_merit = merit = residual(*start)[1]
+        stage, residual = _Linearised(start), Residual(self._model)
+        self._first_merit = merit = residual(*start)
         slow = 0
         for _ in range(_MOST_LINEARISATIONS):
             point = stage.current
@@ -105,7 +111,7 @@ class Josephy:
             for length in 0.5 ** np.arange(8):
                 x, multipliers = (a + length * (b - a) for a, b in zip(point, target, strict=True))
                 self._model.domain.project(x)
-                trial = residual(x, multipliers)[1]
+                trial = residual(x, multipliers)
                 if trial < (1.0 - 0.01 * length) * merit:
                     break
             else:

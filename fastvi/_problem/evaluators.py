@@ -11,6 +11,7 @@ import numpy as np
 from fastvi_kernels.projections import project_box
 from fastvi_kernels.scalars import Entries, Vector, at
 
+from .._inputs.user_code import call_user
 from .._inputs.values import NotFiniteError, flat, real_array
 from .._linalg.assembly import as_matrix, block_diagonal, sized, slices
 from .._linalg.entries import spread
@@ -28,6 +29,7 @@ class Tally:
 class Evaluator(ABC):
     size: int
     tally: Tally
+    noise: Vector | None = None  # how far off the last value may be, if it came from differences
 
     @abstractmethod
     def evaluate(self, out: Vector, x: Vector) -> None: ...
@@ -129,7 +131,7 @@ class CallableEvaluator(Evaluator):
 
     def evaluate(self, out: Vector, x: Vector) -> None:
         self.tally.evaluations += 1
-        value = self._f(x.copy())
+        value = call_user(self._f, x.copy())
         if not (type(value) is np.ndarray and value.shape == x.shape and value.dtype == x.dtype):
             name = "the value of the operator"
             value = flat(np.atleast_1d(real_array(value, name)), name, self.size)
@@ -138,7 +140,7 @@ class CallableEvaluator(Evaluator):
     def jacobian(self, x: Vector) -> Matrix | None:
         if self._jac is None:
             return None
-        value = self._jac(x.copy())
+        value = call_user(self._jac, x.copy())
         try:
             matrix = sized(as_matrix(value, "the value of jac"), self.size)
         except NotFiniteError:
@@ -150,7 +152,15 @@ class CallableEvaluator(Evaluator):
     def diagonal(self, x: Vector) -> Vector | None:
         if self._diagonal is None:
             return None
-        return flat(self._diagonal(x.copy()), "the value of diagonal", self.size)
+        return flat(call_user(self._diagonal, x.copy()), "the value of diagonal", self.size)
+
+
+class NoisyEvaluator(CallableEvaluator):
+    """Its function returns the value and the noise."""
+
+    def evaluate(self, out: Vector, x: Vector) -> None:
+        self.tally.evaluations += 1
+        out[:], self.noise = call_user(self._f, x.copy())
 
 
 class ScaledEvaluator(Evaluator):

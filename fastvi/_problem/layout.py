@@ -14,6 +14,7 @@ from fastvi_kernels.scalars import Entries, Indices, Vector, at
 from scipy.linalg import eigh
 from scipy.linalg.blas import dsyrk
 
+from .._inputs.user_code import call_user
 from .._inputs.values import flat
 from .._linalg.entries import compact, spread
 
@@ -106,7 +107,9 @@ class Layout:
                 side = math.isqrt(end - first)
                 part[:] = spectral(part.reshape(side, side), lambda v: v).reshape(-1)
             else:
-                image = flat(project(scale * part), "the result of the set's project", len(part))
+                image = flat(
+                    call_user(project, scale * part), "the result of the set's project", len(part)
+                )
                 part[:] = image / scale
 
     def segments(self) -> Iterator[tuple[Indices, Indices]]:
@@ -178,6 +181,16 @@ class Layout:
                 reach = np.where(reach + direction[family.firsts] > 0.0, np.inf, 0.0)
             terms[family.firsts] += reach
         return terms
+
+    def on_bounded_sets(self, x: Vector) -> Vector:
+        """``x`` on the balls, the simplices and the caller's own sets, and zero elsewhere."""
+        edges = np.zeros(self.size + 1, np.int32)
+        for kind, (firsts, ends, _) in self.families.items():
+            edges[firsts] += kind != "cone"
+            edges[ends] -= kind != "cone"
+        for first, end, project, _ in self.uncompiled:
+            edges[[first, end]] += np.array([1, -1]) * (project is not None)
+        return x * np.cumsum(edges[:-1])
 
     def bounding_box(self) -> tuple[Vector, Vector]:
         lower, upper = spread(self.lower, self.size).copy(), spread(self.upper, self.size).copy()

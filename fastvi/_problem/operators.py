@@ -14,6 +14,7 @@ from .evaluators import (
     AffineEvaluator,
     CallableEvaluator,
     Evaluator,
+    NoisyEvaluator,
     SeparableEvaluator,
     Tally,
     UserFunction,
@@ -77,6 +78,13 @@ class Function(Operator):
 
     def _bind(self, size: int, tally: Tally) -> Evaluator:
         return CallableEvaluator(*self._functions, size, tally)
+
+
+class Noisy(Function):
+    """A gradient by differences: ``f(x)`` returns it, and a bound on each entry's rounding."""
+
+    def _bind(self, size: int, tally: Tally) -> Evaluator:
+        return NoisyEvaluator(*self._functions, size, tally)
 
 
 class Separable(Operator):

@@ -14,8 +14,9 @@ from .._inputs.values import bounds, count, number, vector
 from .._linalg.assembly import as_matrix, assemble, sized, slices
 from .._linalg.matrices import Matrix, Sparse
 from .evaluators import AffineEvaluator, Tally, stack
-from .model import Model, Residual, Units
+from .model import Model
 from .operators import Affine, Operator, Separable, as_operator
+from .residual import Residual
 from .sets import ConvexSet, Product, as_set
 
 
@@ -104,14 +105,14 @@ class Problem:
     def residual(self, x: ArrayLike, multipliers: ArrayLike | None = None) -> float:
         """The largest entry of ``x - P[x - (F(x) - Aᵀλ)]`` and ``Ax - clip(Ax - λ, lb, ub)``."""
         prices = vector(0.0 if multipliers is None else multipliers, "multipliers", self.rows)
-        return Residual(self._model(), Units())(vector(x, "x", self.size), prices)[0]
+        return Residual(self._model())(vector(x, "x", self.size), prices)
 
     def __repr__(self) -> str:
         return f"<Problem with {self.size} variables and {self.rows} rows>"
 
     def _model(self) -> Model:
         F = self.operator._bind(self.size, Tally())
-        return Model(F, self._layout, self._A, self._lb, self._ub, self.blocks)
+        return Model(F, self._layout, self._A, self._lb, self._ub, self.blocks, self.constant)
 
     def _checked_blocks(self, blocks: Sequence[int]) -> tuple[int, ...]:
         if not np.iterable(blocks):

@@ -1,7 +1,7 @@
 """The tries of Newton's methods within one solve. Each returns a verdict only to end the solve."""
 
 from .._driver.loop import Loop
-from .._driver.result import Status, Verdict
+from .._driver.result import SOLVED
 from .._driver.stage import Stages
 from .._linalg.factorisation import MAX_COST
 from .._methods.first_order import FirstOrder
@@ -56,5 +56,5 @@ class NewtonAttempts:
             yield from workspace.newton.polish(loop, start)
         if self._failed_from is None:
             yield from workspace.newton.cold_start(loop)
-        workspace.newton_won, self._failed_from = loop.success, residual
-        return Verdict(Status.solved) if loop.success else self._search.everywhere()
+        workspace.newton_won, self._failed_from = loop.concede(), residual
+        return SOLVED if loop.success else self._search.everywhere()

@@ -27,6 +27,10 @@ _ROUNDING = 1e-12  # of the terms of a sum: what counts as zero
 _MARGIN = 1e-9  # of the terms of a sum: what counts as positive
 
 
+class _CutShort(Exception):
+    """The linear program was too large, or did not finish. Its text says which."""
+
+
 class _Inequalities(NamedTuple):
     """``z`` within ``box`` and ``B z`` within ``rows``. Each has a lower and an upper row."""
 
@@ -43,8 +47,12 @@ class _Inequalities(NamedTuple):
         from scipy.optimize import linprog
 
         B, (m, n) = self.B, self.B.shape
-        if not m or B.nnz > MOST_NONZEROS:
-            return None, not m
+        if not m:
+            return None, True
+        if B.nnz > MOST_NONZEROS:
+            raise _CutShort(f"its linear program is past {MOST_NONZEROS:,} nonzeros")
+        if not np.isfinite(B.data).all() or np.isnan(self.box).any() or np.isnan(self.rows).any():
+            raise _CutShort("the data overflowed")
         identity, positive = sp.eye_array(m), np.repeat([[0.0], [np.inf]], 2 * m, axis=1)
         answer = linprog(
             np.concatenate([np.zeros(n + m), np.ones(2 * m)]),
@@ -60,7 +68,8 @@ class _Inequalities(NamedTuple):
             },
         )
         if answer.status != 0:
-            return None, False
+            cause = "reached its limit on pivots or time" if answer.status == 1 else "failed"
+            raise _CutShort(f"its linear program {cause}")
         z = np.clip(answer.x[:n], *self.box)
         violation = np.abs(B @ z - np.clip(B @ z, *self.rows))
         met = (violation <= _MARGIN * (1.0 + abs(B) @ np.abs(z))).all()
@@ -165,13 +174,26 @@ def _certificate(scaling: Scaling, drift: Point | None, deadline: float) -> Verd
 class CertificateSearch:
     """The searches of one solve."""
 
-    def __init__(self, scaling: Callable[[], Scaling], deadline: float) -> None:
-        self._scaling, self._deadline, self._exhausted = scaling, deadline, False
+    def __init__(self, scaling: Callable[[], Scaling], deadline: Callable[[], float]) -> None:
+        self._scaling, self._deadline, self._exhausted, self._note = scaling, deadline, False, ""
 
     def along(self, drift: Point) -> Verdict | None:
-        return _certificate(self._scaling(), drift, self._deadline)
+        try:
+            return _certificate(self._scaling(), drift, self._deadline())
+        except _CutShort:
+            return None
 
     def everywhere(self) -> Verdict | None:
-        """It is worth making once."""
-        exhausted, self._exhausted = self._exhausted, True
-        return None if exhausted else _certificate(self._scaling(), None, self._deadline)
+        """It is worth making once, unless the clock ends it and the solve is resumed."""
+        if self._exhausted:
+            return None
+        self._exhausted, self._note = True, ""
+        try:
+            return _certificate(self._scaling(), None, self._deadline())
+        except _CutShort as cause:
+            self._exhausted = time.perf_counter() < self._deadline()
+            self._note = f"The search for a proof that there is no solution was cut short: {cause}."
+            return None
+
+    def noted(self, verdict: Verdict) -> Verdict:
+        return verdict._replace(detail=f"{verdict.detail} {self._note}".strip())

@@ -1,6 +1,7 @@
 """What runs when. The numbers are those of the list in ``docs/choosing.md``."""
 
 from .._driver.loop import Loop
+from .._driver.result import SOLVED
 from .._driver.stage import Stages
 from .attempts import NewtonAttempts
 from .certificates import CertificateSearch
@@ -12,9 +13,8 @@ _SUSPICIOUS = 400  # iterations after which a lack of progress prompts a search 
 
 def schedule(loop: Loop, workspace: Workspace) -> Stages:
     """The loop ends it as soon as a point is solved. A named method skips Newton's steps."""
-    start, lowest = loop.best, loop.strict
-    workspace.refresh(loop.model, start[0])
-    search = CertificateSearch(lambda: workspace.scaling, loop.deadline)
+    start, lowest = loop.best, loop.error
+    search = CertificateSearch(lambda: workspace.scaling, lambda: loop.deadline)
     newton = NewtonAttempts(loop, workspace, search) if workspace.uses_newton else None
 
     # 1. Newton goes first where it is cheap, or where it finished the last solve.
@@ -30,7 +30,7 @@ def schedule(loop: Loop, workspace: Workspace) -> Stages:
 
         # 3. If progress has stopped, the iterates' drift may lead to a certificate.
         stuck = trend.trouble or (trend.steps >= _SUSPICIOUS and progress < 1.2)
-        if stuck and (verdict := search.along(drift)):
+        if stuck and (verdict := SOLVED if loop.concede() else search.along(drift)):
             return verdict
 
         # 4. Newton takes over if it is the cheaper way. If it fails, the method carries on.
@@ -39,4 +39,5 @@ def schedule(loop: Loop, workspace: Workspace) -> Stages:
 
         # 5. A method that has stalled or diverged ends the solve, after a full search.
         if trend.trouble:
-            return search.everywhere() or trend.trouble
+            return search.everywhere() or search.noted(trend.trouble)
+        method = workspace.rescaled(method)

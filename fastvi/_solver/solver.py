@@ -9,18 +9,23 @@ from fastvi_kernels.vectors import inner
 from numpy.typing import ArrayLike
 
 from .._driver.iterate import Callback
-from .._driver.loop import Loop, Options
+from .._driver.loop import Limits, Loop
 from .._driver.result import Result
+from .._driver.stage import Stages
+from .._driver.stopping import StoppingTest
+from .._inputs.user_code import quietly
 from .._inputs.values import count, number, seconds, vector
 from .._linalg.blas import threads_for
 from .._methods import ADM, METHODS, Settings
 from .._problem.evaluators import AffineEvaluator
-from .._problem.model import Model, Point, Units
+from .._problem.model import Model, Point
 from .._problem.problem import Problem
+from .._problem.residual import Units
 from .schedule import schedule
 from .workspace import Workspace
 
 _AUTO = ADM()
+_LIMITS = "max_iterations", "time_limit", "stopped"
 
 
 class Solver:
@@ -37,7 +42,8 @@ class Solver:
         *,
         x0: ArrayLike | Result | None = None,
         multipliers0: ArrayLike | None = None,
-        tol: float = 1e-6,
+        tol: float | None = None,
+        rtol: float | None = None,
         maxiter: int | None = None,
         time_limit: float | None = None,
         callback: Callback | None = None,
@@ -50,9 +56,11 @@ class Solver:
         if maxiter is not None:
             whole = isinstance(maxiter, float) and maxiter % 1 == 0  # such as 1e5
             maxiter = count(int(maxiter) if whole else maxiter, "maxiter", 0, 2**63)
-        self._options = Options(
-            number(tol, "tol"), maxiter, seconds(time_limit), callback, bool(verbose)
-        )
+        self._limits = Limits(maxiter, seconds(time_limit), callback, bool(verbose))
+        self._tol = None if tol is None else number(tol, "tol")
+        self._rtol = None if rtol is None else number(rtol, "rtol", high=1.0)
+        self._sizes: Units | None = None
+        self._paused: tuple[Loop, Stages] | None = None
         self.problem, self._method = problem, method
         self._workspace = _workspace(method, problem)
         if isinstance(x0, Result):
@@ -79,29 +87,42 @@ class Solver:
         fresh = _workspace(self._method, problem)  # checks that the method still fits
         if not (problem._layout.is_box and self.problem._layout.is_box) and domain is not None:
             self._workspace = fresh  # the scaling depends on where the sets lie
-        self.problem = problem
+        self.problem, self._paused = problem, None
 
     def solve(self) -> Result:
         """Solve, starting from the last solution or from where a limit stopped the last solve."""
-        return self._run()[0]
+        return quietly(self._run)[0]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy starts from the best point, since a running schedule cannot be pickled."""
+        return vars(self) | {"_paused": None}
 
     def _run(self) -> tuple[Result, Point]:
-        began = time.perf_counter()
-        model = self.problem._model()
-        start = self._start(model)
+        began, paused, self._paused = time.perf_counter(), self._paused, None
+        model = paused[0].model if paused else self.problem._model()
         # A callable's own use of BLAS is not ours to limit.
         with threads_for(model.n + model.m if isinstance(model.F, AffineEvaluator) else 0):
-            loop = Loop(model, start, Units.of(model, start[0]), self._options, began)
-            verdict = loop.run(schedule(loop, self._workspace))
-        result = loop.result(verdict, self._workspace.name)
-        if result.status in ("solved", "max_iterations", "time_limit", "stopped"):
-            self._x, self._multipliers = result.x.copy(), result.multipliers.copy()
+            loop, stages = paused or self._begin(model, began)
+            if paused:
+                model.F.tally.evaluations = 0
+                loop.resume(began)
+            result = loop.result(loop.run(stages), self._workspace.name)
+        if result.status in _LIMITS:
+            self._paused = loop, stages
+        if result.success or self._paused:
+            self._x, self._multipliers = loop.best
         else:
             self._workspace.tuning = None
-        if self.problem.constant is not None and isinstance(model.F, AffineEvaluator):
-            halves = model.F(result.x) + model.F.q
-            result.fun = inner(result.x, 0.5, halves) + self.problem.constant
+        if model.constant is not None and isinstance(model.F, AffineEvaluator):
+            result.fun = inner(result.x, 0.5, model.F(result.x) + model.F.q) + model.constant
         return result, loop.last
+
+    def _begin(self, model: Model, began: float) -> tuple[Loop, Stages]:
+        start, workspace = self._start(model), self._workspace
+        workspace.refresh(model, start[0])
+        test = StoppingTest(model, start[0], workspace.weigh, self._tol, self._rtol, self._sizes)
+        loop = Loop(test, start, self._limits, began)
+        return loop, schedule(loop, workspace)
 
     def _start(self, model: Model) -> Point:
         if self._x is None:
@@ -111,10 +132,15 @@ class Solver:
         return x, self._multipliers.copy()
 
 
-def last_iterate(problem: Problem, **options: Any) -> Vector:
-    """Like ``solve(...).x``, but at the iteration limit the last point, not the best."""
-    result, last = Solver(problem, **options)._run()
-    return last[0] if result.status == "max_iterations" else result.x
+def solve_with_sizes(problem: Problem, sizes: Units, **options: Any) -> tuple[Result, Vector]:
+    """``solve``, for a front end that knows the sizes of the solution and its forces.
+
+    Also returns the last iterate, which after a limit may not be the best one.
+    """
+    solver = Solver(problem, **options)
+    solver._sizes = sizes
+    result, last = quietly(solver._run)
+    return result, last[0]
 
 
 def _workspace(method: str | Settings, problem: Problem) -> Workspace:
@@ -141,7 +167,8 @@ def solve(
     *,
     x0: ArrayLike | Result | None = None,
     multipliers0: ArrayLike | None = None,
-    tol: float = 1e-6,
+    tol: float | None = None,
+    rtol: float | None = None,
     maxiter: int | None = None,
     time_limit: float | None = None,
     callback: Callback | None = None,
@@ -155,7 +182,10 @@ def solve(
             object such as ``ADM(gamma=1.8)``.
         x0: The start, which is projected onto the domain. A ``Result`` gives the multipliers too.
         multipliers0: The starting multipliers, zero by default.
-        tol: The largest residual that counts as solved.
+        tol: The largest residual that counts as solved. Left out, it is 1e-6, or the rounding of
+            the data if that is larger. A small solution or small forces tighten it either way.
+        rtol: The largest residual relative to its own terms, and the largest relative duality gap.
+            It replaces the default test; a given ``tol`` must hold as well.
         maxiter: The most iterations. 200,000 when there is no time limit either.
         time_limit: The most seconds, checked between iterations.
         callback: Called with an ``Iterate`` at every iteration. Returning ``True`` stops the solve.
@@ -176,6 +206,7 @@ def solve(
         x0=x0,
         multipliers0=multipliers0,
         tol=tol,
+        rtol=rtol,
         maxiter=maxiter,
         time_limit=time_limit,
         callback=callback,

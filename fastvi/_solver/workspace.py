@@ -9,7 +9,11 @@ from .._methods.base import Tuning
 from .._methods.first_order import FirstOrder, switch
 from .._methods.scaling import Equilibration, Scaling
 from .._newton.affine import AffineNewton
+from .._problem.equilibration import Weights, equilibrate
+from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Model, Point
+
+_STALE = 10.0  # the spread between old weights and new at which a method begins again
 
 
 class Workspace:
@@ -20,6 +24,7 @@ class Workspace:
         self.name = "auto" if uses_newton else settings.name
         self.tuning: Tuning | None = None
         self.newton_won = False  # in the last solve
+        self._weighed: tuple[Vector, Weights] | None = None
 
     def refresh(self, model: Model, x: Vector) -> None:
         """Begin a solve, on a model with the same matrices and new vectors."""
@@ -32,10 +37,17 @@ class Workspace:
             self.unscaled_newton.scaling.refresh(model)
             self.unscaled_newton.refresh()
 
+    def weigh(self, x: Vector) -> Weights:
+        """Those of an affine F are the same at any point."""
+        is_affine = isinstance(self._model.F, AffineEvaluator)
+        if self._weighed is None or not (is_affine or self._weighed[0] is x):
+            self._weighed = x, equilibrate(self._model, x)
+        return self._weighed[1]
+
     @cached_property
     def scaling(self) -> Scaling:
         scaled = switch(self.settings, self.settings.scaling)
-        return Equilibration(self._model, self._x) if scaled else Scaling(self._model)
+        return Equilibration(self._model, self.weigh(self._x)) if scaled else Scaling(self._model)
 
     @cached_property
     def newton(self) -> AffineNewton:
@@ -50,3 +62,18 @@ class Workspace:
         stage = FirstOrder(self.settings, self.scaling, start, self.tuning)
         self.tuning = stage.tuning
         return stage
+
+    def rescaled(self, method: FirstOrder) -> FirstOrder:
+        """The method as it is, or begun again where a curved F has left its scaling behind."""
+        scaling, model = self.scaling, self._model
+        is_curved = not isinstance(model.F, AffineEvaluator)
+        if not (is_curved and isinstance(scaling, Equilibration) and self.settings._untouched):
+            return method
+        weights = self.weigh((point := method.point())[0])
+        change = weights.d / scaling.d
+        if not change.max() > _STALE * change.min():
+            return method
+        self.scaling, self.tuning = Equilibration(model, weights), None
+        fresh = self.first_order(point)
+        fresh.trend = method.trend
+        return fresh

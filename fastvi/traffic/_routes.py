@@ -16,8 +16,9 @@ from .._linalg.matrices import Sparse
 from .._problem.layout import Layout
 from .._problem.operators import Function
 from .._problem.problem import Problem
+from .._problem.residual import Units
 from .._problem.sets import CompiledSet
-from .._solver.solver import last_iterate
+from .._solver.solver import solve_with_sizes
 
 
 @dataclass
@@ -69,7 +70,9 @@ class RouteChoice:
         """The last iterate, not the best: the largest residual may rise while the gap falls."""
         F = Function(self._excess_costs, diagonal=self._slopes)
         problem = Problem(F, CompiledSet(self._domain))
-        return last_iterate(problem, x0=flows, tol=tol, maxiter=maxiter, time_limit=time_limit)
+        options = {"x0": flows, "tol": tol, "maxiter": maxiter, "time_limit": time_limit}
+        result, last = solve_with_sizes(problem, Units(), **options)
+        return last if result.status == "max_iterations" else result.x
 
     def _link_flows(self, flows: Vector) -> Vector:
         out = np.empty(len(self._base))

@@ -43,7 +43,7 @@ class _File:
             raise ValueError(f"{path}: it is past the limit of {MAX_BYTES // 2**30} GiB")
         self.tags: dict[str, tuple[int, str]] = {}
         self.lines: list[tuple[int, str]] = []
-        text = _decoded(raw).replace("\ufeff", "").rstrip("\x1a")
+        text = _decoded(raw).replace(codecs.BOM_UTF8.decode(), "").rstrip("\x1a")
         for line, whole in enumerate(re.split(r"\r\n|\r|\n", text), 1):
             content = whole.partition("~")[0].strip()
             if tag := _TAG.match(content):
@@ -57,7 +57,7 @@ class _File:
 
     def number(self, line: int, text: str, name: str) -> float:
         if not _NUMBER.fullmatch(text) or math.isinf(value := float(text)):
-            raise self.error(line, f"{name} must be a finite number, not {text[:30]!r}")
+            raise self.error(line, f"{name} must be a finite number, not {text[:30]!a}")
         return value
 
     def whole(self, line: int, text: str, name: str, most: float = 2**31, tag: str = "") -> int:
@@ -125,10 +125,30 @@ def _read_trips(file: _File, zones: int) -> dict[tuple[int, int], tuple[float, i
     return entries
 
 
+def _weight(given: float | None, tag: str, *files: _File) -> float:
+    if given is not None:
+        return given
+    for file in files:
+        if tag in file.tags:
+            line, text = file.tags[tag]
+            if (weight := file.number(line, text, f"<{tag}>")) < 0:
+                raise file.error(line, f"<{tag}> must not be negative")
+            return weight
+    return 0.0
+
+
 def read_tntp(
-    net: PathLike, trips: PathLike, *, toll_weight: float = 0, distance_weight: float = 0
+    net: PathLike,
+    trips: PathLike,
+    *,
+    toll_weight: float | None = None,
+    distance_weight: float | None = None,
 ) -> Network:
-    """Read a network file and a trips file. Errors name the file, the line and the cause."""
+    """Read a network file and a trips file. Errors name the file, the line and the cause.
+
+    A weight that is left out comes from ``<TOLL FACTOR>`` or ``<DISTANCE FACTOR>``: that of the
+    trips file, or else that of the network file, or else it is 0.
+    """
     links = _File(net)
     tails, heads, capacity, length, time, b, power, _, toll = _read_links(links).T
     zones = links.declared("NUMBER OF ZONES")
@@ -150,8 +170,8 @@ def read_tntp(
             power=power,
             length=length,
             toll=toll,
-            toll_weight=toll_weight,
-            distance_weight=distance_weight,
+            toll_weight=_weight(toll_weight, "TOLL FACTOR", demand, links),
+            distance_weight=_weight(distance_weight, "DISTANCE FACTOR", demand, links),
             first_thru_node=through,
         )
         Graph(network).search(np.ones(len(tails)))

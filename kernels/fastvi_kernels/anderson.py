@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from .launch import jit, kernel
+from .compilation import jit
+from .launch import kernel
 from .scalars import Entries, Vector, at, span
 
 CHUNK = 512

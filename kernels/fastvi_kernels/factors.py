@@ -7,7 +7,7 @@ Unknowns that are not ``free`` are left out of the system.
 
 import numpy as np
 
-from .launch import jit
+from .compilation import jit
 from .scalars import Flags, Indices, Vector, span
 
 

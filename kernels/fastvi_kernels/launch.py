@@ -10,29 +10,10 @@ from numba import prange
 from numba.core.cgutils import unpack_tuple
 from numba.extending import intrinsic, overload
 
+from .compilation import Compiled, jit
 from .threads import Job, gate
 
-Compiled = Callable[..., Any]
-
 THREADED_WORK = 1 << 17  # entries; below this a launch costs more than it saves
-# Never nnan or ninf: bounds are infinite, and NaN has to reach the residual.
-_ORDERED = frozenset({"contract", "nsz"})
-_REORDERED = _ORDERED | {"reassoc"}
-
-
-def jit(function: Compiled, *, reorder: bool = False, parallel: bool = False) -> Compiled:
-    """Compile on first use, without the GIL, cached on disk where a folder is writable."""
-    options = {
-        "nogil": True,
-        "error_model": "numpy",
-        "fastmath": set(_REORDERED if reorder else _ORDERED),
-        "parallel": parallel,
-        "no_cfunc_wrapper": True,
-    }
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        return numba.njit(**options)(function)
 
 
 def _store(partials: Any, shard: Any, value: Any) -> None:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .launch import jit, kernel
+from .compilation import jit
+from .launch import kernel
 from .scalars import Indices, Vector, helper, span
 
 

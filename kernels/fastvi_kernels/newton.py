@@ -6,7 +6,7 @@ the first ``n``, which are variables, and ``(Q, w)`` for the rows.
 
 import numpy as np
 
-from .launch import jit
+from .compilation import jit
 from .scalars import Flags, Vector, clamp
 
 

@@ -6,7 +6,7 @@ supervariables. An eliminated node becomes an *element*: the clique of its neigh
 
 import numpy as np
 
-from .launch import jit
+from .compilation import jit
 from .scalars import Indices, helper
 
 _VARIABLE, _ELEMENT, _GONE = 0, 1, 2

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from .launch import jit, kernel
+from .compilation import jit
+from .launch import kernel
 from .scalars import Entries, Indices, Vector, at, clamp, span
 
 

@@ -1,7 +1,4 @@
-"""Types and small inlined helpers that kernel bodies share.
-
-numba's cache does not see edits to this file: delete ``__pycache__`` after changing it.
-"""
+"""Types and small inlined helpers that kernel bodies share."""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias

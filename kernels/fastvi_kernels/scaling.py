@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .launch import jit, kernel
+from .compilation import jit
+from .launch import kernel
 from .scalars import Entries, Indices, Vector, at, span
 
 
@@ -23,6 +24,20 @@ def sparse_sizes(
         for k in span(indptr[i], indptr[i + 1]):
             j = np.uint32(indices[k])
             entry = abs(data[k]) * left[i] * right[j]
+            size = size + entry if sums else max(size, entry)
+            columns[j] = columns[j] + entry if sums else max(columns[j], entry)
+        rows[i] = rows[i] + size if sums else max(rows[i], size)
+
+
+@jit
+def dense_sizes(
+    rows: Vector, columns: Vector, M: Vector, left: Vector, right: Vector, sums: bool
+) -> None:
+    """``sparse_sizes`` for a dense matrix."""
+    for i in range(len(rows)):
+        size = 0.0
+        for j in span(0, len(columns)):
+            entry = abs(M[i, j]) * left[i] * right[j]
             size = size + entry if sums else max(size, entry)
             columns[j] = columns[j] + entry if sums else max(columns[j], entry)
         rows[i] = rows[i] + size if sums else max(rows[i], size)

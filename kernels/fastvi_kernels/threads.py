@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
 
 _WINDOW = 0.02  # seconds of threaded work behind each verdict on the machine
 _RETIME = 64  # launches of one job between timings of its serial form
@@ -28,9 +29,13 @@ def _start_pool() -> None:
     """OpenMP reads its settings once, as it loads. Any that the user has made stand."""
     ours = {} if _WAITING.keys() & os.environ.keys() else _WAITING
     os.environ.update(ours)
+    unsettled = multiprocessing.get_start_method(allow_none=True) is None
     try:
-        numba.get_num_threads()
+        with global_compiler_lock:  # which a fork waits for
+            numba.get_num_threads()
     finally:
+        if unsettled:  # numba asks for the start method, and asking settles it
+            multiprocessing.set_start_method(None, force=True)
         for name in ours:
             del os.environ[name]
 

@@ -123,3 +123,24 @@ def test_pickles_and_inflated_sizes_are_refused(tmp_path):
     tall = sp.csc_array((2 * 10**9, 2))
     with pytest.raises(ValueError, match="A has shape"):
         vi.load(write(tmp_path / "d.mat", **LCP, A=tall, u=1))
+
+
+@pytest.mark.parametrize(
+    ("arrays", "x"),
+    [
+        ({"M": 2.0}, [0.5, 0, 1.5]),
+        ({"M": [1.0, 2, 3]}, [1, 0, 1]),
+        ({"P": [[1.0], [2], [3]]}, [1, -1, 1]),
+        ({"M": 1.0, "A": 1.0, "u": 1.0}, [1, -2, 1]),
+        ({"M": 1.0, "A": [[1.0], [1], [1]], "u": -1.0}, [0, -3, 2]),
+    ],
+)
+def test_scalars_and_vectors_are_matrices(path, arrays, x):
+    assert_solved(vi.solve(vi.load(write(path, q=[-1.0, 2, -3], **arrays))), x)
+
+
+@pytest.mark.parametrize("text", [b"MATLAB 7.3 MAT-file", b"MATLAB 7.0 MAT-file"])
+def test_hdf5_mat_files_are_named(tmp_path, text):
+    (tmp_path / "a.mat").write_bytes(text.ljust(124) + b"\0\2IM".ljust(388, b"\0") + b"\x89HDF")
+    with pytest.raises(ValueError, match=r"7\.3"):
+        vi.load(tmp_path / "a.mat")

@@ -47,3 +47,17 @@ def test_cvxpy_statuses_and_warm_start():
     assert problem.solve(solver=solver) == pytest.approx(2.25)
     with pytest.raises(cp.SolverError):
         cp.Problem(cp.Minimize(cp.norm(x))).solve(solver=solver)
+
+
+def test_a_new_solver_object_warm_starts_too():
+    x = cp.Variable(2)
+    problem, counts = cp.Problem(cp.Minimize(cp.sum_squares(x - 3)), [cp.sum(x) <= 1]), []
+    for solver in (FastVI(), FastVI(), FastVI(method="adm")):
+        problem.solve(solver=solver, warm_start=True)
+        counts.append(problem.solver_stats.num_iters)
+    assert counts[0] > counts[1] == 0 and problem.solver_stats.extra_stats.method == "adm"
+
+
+def test_crossed_bounds_are_infeasible():
+    x = cp.Variable(2, bounds=[cp.Parameter(2, value=[3, 0]), 1])
+    assert cp.Problem(cp.Minimize(cp.sum(x))).solve(solver=FastVI()) == np.inf

@@ -6,6 +6,8 @@ from scipy.optimize import BFGS, Bounds, LinearConstraint, NonlinearConstraint, 
 
 import fastvi as vi
 
+from ..support import assert_solved
+
 
 def logistic(x, B):
     return np.logaddexp(0, B @ x).sum() + x @ x / 2
@@ -63,3 +65,19 @@ def test_minimize_callbacks_and_options():
     ):
         with pytest.raises(ValueError, match="fastvi|hess"):  # noqa: RUF043
             run(**unusable)
+
+
+@pytest.mark.parametrize(
+    "bounds",
+    [
+        lambda: zip([0, 0], [1, None], strict=True),
+        lambda: [(np.array([0.0]), 1), (0, np.array([None]))],
+        lambda: np.array([[0, 1], [None, None]]),
+        lambda: Bounds(0, [1, None]),
+    ],
+)
+def test_forms_of_bounds(bounds):
+    result = minimize(
+        lambda x: ((x - 3) ** 2).sum(), [0, 0], method=vi.scipy_method, bounds=bounds()
+    )
+    assert_solved(result, [1, 3])

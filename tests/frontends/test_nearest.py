@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import minimize
 
 import fastvi as vi
 
@@ -113,3 +114,23 @@ def test_a_light_weight_does_not_loosen_a_fixed_entry(weight):
     C, fixed = [[1, 0.9, 0.7], [0.9, 1, -0.9], [0.7, -0.9, 1]], np.eye(3, k=2)
     result = vi.nearest_correlation(C, fixed=fixed, weights=[1, 1, weight], maxiter=100)
     assert result.success == (abs(result.x[0, 2] - 0.7) < 1e-5)
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1e2, 1e3])
+def test_a_covariance_with_one_variable_in_other_units(unit):
+    C, s = np.array([[1, 0.9, 0.7], [0.9, 1, -0.9], [0.7, -0.9, 1]]), np.array([1, 1, unit])
+
+    def on_the_boundary(angles):
+        vectors = np.array([np.cos([0, *angles]), np.sin([0, *angles])])
+        return np.linalg.norm((vectors.T @ vectors - C) * np.outer(s, s))
+
+    options = dict(xatol=1e-12, fatol=1e-14, maxiter=9999)
+    best = min(
+        minimize(on_the_boundary, a, method="Nelder-Mead", options=options).fun
+        for a in ([1, -1], [2, -1])
+    )
+    for result in (
+        vi.nearest_psd(C * np.outer(s, s), fixed=np.eye(3, dtype=bool)),
+        vi.nearest_correlation(C, weights=s**2),
+    ):
+        assert result.success and result.fun == pytest.approx(best, rel=1e-3)

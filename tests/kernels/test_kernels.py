@@ -63,7 +63,7 @@ e, du, dv = a * y + b * u - c, a * (x - y), b * (z - u)
 d = x - y + 0.3 * (a * c - z + u)
 t = np.clip(r * (p * x - c + a * y), low, high)
 dual = np.clip(y - x / 0.3, low, high) - (y - x / 0.3)
-natural = x - np.clip(x - y, low, high)
+natural = 2 * x - np.clip(2 * x - 10 * y, 2 * low, 2 * high)
 OUT = "out"  # a fresh output buffer
 
 # kernel: (arguments, what it returns, {position: what it leaves there})
@@ -98,11 +98,7 @@ CASES = {
     ),
     residuals.box_residual: (
         (OUT, x, y, low, high, 0.5, 0.1),
-        (
-            abs(natural).max(),
-            abs(2 * x - np.clip(2 * x - 5 * y, 2 * low, 2 * high)).max(),
-            abs(x).max(),
-        ),
+        (abs(natural).max(), abs(x).max()),
         {0: natural},
     ),
     residuals.secant: ((x, a, y, b), ((a - b) @ (x - y), (x - y) @ (x - y), a @ a + b @ b), {}),

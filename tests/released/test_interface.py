@@ -71,6 +71,8 @@ SIGNATURES = {
     "traffic.read_nodes": "path",
     "traffic.read_tntp": "net, trips, *, toll_weight=0, distance_weight=0",
 }
+# Left out, these come from the data: the released defaults gave wrong results.
+NOW_INFERRED = {"tol", "toll_weight", "distance_weight"}
 # In order: scipy_method reports a status by its position.
 STATUSES = (
     "solved max_iterations time_limit stopped stalled diverged not_finite infeasible no_solution "
@@ -92,7 +94,7 @@ def test_every_released_call_still_binds(name):
     current = inspect.signature(read(fastvi, name)).parameters
     for position, old in enumerate(released.values()):
         new = current[old.name]
-        assert new.default == old.default
+        assert new.default == old.default or (new.default is None and old.name in NOW_INFERRED)
         if old.kind is old.KEYWORD_ONLY:
             assert new.kind in (old.KEYWORD_ONLY, old.POSITIONAL_OR_KEYWORD)
         else:

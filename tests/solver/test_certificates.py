@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from scipy.optimize import linprog
 
 import fastvi as vi
+from fastvi._solver import certificates
 from fastvi._workloads import sparse_lcp
 
 
@@ -48,3 +49,14 @@ def test_a_far_solution_is_not_mistaken_for_none(tiny):
     assert far.success and far.x[1] == pytest.approx(1 / tiny, rel=1e-5)
     wedge = [[1, -1], [1, -1 + tiny]], [-np.inf, 1], [0, np.inf]
     assert vi.solve(vi.Problem(vi.Affine(1, 0), vi.Reals(2), wedge)).status != "infeasible"
+
+
+@pytest.mark.parametrize(
+    ("limit", "cause"), [("MOST_NONZEROS", "nonzeros"), ("_SIMPLEX_WORK", "pivots")]
+)
+def test_a_search_that_was_cut_short_says_so(limit, cause, monkeypatch, rng):
+    monkeypatch.setattr(certificates, limit, 1)
+    B = rng.standard_normal((8, 8)) @ (np.eye(8) - 1 / 8)
+    result = vi.solve_lcp(B.T @ B, np.arange(8) - 4.0)
+    assert result.status in ("stalled", "diverged")
+    assert "cut short" in result.message and cause in result.message

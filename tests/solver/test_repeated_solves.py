@@ -1,5 +1,7 @@
 """A Solver follows its problem as it changes."""
 
+import pickle
+
 import numpy as np
 import pytest
 
@@ -48,3 +50,34 @@ def test_warm_solve_takes_fewer_iterations():
     solver.update(q=1.001 * work.q)
     warm = solver.solve()
     assert warm.success and warm.nit < 0.75 * cold.nit
+
+
+def skew_lcp():
+    rng = np.random.default_rng(0)
+    B = rng.standard_normal((60, 60))
+    return vi.Problem(
+        vi.Affine(B - B.T + 0.05 * np.eye(60), rng.standard_normal(60)), vi.NonNegative(60)
+    )
+
+
+@pytest.mark.parametrize(
+    "limit", [{"maxiter": 1}, {"maxiter": 7}, {"time_limit": 1e-9}, {"callback": lambda it: True}]
+)
+@pytest.mark.parametrize("method", ["auto", "adm", "padm"])
+@pytest.mark.parametrize("problem", [skew_lcp(), planted(0, cubic=0.3).problem()])
+def test_slices_take_the_iterations_of_one_call(problem, method, limit):
+    whole, solver = vi.solve(problem, method), vi.Solver(problem, method, **limit)
+    slices = [solver.solve()]
+    while not slices[-1].success and len(slices) < 50 * whole.nit:
+        slices[-1].x[:] = np.nan  # the caller's to change
+        slices.append(solver.solve())
+    assert_solved(slices[-1], whole.x)
+    assert sum(part.nit for part in slices) <= whole.nit
+
+
+def test_a_paused_solver_pickles_and_follows_an_update():
+    solver = vi.Solver(skew_lcp(), maxiter=3)
+    solver.solve()
+    assert pickle.loads(pickle.dumps(solver)).solve().nit == 3
+    solver.update(q=1.0)
+    assert any(solver.solve().x.max() < 1e-9 for _ in range(20))

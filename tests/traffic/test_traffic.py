@@ -1,5 +1,6 @@
 """Assignments, checked by code that shares nothing with the path formulation."""
 
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -315,3 +316,23 @@ def test_older_and_broken_public_files(data):
         np.testing.assert_array_equal(with_older.b, public(data, name).b)
     with pytest.raises(ValueError, match=r"munich_net.tntp, line \d+: node 75674"):
         public(data, "Munich")
+
+
+def test_weights_come_from_the_caller_then_the_trips_then_the_network(tmp_path):
+    net, trips = tmp_path / "net", tmp_path / "trips"
+    net.write_text("<TOLL FACTOR> 0.02\n<DISTANCE FACTOR> 0.5\n" + (TOWN / "net.tntp").read_text())
+    trips.write_text("<DISTANCE FACTOR> 0.25\n" + (TOWN / "trips.tntp").read_text())
+    for network, weights in (
+        (read_tntp(net, TOWN / "trips.tntp"), (0.02, 0.5)),
+        (read_tntp(net, trips), (0.02, 0.25)),
+        (read_tntp(net, trips, toll_weight=0, distance_weight=3), (0, 3)),
+    ):
+        assert (network.toll_weight, network.distance_weight) == weights
+
+
+def test_reading_takes_memory_by_the_size_of_the_file(town):
+    tracemalloc.start()
+    read_tntp(TOWN / "net.tntp", TOWN / "trips.tntp")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5 * 2**20

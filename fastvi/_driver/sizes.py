@@ -1,0 +1,109 @@
+"""How large a solution and its forces are, told by the data that hold a point in place.
+
+Those are the bounds that it rests on, and the offsets of F where it rests on none. A loose bound or
+a force against a bound says nothing of size, and a diverging iterate cannot inflate the data.
+All this is in equilibrated units, so each entry has a size of its own.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from fastvi_kernels import vectors
+from fastvi_kernels.residuals import active_data, extents
+from fastvi_kernels.scalars import Entries, Vector
+
+from .._problem.equilibration import Weights
+from .._problem.evaluators import AffineEvaluator
+from .._problem.residual import Residual, Units
+
+_NEGLIGIBLE = 1e-6  # of the largest offset: the least that sizes drawn from the offsets can be
+_OUTGROWTH = 100.0  # how far x may exceed what the data explain, and still set the size
+_CANCELLATION = 1e4  # the same, for the terms that set the rounding
+_SMALLEST = 1e-8  # of a callable's solution, which no data tell from zero
+_SECANT = 1e-3
+
+
+class Sizes:
+    """Sizes of the last point that ``residual`` measured."""
+
+    def __init__(
+        self, residual: Residual, start: Vector, weigh: Callable[[Vector], Weights]
+    ) -> None:
+        self._residual, self._model, self._start, self._weigh = (
+            residual,
+            residual.model,
+            start,
+            weigh,
+        )
+        self.weights: Weights | None = None
+        self._weighed_at = start
+
+    def unweighted(self) -> Units:
+        """Far quicker, but blind to the units of single variables."""
+        model, (offset, slope) = self._model, self._offset()
+        if isinstance(model.F, AffineEvaluator) and model.F.M.explicit:
+            slope = model.F.M.largest()
+        rows = model.A.row_sizes() if model.m else 1.0
+        return self._sizes(offset, 1.0, rows + (rows == 0), slope)[0]
+
+    def weighted(self, *, refresh: bool) -> tuple[Units, Units]:
+        """The sizes; and those of the terms before they cancel, which set the rounding."""
+        x, weights = self._residual.x, self.weights
+        if weights is None or (refresh and self._has_moved(x, weights.d)):
+            self.weights = weights = self._weigh(x)
+            self._weighed_at = x
+        return self._sizes(self._offset()[0], weights.d, 1.0 / weights.e, weights.slope)
+
+    def _has_moved(self, x: Vector, d: Vector) -> bool:
+        """A curved F has other weights elsewhere."""
+        if isinstance(self._model.F, AffineEvaluator):
+            return False
+        return bool(vectors.largest((x - self._weighed_at) / d) > 0.1 * vectors.largest(x / d))
+
+    def _offset(self) -> tuple[Entries, float]:
+        """``q``. For a callable, that of its tangent towards zero; and that tangent's slope."""
+        F, x, Fx = self._model.F, self._residual.x, self._residual.Fx
+        if isinstance(F, AffineEvaluator):
+            return F.q, 0.0
+        nearer = (1.0 - _SECANT) * x
+        self._model.domain.project(nearer)
+        if not (distance := vectors.largest(x - nearer)):
+            return Fx, 0.0
+        change = np.nan_to_num(Fx - F(nearer), posinf=0.0, neginf=0.0)
+        return Fx - change / _SECANT, vectors.largest(change) / distance
+
+    def _sizes(self, offset: Entries, d: Entries, r: Entries, slope: float) -> tuple[Units, Units]:
+        """``d`` and ``r`` are the weights of the variables and of the rows."""
+        model, point, domain = self._model, self._residual, self._model.domain
+        extent, forces, offsets = extents(point.x, point.force, offset, d)
+        prices = extents(point.Ax, point.multipliers, 0.0, r)[1] if model.m else 0.0
+        rate = extent or 1.0, max(forces, offsets, prices) or 1.0
+        held, driven, smallest = active_data(
+            point.x, point.force, offset, domain.lower, domain.upper, d, *rate
+        )
+        if model.m:
+            rows = active_data(point.Ax, point.multipliers, 0.0, model.lb, model.ub, r, *rate)
+            held, smallest = max(held, rows[0]), min(smallest, rows[2])
+        if not domain.is_box:
+            held = max(held, vectors.largest(domain.on_bounded_sets(point.x) / d))
+        driven = max(driven, _NEGLIGIBLE * offsets, min(prices, max(offsets, slope * held)))
+        reach = driven / slope if slope else 0.0  # how far such forces can move x
+        start = extents(self._start, self._start, 0.0, d)[0]
+        # Zero has no size, so it takes that of the least that the data could have made it.
+        least = min(smallest, _NEGLIGIBLE * reach or math.inf, start or math.inf)
+        least = least if least < math.inf else extent or 1.0
+        hidden = 0.0  # the size of terms that may lie inside a callable
+        if not isinstance(model.F, AffineEvaluator):
+            hidden = min(start or math.inf, 1.0 / float(np.max(d)))
+            least = max(least, _SMALLEST * hidden)
+        explained = max(held, reach)
+        length = max(min(extent, _OUTGROWTH * explained), least)
+        force = max(driven, slope * max(held, least)) or 1.0  # F = 0 has no size at all
+        gross_length = max(min(extent, max(_CANCELLATION * explained, hidden)), length)
+        gross_force = max(force, slope * gross_length, min(prices, _CANCELLATION * force))
+        return _units(length, force, d, r), _units(gross_length, gross_force, d, r)
+
+
+def _units(length: float, force: float, d: Entries, r: Entries) -> Units:
+    return Units(length * d, force / d, length * r, force / r)

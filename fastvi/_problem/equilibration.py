@@ -1,0 +1,148 @@
+"""Weights that even out ``[[M, -Aᵀ], [A, 0]]``, by a change of units that keeps F monotone."""
+
+from typing import NamedTuple
+
+import numpy as np
+from fastvi_kernels import vectors
+from fastvi_kernels.scalars import Vector
+from fastvi_kernels.scaling import dense_sizes, sparse_sizes
+
+from .._linalg.matrices import Dense, Diagonal, Implicit, Matrix, Sparse
+from .evaluators import AffineEvaluator
+from .layout import Family, Layout, membership
+from .model import Model
+
+_MOST_PASSES = 10
+_EVEN_ENOUGH = 3.0  # the ratio of the largest row to the smallest at which passes stop
+_PROBING_ERROR = 10.0  # the ratio that chance alone gives to rows that are estimated from products
+_MOST_STRETCH = 1e8  # of one variable's unit against the typical one
+
+
+class Weights(NamedTuple):
+    """``c d M d`` and ``e A d`` have rows of like size. ``slope`` is the ∞-norm of ``d M d``."""
+
+    d: Vector
+    e: Vector
+    c: float
+    slope: float
+
+
+def _stand_in(model: Model, x: Vector) -> Matrix:
+    """An explicit matrix with about the sizes of F's Jacobian."""
+    F, n = model.F, model.n
+    sizes = F.diagonal(x)
+    if sizes is None:
+        jacobian = F.jacobian(x)
+        if jacobian is not None and jacobian.explicit and isinstance(F, AffineEvaluator):
+            return jacobian
+        sizes = _probed_diagonal(jacobian or _differences(model, x))
+        if not isinstance(F, AffineEvaluator):
+            sizes = _without_flat_spots(sizes)
+    return Diagonal(np.where(np.isfinite(sizes), np.abs(sizes), 0.0), n)
+
+
+def _differences(model: Model, x: Vector) -> Matrix:
+    """Directional differences of F, from a point a little inside the domain."""
+    lower, upper = model.domain.bounding_box()
+    reach = 1e-6 if model.F.noise is None else 1e-3
+    step = np.minimum(
+        reach * np.maximum(np.abs(x), 1e-3 * (vectors.largest(x) or 1.0)), upper - lower
+    )
+    room = np.minimum(100.0 * step, (upper - lower) / 2)
+    center = np.clip(x, lower + room, upper - room)
+    model.domain.project(center)
+    base = model.F(center)
+
+    def product(z: Vector) -> Vector:
+        length = step.max(initial=0.0) / (vectors.largest(z) or 1.0) or 1.0
+        moved = center + length * z
+        model.domain.project(moved)
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num((model.F(moved) - base) / length, posinf=0.0, neginf=0.0)
+
+    return Implicit((model.n, model.n), product, product)
+
+
+def _probed_diagonal(M: Matrix) -> Vector:
+    """The ``s`` for which the rows of ``M / sqrt(s sᵀ)`` are of like size, without using ``Mᵀ``."""
+    d = np.ones(M.shape[0])
+    for _ in range(4):
+        sizes = M.scaled(d, d).row_sizes()
+        if not sizes.any():
+            return sizes
+        d /= np.sqrt(sizes := np.where(sizes > 0.0, sizes, sizes.max()))
+        if sizes.max() <= _PROBING_ERROR * sizes.min():
+            break
+    return 1.0 / d**2
+
+
+def _without_flat_spots(sizes: Vector) -> Vector:
+    """Slopes at one point say little of a curved F, so only wide differences are believed."""
+    positive = sizes[sizes > 0.0]
+    if not len(positive):
+        return sizes
+    typical = float(np.median(positive))
+    ratio = np.where(sizes > 0.0, sizes / typical, 1.0)
+    return typical * ratio / np.clip(ratio, 0.25, 4.0)
+
+
+def _merge_sizes(
+    matrix: Matrix, rows: Vector, columns: Vector, left: Vector, right: Vector, sums: bool
+) -> None:
+    if isinstance(matrix, Sparse):
+        arrays = matrix.indptr, matrix.indices, matrix.data
+        sparse_sizes(rows, columns, *arrays, left, right, sums)
+        return
+    if isinstance(matrix, Dense):
+        if matrix.array.flags.c_contiguous:
+            dense_sizes(rows, columns, matrix.array, left, right, sums)
+        else:
+            dense_sizes(columns, rows, matrix.array.T, right, left, sums)
+        return
+    merge = np.add if sums else np.maximum
+    if isinstance(matrix, Diagonal):
+        by_row = by_column = np.abs(left * matrix.entries * right)
+    else:
+        scaled = matrix.scaled(left, right)
+        by_row, by_column = scaled.row_sizes(), scaled.T.row_sizes()
+    merge(rows, by_row, out=rows)
+    merge(columns, by_column, out=columns)
+
+
+def _set_members(domain: Layout) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """For each group of sets: their members, each member's set, and where each set begins."""
+    groups = []
+    for firsts, ends in domain.segments():
+        owners, members = membership(Family(firsts, ends, np.empty(0)))
+        groups.append((members, owners, np.cumsum(ends - firsts) - (ends - firsts)))
+    return groups
+
+
+def equilibrate(model: Model, x: Vector) -> Weights:
+    """Ruiz's passes in the maximum norm, then one in the 1-norm."""
+    M, A, n, m = _stand_in(model, x), model.A, model.n, model.m
+    # Normalising first makes the outcome independent of the units of F and of each row.
+    c = 1.0 / (M.largest() or vectors.largest(model.F(x)) or 1.0)
+    row_sizes = A.row_sizes()
+    scales = np.concatenate([np.ones(n), 1.0 / np.where(row_sizes > 0.0, row_sizes, 1.0)])
+    d, e, groups = scales[:n], scales[n:], _set_members(model.domain)
+
+    def rebalance(sums: bool) -> bool:
+        sizes = np.zeros(n + m)
+        _merge_sizes(M, sizes[:n], sizes[:n], (c / 2 if sums else c) * d, d, sums)
+        if m:
+            _merge_sizes(A, sizes[n:], sizes[:n], e, d, sums)
+        for members, owners, starts in groups:  # one factor a set keeps its shape
+            sizes[members] = np.maximum.reduceat(sizes[members], starts)[owners]
+        sizes[sizes == 0.0] = 1.0
+        np.divide(scales, np.sqrt(sizes), out=scales)
+        return bool(sizes.max() <= _EVEN_ENOUGH * sizes.min())
+
+    for _ in range(_MOST_PASSES):
+        if rebalance(sums=False):
+            break
+    rebalance(sums=True)
+    np.clip(d, None, _MOST_STRETCH * d.min(), out=d)
+    rows = np.zeros(n)
+    _merge_sizes(M, rows, np.zeros(n), d, d, sums=True)
+    return Weights(d, e, c, vectors.largest(rows))
