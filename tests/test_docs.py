@@ -25,7 +25,11 @@ def scratch_folder(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_example(script):
-    assert runpy.run_path(script)["result"].success
+    names = runpy.run_path(script)
+    if script.stem == "general_equilibrium":  # capital earns its shares of the net-of-tax spending
+        assert names["m"].rent() == pytest.approx((0.25 / 1.5 + 0.75) / (0.75 / 1.5 + 0.25))
+    else:
+        assert names["result"].success
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)

@@ -9,6 +9,7 @@ from typing import Any
 
 from .. import traffic
 from .._driver.result import Result
+from .._files.ampl.protocol import solve_stub
 from .._files.archives import array_format, write_arrays
 from .._files.plots import plot_history, require_picture, save_picture
 from .._files.problems import load
@@ -78,6 +79,13 @@ def run_solve(arguments: argparse.Namespace) -> int:
     if arguments.plot:
         save_picture(arguments.plot, lambda axes: plot_history(result, ax=axes))
     return SOLVED if result.success else UNSOLVED
+
+
+def run_ampl(arguments: argparse.Namespace) -> int:
+    """Any answer counts as success, since it carries its own status."""
+    stub, *options = (word for word in arguments.words if word != "-AMPL")
+    print(solve_stub(stub, options))
+    return SOLVED
 
 
 def run_traffic(arguments: argparse.Namespace) -> int:

@@ -1,6 +1,7 @@
 """The arguments of the ``fastvi`` command, and how it reports errors."""
 
 import argparse
+import io
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -15,6 +16,7 @@ from .commands import (
     BAD_INPUT,
     INTERRUPTED,
     UNSOLVED,
+    run_ampl,
     run_demo,
     run_reproduce,
     run_solve,
@@ -48,16 +50,22 @@ def _announcing_compilation(wanted: bool) -> Iterator[None]:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="fastvi", description="Solve monotone variational inequalities.")
-    parser.add_argument("--version", action="version", version=f"fastvi {__version__}")
+    parser = _Parser(
+        prog="fastvi",
+        description="Solve monotone variational inequalities.",
+        epilog="As a solver for AMPL, Pyomo or JuMP: fastvi STUB -AMPL [NAME=VALUE ...]",
+    )
+    parser.add_argument("-v", "--version", action="version", version=f"fastvi {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
     demo = commands.add_parser("demo", help="solve a problem of 10,000 variables by each method")
     demo.set_defaults(run=run_demo)
 
-    file = commands.add_parser("solve", help="solve the problem in an .npz or .mat file")
+    file = commands.add_parser("solve", help="solve the problem in an .npz, .mat or .nl file")
     file.set_defaults(run=run_solve)
-    file.add_argument("file", help="keys M (or P) and q; optionally A, l, u, lb, ub and r")
+    file.add_argument(
+        "file", help="a model, or the keys M (or P), q, and any of A, l, u, lb, ub, r"
+    )
     file.add_argument("--method", default="auto", choices=["auto", *METHODS])
     file.add_argument(
         "--tol", type=float, help="the residual to reach (1e-6, adapted to the units)"
@@ -93,7 +101,14 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0 when solved, 1 when not, and 2 on bad input."""
-    arguments = _parser().parse_args(argv)
+    words = sys.argv[1:] if argv is None else list(argv)
+    if "-AMPL" in words[1:]:
+        arguments = argparse.Namespace(command="ampl", run=run_ampl, words=words)
+    else:
+        arguments = _parser().parse_args(words)
+    for stream in (sys.stdout, sys.stderr):  # a model's names, and paths, may not be ASCII
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     try:
         with _announcing_compilation(arguments.command == "demo" or sys.stderr.isatty()):
             return int(arguments.run(arguments))

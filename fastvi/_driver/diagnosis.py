@@ -17,21 +17,21 @@ from .stopping import StoppingTest
 class Diagnosis:
     def __init__(self, model: Model, test: StoppingTest, x: Vector) -> None:
         self._model, self._test, self._measure = model, test, test.residual
-        self._last, self._not_monotone = (x, test.residual.Fx.copy()), False
+        self._last, self.not_monotone = (x, test.residual.Fx.copy()), False
 
     def observe(self, x: Vector) -> None:
         """Compare ``x``, which was just measured, with the point before it."""
         measure, F = self._measure, self._model.F
         slope, distance, size = secant(x, measure.Fx, *self._last)
         exact = measure.noise is None
-        if slope < -1e-7 * math.sqrt(distance * size) and exact and not self._not_monotone:
+        if slope < -1e-7 * math.sqrt(distance * size) and exact and not self.not_monotone:
             # Cancellation inside F can dwarf its value, so allow for the rounding of its terms.
             steepness = (
                 F.M.largest() if isinstance(F, AffineEvaluator) else math.sqrt(size / distance)
             )
             reach = max(measure.x_size, vectors.largest(self._last[0]))
             noise = 1e-11 * steepness * reach * math.sqrt(distance * len(x))
-            self._not_monotone = slope < -noise and distance > (1e-6 * reach) ** 2
+            self.not_monotone = slope < -noise and distance > (1e-6 * reach) ** 2
         self._last, measure.Fx = (x, measure.Fx), self._last[1]
 
     def message(self, verdict: Verdict, best: Point) -> str:
@@ -52,7 +52,7 @@ class Diagnosis:
     def _findings(self, verdict: Verdict, best: Point) -> Iterator[str]:
         if verdict.status in (Status.stalled, Status.diverged):
             self._probe_monotonicity(*best)
-        if self._not_monotone and verdict.certificate is None:
+        if self.not_monotone and verdict.certificate is None:
             yield "F is not monotone: two points were found with (F(x) - F(y)) @ (x - y) < 0."
         residual, error = self._test.measure(best)
         noise = self._measure.noise
@@ -64,6 +64,5 @@ class Diagnosis:
             )
         elif residual <= self._test.tol < error:
             yield "The residual is small, but not beside the size of the solution and its forces."
-        worst, n = int(np.argmax(np.abs(self._measure.entries))), self._model.n
-        place = f"variable {worst}" if worst < n else f"row {worst - n}"
-        yield f"The worst residual is at {place}."
+        worst = int(np.argmax(np.abs(self._measure.entries)))
+        yield f"The worst residual is at {self._model.place(worst)}."

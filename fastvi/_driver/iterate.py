@@ -21,7 +21,8 @@ class Iterate:
 
     @cached_property
     def _points(self) -> tuple[Point, Point]:
-        return self._stage.iterates()
+        iterate, predictor = map(self._model.outward, self._stage.iterates())
+        return iterate, predictor
 
     @property
     def x(self) -> Vector:

@@ -53,6 +53,10 @@ class Loop:
     def success(self) -> bool:
         return self.error <= self.tol or self._excuse is not None
 
+    @property
+    def not_monotone(self) -> bool:
+        return self._diagnosis.not_monotone
+
     def concede(self, *, stalled: bool = False) -> bool:
         """Progress has stopped. Returns whether a point counts as solved, being at rounding."""
         tried, self._tried = () if stalled else self._tried, (self.best, self.last)
@@ -160,7 +164,11 @@ class Loop:
 
     def result(self, verdict: Verdict, planned: str) -> Result:
         """``planned`` names the method when no step was taken."""
-        x, multipliers, blocks = self.best[0].copy(), self.best[1].copy(), self.model.blocks
+        model, certificate = self.model, verdict.certificate
+        x, multipliers = model.outward((self.best[0].copy(), self.best[1].copy()))
+        if model.restates and certificate is not None and verdict.status is Status.no_solution:
+            certificate = model.restates._direction(certificate)
+        blocks = model.blocks
         iterations, times, residuals = np.array(self._history).T
         return Result(
             x=x,
@@ -174,5 +182,5 @@ class Loop:
             time=time.perf_counter() - self._began,
             method="+".join(self._names) or planned,
             history=History(iterations.astype(np.int64), times, residuals),
-            certificate=verdict.certificate,
+            certificate=certificate,
         )

@@ -79,9 +79,7 @@ class Sizes:
         extent, forces, offsets = extents(point.x, point.force, offset, d)
         prices = extents(point.Ax, point.multipliers, 0.0, r)[1] if model.m else 0.0
         rate = extent or 1.0, max(forces, offsets, prices) or 1.0
-        held, driven, smallest = active_data(
-            point.x, point.force, offset, domain.lower, domain.upper, d, *rate
-        )
+        held, driven, smallest = active_data(point.x, point.force, offset, *point.bounds, d, *rate)
         if model.m:
             rows = active_data(point.Ax, point.multipliers, 0.0, model.lb, model.ub, r, *rate)
             held, smallest = max(held, rows[0]), min(smallest, rows[2])

@@ -55,12 +55,17 @@ def _stored(matrix: Matrix, name: str) -> Any:
 
 
 def load(path: PathLike) -> Problem:
-    """Read a problem from ``.npz`` or ``.mat``. Nothing is unpickled.
+    """Read a problem from ``.npz`` or ``.mat``, or a model from ``.nl``. Nothing is executed.
 
     The keys are ``M`` (or ``P``) and ``q``, and optionally rows ``A, l, u``, bounds ``lb, ub`` and
     a constant ``r``. A file with ``M`` and neither rows nor bounds is an LCP.
     """
-    read_bytes(Path(path), 0)  # its errors name the file already
+    header = read_bytes(Path(path), 128)  # its errors name the file already
+    if Path(path).suffix.lower() == ".nl" and not header.startswith((b"PK", b"MATLAB")):
+        from .ampl.models import NlProblem  # scipy.sparse.csgraph is slow to import
+        from .ampl.reader import read_nl
+
+        return NlProblem(read_nl(Path(path)))
     try:
         arrays = read_arrays(Path(path))
         problem = _problem(arrays)

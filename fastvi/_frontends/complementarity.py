@@ -31,17 +31,20 @@ def solve_mcp(
     ub: ArrayLike | None,
     *,
     jac: UserFunction | None = None,
+    sparsity: Any = None,
     **options: Any,
 ) -> Result:
     """Find ``lb <= x <= ub`` with ``F(x) >= 0`` at ``lb``, ``<= 0`` at ``ub`` and 0 between.
 
-    Scalar bounds repeat to the length of ``x0``. Options are ``solve``'s.
+    ``jac`` and ``sparsity`` are those of ``Function``. Scalar bounds repeat to the length of
+    ``x0``. Options are ``solve``'s.
 
     Example:
         >>> solve_mcp(lambda x: x**3 - 8, [0, 0], [1, 5]).x.round(4)
         array([1., 2.])
     """
-    operator = F if isinstance(F, Operator) and jac is None else Function(F, jac)
+    is_whole = jac is None and sparsity is None
+    operator = F if isinstance(F, Operator) and is_whole else Function(F, jac, sparsity=sparsity)
     x0 = options.get("x0")
     x0 = x0.x if isinstance(x0, Result) else x0
     size = operator._size or (np.size(x0) if np.ndim(x0) else None)  # type: ignore[arg-type]

@@ -1,20 +1,22 @@
 """Solves ``(K + diag(d)) z = r`` on a subset of the unknowns, at a cost known beforehand.
 
-The symmetric part of ``K + diag(d)`` should be positive definite. Costs are in the unit of
-``Matrix.work``: one entry of a sparse product.
+The sparse factorisation does not pivot, which suits a positive definite symmetric part. Other
+matrices go to SuperLU. Costs are in the unit of ``Matrix.work``: one entry of a sparse product.
 """
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
 from fastvi_kernels import factors
 from fastvi_kernels.ordering import minimum_degree
 from fastvi_kernels.scalars import Flags, Indices, Vector
+from fastvi_kernels.vectors import largest
 from scipy.linalg.lapack import dgetrf, dgetrs
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from .matrices import Dense, Diagonal, Matrix
 
@@ -22,6 +24,7 @@ MAX_DENSE = 8000  # unknowns: 0.5 GB a copy
 MAX_FILL = 10**8  # entries of L: 2 GB with U and the indices
 MAX_COST = 2e10  # about ten seconds, during which Ctrl-C has to wait
 ALWAYS_DENSE = 150
+_TRUSTED = 1e-2  # of the right-hand side: repeated steps remove an error below this
 
 
 def dense_cost(size: int) -> float:
@@ -29,7 +32,16 @@ def dense_cost(size: int) -> float:
     return size**3 / 120 + 8.0 * size**2
 
 
+def superlu(matrix: Any) -> Callable[[Vector], Vector]:
+    """``r -> matrix⁻¹ r``, by LU with pivoting. NaN if it is singular."""
+    try:
+        return cast(Callable[[Vector], Vector], splu(matrix).solve)
+    except RuntimeError:
+        return lambda rhs: np.full(len(rhs), np.nan)
+
+
 class System(ABC):
+    K: Matrix
     cost: float
     _held: bytes | None = None
 
@@ -37,34 +49,39 @@ class System(ABC):
         """Calls with ``reuse`` all pass one diagonal, and do nothing if ``free`` is the same."""
         key = free.tobytes() if reuse else None
         if key is None or key != self._held:
-            self._held = None
-            self._factor(diagonal, free)
+            self._held, self.diagonal, self.free = None, diagonal, free.copy()
+            self._factor()
             self._held = key
 
-    @abstractmethod
-    def _factor(self, diagonal: Vector, free: Flags) -> None: ...
+    def product(self, z: Vector) -> Vector:
+        return (self.K @ z + self.diagonal * z) * self.free
 
     @abstractmethod
+    def _factor(self) -> None: ...
+
     def like(self, K: Matrix) -> "System":
         """The same plan, for another matrix with this pattern."""
+        return DenseSystem(K)
 
     @abstractmethod
     def solve(self, rhs: Vector) -> Vector:
         """Zero on the unknowns that are not free. Not finite if the system is singular."""
 
+    def checked_solve(self, rhs: Vector) -> Vector:
+        """The same, with pivoting if the answer shows that it is needed."""
+        return self.solve(rhs)
+
 
 class DenseSystem(System):
     def __init__(self, K: Matrix) -> None:
-        self._K, self.cost = np.ascontiguousarray(K.to_dense()), dense_cost(K.shape[0])
+        self.K, self.cost = K, dense_cost(K.shape[0])
+        self._K = np.ascontiguousarray(K.to_dense())
 
-    def like(self, K: Matrix) -> System:
-        return DenseSystem(K)
-
-    def _factor(self, diagonal: Vector, free: Flags) -> None:
-        self._chosen = chosen = free.nonzero()[0]
+    def _factor(self) -> None:
+        self._chosen = chosen = self.free.nonzero()[0]
         if len(chosen):
             part = np.empty((len(chosen), len(chosen)))
-            factors.gather(part, self._K, diagonal, chosen)
+            factors.gather(part, self._K, self.diagonal, chosen)
             self._lu, self._pivots, _ = dgetrf(part.T, True)
 
     def solve(self, rhs: Vector) -> Vector:
@@ -78,7 +95,7 @@ class SparseSystem(System):
     """Ours, since SuperLU can neither price a factorisation first nor reuse its analysis."""
 
     def __init__(self, K: Matrix, order: Indices) -> None:
-        n, self._order = len(order), order
+        n, self.K, self._order = len(order), K, order
         permuted = K.to_sparse()[order][:, order]
         self._diagonal = permuted.diagonal()
         # Complex entries carry both triangles on the union of their patterns.
@@ -94,8 +111,9 @@ class SparseSystem(System):
     def like(self, K: Matrix) -> System:
         return SparseSystem(K, self._order)
 
-    def _factor(self, diagonal: Vector, free: Flags) -> None:
-        n, order = len(self._order), self._order
+    def _factor(self) -> None:
+        n, order, diagonal, free = len(self._order), self._order, self.diagonal, self.free
+        self._pivoted: Callable[[Vector], Vector] | None = None
         if not self._factors:
             starts = (np.cumsum(self._counts) - self._counts).astype(np.int32)
             rows = np.empty(self.fill, np.int32)
@@ -108,6 +126,18 @@ class SparseSystem(System):
         permuted, out = rhs[self._order], np.empty(len(rhs))
         factors.substitute(permuted, self._pivots, *self._factors)
         out[self._order] = permuted
+        return out
+
+    def checked_solve(self, rhs: Vector) -> Vector:
+        rhs, free = rhs * self.free, self.free
+        if self._pivoted is None:
+            out = self.solve(rhs)
+            if largest(self.product(out) - rhs) <= _TRUSTED * largest(rhs):
+                return out
+            whole = self.K.to_sparse() + sp.diags_array(self.diagonal)
+            self._pivoted = superlu(sp.csc_array(whole[free][:, free]))
+        out = np.zeros(len(rhs))
+        out[free] = self._pivoted(rhs[free])
         return out
 
 

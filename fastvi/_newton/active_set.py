@@ -24,15 +24,16 @@ def active_set(kkt: KKT, system: System, w: Vector, tol: float) -> Stages:
     stage, size = ActiveSet(kkt, w), kkt.size
     targets, free, sides = np.empty(size), np.empty(size, bool), np.full(size, 2, np.int8)
     # A proximal term: it picks a step where rows are dependent, and repeated steps remove it.
-    shift = np.full(size, 1e-13 * (kkt.K.largest() or 1.0))
+    shift = np.full(size, 1e-13 * ((kkt.K.largest() or 1.0) if kkt.K.explicit else 0.0))
     arguments = targets, free, sides, w, stage.Q, kkt.lower, kkt.upper, kkt.n
     guess_active(*arguments)
     fewest, waited = size + 1, 0
     for _ in range(_MOST_STEPS):
-        np.copyto(w, targets, where=~free)
-        stage.evaluate()
+        if not free.all():
+            np.copyto(w, targets, where=~free)
+            stage.evaluate()
         system.factor(shift, free, reuse=True)
-        w += system.solve(targets - stage.Q)
+        w += system.checked_solve(targets - stage.Q)
         stage.evaluate()
         stage.gap, changes = guess_active(*arguments)
         if stage.gap == math.inf:

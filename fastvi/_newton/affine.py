@@ -1,9 +1,11 @@
-"""Decides whether Newton's methods are affordable, and runs those that fit the problem."""
+"""Decides whether Newton's methods are affordable on an affine problem, and runs those that fit."""
+
+from collections.abc import Generator
+from typing import Protocol
 
 import numpy as np
 
-from .._driver.loop import Loop
-from .._driver.stage import Stages
+from .._driver.stage import Stage, Stages
 from .._linalg.factorisation import System, plan
 from .._methods.scaling import Scaling
 from .._problem.evaluators import AffineEvaluator
@@ -11,7 +13,24 @@ from .._problem.model import Point
 from . import smoothing
 from .active_set import active_set
 from .interior import interior
-from .kkt import KKT
+from .kkt import KKT, NewtonStage
+from .pivoting import NoPath, follow_path
+
+_PATH_WORK = 5e9  # a few seconds
+
+
+class Follower(Protocol):
+    """Whoever measures the steps."""
+
+    tol: float
+    best: Point
+
+    @property
+    def success(self) -> bool: ...
+
+
+class _PathEnd(NewtonStage):
+    name = "pivoting"
 
 
 class AffineNewton:
@@ -19,43 +38,61 @@ class AffineNewton:
 
     def __init__(self, scaling: Scaling) -> None:
         self.scaling = scaling
-        self._kkt: KKT | None = None
-        self._system: System | None = None
+        self._planned: tuple[KKT, System] | None = None
         self._refused = 0.0  # the largest budget that was too small
 
     def refresh(self) -> None:
-        if self._kkt is not None:
-            self._kkt.refresh()
+        if self._planned:
+            self._planned[0].refresh()
 
     def affordable(self, budget: float) -> bool:
         """Whether one factorisation costs at most ``budget``."""
         model = self.scaling.model
         assert isinstance(model.F, AffineEvaluator)
-        if self._system is None and budget > 3.0 * self._refused:
+        if self._planned is None and budget > 3.0 * self._refused:
             self._refused = budget
             if model.F.M.explicit and model.A.explicit and smoothing.fits(model.domain):
                 kkt = KKT(self.scaling)
                 K = kkt.K if model.domain.is_polyhedron else smoothing.Smoothing(kkt).pattern()
-                self._system = plan(K, budget)
-                self._kkt = kkt if self._system else None
-        return self._system is not None
+                system = plan(K, budget)
+                self._planned = (kkt, system) if system else None
+        return self._planned is not None
 
-    def polish(self, loop: Loop, start: Point) -> Stages:
+    def polish(self, follower: Follower, start: Point) -> Stages:
         """The quick steps, which work from a good start or on a well-behaved problem."""
-        kkt, system = self._kkt, self._system
-        assert kkt is not None and system is not None
+        assert self._planned
+        kkt, system = self._planned
         if kkt.scaling.model.domain.is_polyhedron:
-            return active_set(kkt, system, kkt.inward(start), loop.tol)
+            return active_set(kkt, system, kkt.inward(start), follower.tol)
         return smoothing.Smoothing(kkt).run(system, kkt.inward(start))
 
-    def cold_start(self, loop: Loop) -> Stages:
-        """The dependable steps, which ignore the start and so are worth one try."""
-        kkt, system = self._kkt, self._system
-        assert kkt is not None and system is not None
+    def cold_start(self, follower: Follower) -> Stages:
+        """The steps that are dependable on a monotone problem. They ignore the start."""
+        assert self._planned
+        kkt, system = self._planned
         if kkt.scaling.model.domain.is_polyhedron:
             yield from interior(kkt, system)
-            if not loop.success:
-                yield from self.polish(loop, loop.best)
+            if not follower.success:
+                yield from self.polish(follower, follower.best)
         else:
             yield from smoothing.Smoothing(kkt).run(system, np.zeros(kkt.size))
         return None
+
+    def pivot(self, follower: Follower, start: Point) -> Generator[Stage | None, None, bool]:
+        """The steps that need no monotonicity. Returns whether the paths lead nowhere."""
+        assert self._planned
+        kkt, system = self._planned
+        affordable = _PATH_WORK / (1.5e5 + 100 * kkt.size + system.cost / 4)
+        for from_ray in (False, True) if kkt.scaling.model.domain.is_polyhedron else ():
+            most = int(min(100 + 20 * kkt.size, max(affordable, 100)))
+            try:
+                w = yield from follow_path(kkt, kkt.inward(start), most, from_ray=from_ray)
+            except NoPath:
+                if from_ray:
+                    return True
+                continue
+            if w is not None:
+                yield _PathEnd(kkt, w)
+                yield from active_set(kkt, system, w, follower.tol)
+            break
+        return False

@@ -1,124 +1,206 @@
-"""Josephy's method: Newton for a nonlinear F."""
+"""Josephy's method, Newton for a nonlinear F, made global by the ideas published for PATH.
+
+Each step solves the linearised problem and searches along the way to it. The search may climb for
+a while, under a watchdog (Dirkse and Ferris, 1995). Where it sticks, proximal perturbation walks
+over the hill (Billups and Ferris, 1997). Both ends of a step are in the domain, so F is never
+called outside it.
+"""
 
 import math
-import time
-from dataclasses import replace
-from functools import partial
+from collections import deque
+from collections.abc import Callable, Generator
 
 import numpy as np
-from fastvi_kernels import vectors
 from fastvi_kernels.scalars import Vector
+from fastvi_kernels.vectors import largest
 
-from .._driver.loop import Limits, Loop
 from .._driver.stage import Stage, Stages
-from .._driver.stopping import StoppingTest
-from .._linalg.assembly import add, from_array
-from .._linalg.factorisation import dense_cost
+from .._linalg.assembly import add
 from .._linalg.matrices import Diagonal, Matrix
-from .._methods import ADM
-from .._methods.first_order import FirstOrder
-from .._methods.scaling import Equilibration, Scaling
-from .._problem.equilibration import equilibrate
-from .._problem.evaluators import AffineEvaluator, Tally
+from .._problem.equilibration import Weights
 from .._problem.model import Model, Point
-from .._problem.residual import Residual, Units
-from .affine import AffineNewton
+from .._problem.residual import Units
+from .differences import Differences, products
+from .linearised import LinearisedSolver
+from .merit import Merit, Trial
 
-MOST_DIFFERENCED = 200  # variables for which finite differences stand in for a Jacobian
-_MOST_LINEARISATIONS, _MOST_INNER = 30, 100
+_MEMORY = 10  # points whose worst merit a step must beat
+_PATIENCE = 10  # steps without a real gain, after which the watchdog acts
+_MOST_STEPS, _MOST_ESCAPE_STEPS = 200, 100
+_DAMPINGS = (0.0, 1e-4, 1e-2, 0.3, 3.0, 100.0)  # proximal weights, over the merit, tried in turn
+_LENGTHS = 0.5 ** np.arange(9)
+_AT_ROUNDING = 1e-11  # a merit below which being stuck is no reason to leave
+_MOST_PRODUCTS = 1000  # in one step
+
+Steps = Generator[Stage | None, None, Trial]
 
 
-class _Linearised(Stage):
+class _Step(Stage):
     name, due = "newton", True
-
-    def __init__(self, point: Point) -> None:
-        super().__init__()
-        self.current = point
+    current: Point
 
     def point(self) -> Point:
         return self.current[0].copy(), self.current[1].copy()
 
 
 class Josephy:
-    """Josephy's method: solve the linearised problem, then search along the step.
+    """One try. A step may cost ``budget`` in factorising, and ``evaluations`` values of F.
 
-    Both ends of a step are in the domain, so F is never called outside it.
+    Where a Jacobian would take more, it may difference that many ``products`` for GMRES.
     """
 
-    def __init__(self, model: Model, budget: float) -> None:
-        self._model, self._budget = model, budget
-
-    def _linearised(self, M: Matrix, x: Vector) -> Model:
-        model = self._model
-        if M.explicit:  # a proximal term keeps the step finite where the Jacobian is singular
-            M = add(M, Diagonal(1e-9 * M.largest(), model.n))
-        return replace(model, F=AffineEvaluator(M, model.F(x) - M @ x, Tally()))
-
-    def _differences(self, x: Vector) -> Matrix | None:
-        model = self._model
-        if model.n > MOST_DIFFERENCED or dense_cost(model.n) > self._budget:
-            return None
-        lower, upper = model.domain.bounding_box()
-        base, columns = model.F(x), np.zeros((model.n, model.n))
-        least_size = 1e-2 * (vectors.largest(x) or 1.0)
-        for j in range(model.n):
-            step = 1e-7 * max(abs(x[j]), least_size)
-            ahead, behind = min(step, upper[j] - x[j]), min(step, x[j] - lower[j])
-            step = ahead if ahead >= behind else -behind
-            moved = x.copy()
-            moved[j] += step
-            model.domain.project(moved)
-            value = model.F(moved)
-            if not math.isfinite(vectors.largest(value)):
-                return None
-            columns[j] = (value - base) / (step or 1.0)
-        return from_array(columns.T.copy())
-
-    def _target(self, loop: Loop, point: Point, merit: float) -> Point | None:
-        jacobian = self._model.F.jacobian(point[0]) or self._differences(point[0])
-        if jacobian is None:
-            return None
-        linear, now = self._linearised(jacobian, point[0]), time.perf_counter()
-        # An iterative inner solve is only as accurate as fast convergence needs.
-        accuracy = 1e-4 if jacobian.explicit else min(0.1, 0.3 * merit / self._first_merit)
-        limits = Limits(maxiter=_MOST_INNER, time_limit=max(loop.deadline - now, 0))
-        test = StoppingTest(
-            linear, point[0], partial(equilibrate, linear), accuracy * merit, known=Units()
+    def __init__(
+        self,
+        model: Model,
+        differences: Differences,
+        weigh: Callable[[Vector], Weights],
+        budget: float,
+        evaluations: float,
+        products: float,
+        *,
+        not_monotone: bool,
+    ) -> None:
+        self._model, self._differences, self._weigh = model, differences, weigh
+        self._solver, self._evaluations = (
+            LinearisedSolver(model, budget, not_monotone=not_monotone),
+            evaluations,
         )
-        inner = Loop(test, point, limits, now)
-        inner.run(self._linear_stages(inner, jacobian.explicit))
-        return inner.best if inner.nit else None
+        self._products = int(min(products, _MOST_PRODUCTS))
+        self._stage = _Step()
+        self._weights: Weights | None = None
+        self.was_direct = False  # whether any step was affordable by factorising
 
-    def _linear_stages(self, loop: Loop, explicit: bool) -> Stages:
-        linear, point = loop.model, loop.best
-        if not explicit:
-            return (yield from FirstOrder(ADM(), Scaling(linear), point, None).until(math.inf))
-        newton = AffineNewton(Equilibration(linear, equilibrate(linear, point[0])))
-        if newton.affordable(self._budget):
-            yield from newton.polish(loop, point)
-            yield from newton.cold_start(loop)
+    def run(self, start: Point, *, persistent: bool) -> Stages:
+        """``persistent`` also walks out of local minima, and then restarts with short steps."""
+        for cautious in (False, True)[: 1 + persistent]:
+            self._merit = Merit(self._model, start[0])
+            here, self._stage.current = self._merit.trial(start), start
+            if cautious:
+                here = yield from self._escape(here, 1e-3)
+            for _ in range(3 if persistent else 1):
+                here = yield from self._descend(here, _MEMORY)
+                if not self.was_direct:
+                    return None
+                if here.point is not self._stage.current:  # the watchdog returns to the best point
+                    here = yield from self._descend(here, 1)
+                if self._merit(here) < _AT_ROUNDING:
+                    return None
+                beyond = (yield from self._escape(here, 0.8)) if persistent else here
+                if beyond is here:
+                    break
+                here = beyond
         return None
 
-    def run(self, loop: Loop, start: Point) -> Stages:
-        stage, residual = _Linearised(start), Residual(self._model)
-        self._first_merit = merit = residual(*start)
-        slow = 0
-        for _ in range(_MOST_LINEARISATIONS):
-            point = stage.current
-            target = self._target(loop, point, merit)
-            if target is None:
+    def _descend(self, here: Trial, memory: int) -> Steps:
+        """Returns the best point, once the steps have stopped gaining."""
+        recent, best, waited, level, merit = deque([here], memory), here, 0, 0, self._merit
+        for _ in range(_MOST_STEPS):
+            J = yield from self._linearise(here)
+            if J is None:
                 break
-            for length in 0.5 ** np.arange(8):
-                x, multipliers = (a + length * (b - a) for a, b in zip(point, target, strict=True))
-                self._model.domain.project(x)
-                trial = residual(x, multipliers)
-                if trial < (1.0 - 0.01 * length) * merit:
+            now, worst, found = merit(here), max(map(merit, recent)), None
+            while not found and level < (len(_DAMPINGS) if J.explicit else 1) and now:
+                target = yield from self._target(J, here, _DAMPINGS[level] * min(now, 1.0))
+                found = target and self._search(here, target, now, worst)
+                level += 1 if not found else -min(level, 1)
+                if now < _AT_ROUNDING:
                     break
+            if not found:
+                break
+            recent.append(here := found)
+            yield self._show(here)
+            now, record = merit(here), merit(best)
+            best, waited = here if now < record else best, 0 if now < 0.9 * record else waited + 1
+            if waited >= (_PATIENCE if J.explicit and now > _AT_ROUNDING else 2):
+                break
+        return best
+
+    def _search(self, here: Trial, target: Point, now: float, worst: float) -> Trial | None:
+        for length in _LENGTHS:
+            trial = self._merit.trial(self._along(here.point, target, length))
+            if self._merit(trial) <= worst - 0.01 * length * now:
+                return trial
+        return None
+
+    def _along(self, point: Point, target: Point, length: float) -> Point:
+        x, multipliers = (b + (1.0 - length) * (a - b) for a, b in zip(point, target, strict=True))
+        self._model.domain.project(x)
+        return x, multipliers
+
+    def _escape(self, stuck: Trial, gain: float) -> Steps:
+        """Proximal steps, whatever the merit does, until it has fallen to ``gain`` of what it was.
+
+        Each must nearly solve its own perturbed problem, or the perturbation grows. Returns
+        ``stuck`` if they lead nowhere.
+        """
+        here, damping, merit, goal = stuck, 1.0, self._merit, None
+        for _ in range(_MOST_ESCAPE_STEPS):
+            J = yield from self._linearise(here)
+            goal = goal or (merit.units, gain * merit(stuck))
+            while J is not None and damping < 1e6:
+                if target := (yield from self._target(J, here, damping)):
+                    trial = merit.trial(target)
+                    pull = damping * merit.units.force / merit.units.x * (target[0] - here.point[0])
+                    if merit(Trial(target, trial.Fx + pull)) < 0.5 * merit(here):
+                        break
+                damping *= 3.0
             else:
                 break
-            slow += trial > 0.9 * merit
-            stage.current, merit = (x, multipliers), trial
-            yield stage
-            if slow > 5:
-                break
-        return None
+            here, damping = trial, damping / 2.0
+            yield self._show(here)
+            if merit(here, goal[0]) < goal[1]:
+                return here
+        return stuck
+
+    def _show(self, trial: Trial) -> Stage:
+        self._stage.current = trial.point
+        return self._stage
+
+    def _linearise(self, here: Trial) -> Generator[None, None, Matrix | None]:
+        """The Jacobian, with the merit rescaled to it."""
+        model, merit, x = self._model, self._merit, here.point[0]
+        sizes = np.maximum(np.abs(x), 0.01 * merit.sizes)
+        J = model.F.jacobian(x)
+        if J is None and model.F.has_jacobian:  # a root is infinitely steep at its bound
+            J = model.F.jacobian(model.domain.inside(x, 1e-6 * sizes, boxes=True))
+        if J is None:
+            needed = yield from self._differences.evaluations(
+                model, x, sizes, 5 * self._evaluations
+            )
+            if needed <= self._evaluations:
+                J = yield from self._differences.jacobian(model, x, sizes)
+                if J is None:
+                    return None
+        if J is not None and J.explicit:
+            merit.rescale(J, here)
+            return J
+        if J is None and (model.m or not model.domain.is_box or self._products < 20):
+            return None
+        if self._weights is None:
+            self._weights = weights = self._weigh(x)
+            merit.units = Units(
+                weights.d, 1.0 / (weights.c * weights.d), 1.0 / weights.e, weights.e / weights.c
+            )
+            self._first_merit = merit(here)
+        return J or products(model, x, self._weights.d * (largest(x / self._weights.d) or 1.0))
+
+    def _target(
+        self, J: Matrix, here: Trial, damping: float
+    ) -> Generator[None, None, Point | None]:
+        """The solution of the linearisation, with a proximal term of this weight."""
+        units = self._merit.units
+        if damping:
+            J = add(J, Diagonal(damping * units.force / units.x, self._model.n))
+        if J.explicit:
+            target = yield from self._solver.directly(J, here.point, here.Fx, units)
+            self.was_direct = True
+            return target
+        assert self._weights
+        # Only as accurate as fast convergence needs.
+        accuracy = min(0.1, max(0.3 * self._merit(here) / (self._first_merit or math.inf), 1e-5))
+        most = _MOST_PRODUCTS if self._model.F.has_jacobian else self._products
+        return (
+            yield from self._solver.by_products(
+                J, here.point, here.Fx, self._weights, units, accuracy, most
+            )
+        )

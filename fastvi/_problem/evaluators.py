@@ -30,6 +30,9 @@ class Evaluator(ABC):
     size: int
     tally: Tally
     noise: Vector | None = None  # how far off the last value may be, if it came from differences
+    precision = 2.0**-52  # of its values
+    has_jacobian = False
+    sparsity: Any = None  # the caller's pattern of the Jacobian
 
     @abstractmethod
     def evaluate(self, out: Vector, x: Vector) -> None: ...
@@ -69,6 +72,8 @@ class Evaluator(ABC):
 
 
 class AffineEvaluator(Evaluator):
+    has_jacobian = True
+
     def __init__(self, M: Matrix, q: Entries, tally: Tally) -> None:
         self.M, self.q, self.size, self.tally = M, q, M.shape[0], tally
 
@@ -124,23 +129,32 @@ class CallableEvaluator(Evaluator):
         f: UserFunction,
         jac: UserFunction | None,
         diagonal: UserFunction | None,
+        sparsity: Any,
         size: int,
         tally: Tally,
     ) -> None:
         self._f, self._jac, self._diagonal, self.size, self.tally = f, jac, diagonal, size, tally
+        self.has_jacobian, self.sparsity = jac is not None, sparsity
+        self._last_jacobian: tuple[Vector, Matrix | None] | None = None
 
     def evaluate(self, out: Vector, x: Vector) -> None:
         self.tally.evaluations += 1
         value = call_user(self._f, x.copy())
         if not (type(value) is np.ndarray and value.shape == x.shape and value.dtype == x.dtype):
             name = "the value of the operator"
+            if str(getattr(value, "dtype", "")).endswith("float32"):
+                self.precision = 2.0**-23
             value = flat(np.atleast_1d(real_array(value, name)), name, self.size)
         out[:] = value
 
     def jacobian(self, x: Vector) -> Matrix | None:
         if self._jac is None:
             return None
-        value = call_user(self._jac, x.copy())
+        if self._last_jacobian is None or not np.array_equal(x, self._last_jacobian[0]):
+            self._last_jacobian = x.copy(), self._checked(call_user(self._jac, x.copy()))
+        return self._last_jacobian[1]
+
+    def _checked(self, value: Any) -> Matrix | None:
         try:
             matrix = sized(as_matrix(value, "the value of jac"), self.size)
         except NotFiniteError:
@@ -157,6 +171,8 @@ class CallableEvaluator(Evaluator):
 
 class NoisyEvaluator(CallableEvaluator):
     """Its function returns the value and the noise."""
+
+    precision = 1e-10
 
     def evaluate(self, out: Vector, x: Vector) -> None:
         self.tally.evaluations += 1
@@ -188,7 +204,7 @@ class SeparableEvaluator(Evaluator):
         self._parts, self.tally = list(parts), parts[0].tally
         self._sizes = [part.size for part in parts]
         self._placed = list(zip(slices(self._sizes), parts, strict=True))
-        self.size = sum(self._sizes)
+        self.size, self.has_jacobian = sum(self._sizes), all(part.has_jacobian for part in parts)
 
     def evaluate(self, out: Vector, x: Vector) -> None:
         before = self.tally.evaluations

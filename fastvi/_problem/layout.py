@@ -192,6 +192,28 @@ class Layout:
             edges[[first, end]] += np.array([1, -1]) * (project is not None)
         return x * np.cumsum(edges[:-1])
 
+    def largest_by_set(self, values: Vector) -> Vector:
+        """On each set that is no box, every entry becomes the largest one."""
+        for firsts, ends in self.segments():
+            owners, members = membership(Family(firsts, ends, np.empty(0)))
+            starts, values = np.cumsum(ends - firsts) - (ends - firsts), values.copy()
+            values[members] = np.maximum.reduceat(values[members], starts)[owners]
+        return values
+
+    def inside(self, x: Vector, reach: Vector, *, boxes: bool) -> Vector:
+        """A point near ``x`` that can move by ``reach`` in balls and cones, or in boxes too."""
+        margin = np.minimum(reach, (self.upper - self.lower) / 2) * boxes
+        x = np.clip(x, self.lower + margin, self.upper - margin)
+        for kind, family in self.families.items():
+            owners, members = membership(family)
+            room = 2.0 * np.sqrt(np.bincount(owners, reach[members] ** 2))
+            if kind == "ball":
+                inward = at(self.center, members) - x[members]
+                x[members] += (room / np.maximum(family.parameters, room))[owners] * inward
+            elif kind == "cone":
+                x[family.firsts] += room * (1.0 + 1.0 / np.maximum(family.parameters, 1e-3))
+        return x
+
     def bounding_box(self) -> tuple[Vector, Vector]:
         lower, upper = spread(self.lower, self.size).copy(), spread(self.upper, self.size).copy()
         for kind, family in self.families.items():

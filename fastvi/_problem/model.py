@@ -1,9 +1,12 @@
 """A checked problem as one solve sees it."""
 
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-from fastvi_kernels.scalars import Vector
+from fastvi_kernels.scalars import Flags, Vector
 
 from .._linalg.matrices import Matrix
 from .evaluators import AffineEvaluator, Evaluator
@@ -23,6 +26,8 @@ class Model:
     ub: Vector
     blocks: tuple[int, ...]
     constant: float | None = None  # of the objective, if F is the gradient of a quadratic
+    guards: Flags | None = None  # variables whose bounds only keep F defined: its entry must be 0
+    restates: Restatement | None = None
 
     @property
     def n(self) -> int:
@@ -31,6 +36,14 @@ class Model:
     @property
     def m(self) -> int:
         return len(self.lb)
+
+    def outward(self, point: Point) -> Point:
+        return self.restates._outward(point) if self.restates else point
+
+    def place(self, index: int) -> str:
+        if self.restates:
+            return self.restates._place(index)
+        return f"variable {index}" if index < self.n else f"row {index - self.n}"
 
     def multiplier_bounds(self) -> tuple[Vector, Vector]:
         """A multiplier is positive only at a lower bound, and negative only at an upper one."""
@@ -46,3 +59,24 @@ class Model:
             x = np.clip(x, lower + margin, upper - margin)
         self.domain.project(x)
         return x
+
+
+class Restatement(ABC):
+    """A problem whose solves work on other unknowns than the caller's."""
+
+    @abstractmethod
+    def _default_start(self, model: Model) -> Vector: ...
+
+    @abstractmethod
+    def _inward(self, point: Point) -> Point: ...
+
+    @abstractmethod
+    def _outward(self, point: Point) -> Point: ...
+
+    @abstractmethod
+    def _direction(self, d: Vector) -> Vector:
+        """A direction of the model's ``x``, as one of the caller's."""
+
+    @abstractmethod
+    def _place(self, index: int) -> str:
+        """What the caller knows this unknown as."""

@@ -60,8 +60,9 @@ class Affine(Operator):
 class Function(Operator):
     """Any ``f(x) -> array``, plain or compiled.
 
-    ``jac(x)`` gives the Jacobian, dense or sparse, and enables Newton steps on large problems.
-    Without one, ``diagonal(x)`` may estimate its diagonal, which sets each variable's step.
+    ``jac(x)`` gives the Jacobian, dense or sparse. Without one, Newton's steps difference F, by
+    groups of columns if the Jacobian is sparse. ``sparsity`` gives its pattern, which is otherwise
+    found when that pays. ``diagonal(x)`` may estimate its diagonal, for each variable's step.
     """
 
     def __init__(
@@ -70,11 +71,22 @@ class Function(Operator):
         jac: UserFunction | None = None,
         *,
         diagonal: UserFunction | None = None,
+        sparsity: Any = None,
     ) -> None:
         for name, value in (("f", f), ("jac", jac), ("diagonal", diagonal)):
             if not callable(value) and (name == "f" or value is not None):
                 raise TypeError(f"{name} must be callable, not {type(value).__name__}")
-        self._functions = f, jac, diagonal
+        pattern = None
+        if sparsity is not None:
+            matrix = as_matrix(sparsity, "sparsity")
+            if not (
+                isinstance(matrix, Matrix)
+                and matrix.explicit
+                and matrix.shape[0] == matrix.shape[1]
+            ):
+                raise ValueError("sparsity must be a square matrix, dense or sparse")
+            pattern, self._size = matrix.to_sparse() != 0, matrix.shape[0]
+        self._functions = f, jac, diagonal, pattern
 
     def _bind(self, size: int, tally: Tally) -> Evaluator:
         return CallableEvaluator(*self._functions, size, tally)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from fastvi_kernels.scalars import Vector
+from fastvi_kernels.scalars import Flags, Vector
 from numpy.typing import ArrayLike
 
 from .._inputs.values import bounds, count, number, vector
@@ -58,6 +58,8 @@ class Problem:
         >>> problem.residual([2, 0])
         0.0
     """
+
+    _guards: Flags | None = None
 
     def __init__(
         self,
@@ -112,7 +114,12 @@ class Problem:
 
     def _model(self) -> Model:
         F = self.operator._bind(self.size, Tally())
-        return Model(F, self._layout, self._A, self._lb, self._ub, self.blocks, self.constant)
+        return Model(
+            F, self._layout, self._A, self._lb, self._ub, self.blocks, self.constant, self._guards
+        )
+
+    def _solved_as(self) -> Model:
+        return self._model()
 
     def _checked_blocks(self, blocks: Sequence[int]) -> tuple[int, ...]:
         if not np.iterable(blocks):

@@ -29,16 +29,24 @@ class Residual:
 
     def __init__(self, model: Model) -> None:
         self.model, self.x_size = model, 0.0
+        self.bounds = model.domain.lower, model.domain.upper
+        if model.guards is not None:
+            guards, (lower, upper) = model.guards, self.bounds
+            self.bounds = np.where(guards, -np.inf, lower), np.where(guards, np.inf, upper)
         self.entries, self.Fx, self.Ax = np.empty(model.n + model.m), np.empty(model.n), np.empty(0)
 
-    def __call__(self, x: Vector, multipliers: Vector) -> float:
-        model = self.model
-        model.F.evaluate(self.Fx, x)
-        self.x, self.multipliers, self.force, self.noise = x, multipliers, self.Fx, model.F.noise
+    def __call__(self, x: Vector, multipliers: Vector, units: Units = _CALLERS) -> float:
+        self.model.F.evaluate(self.Fx, x)
+        self.noise = self.model.F.noise
+        return self.given(x, multipliers, self.Fx, units)
+
+    def given(self, x: Vector, multipliers: Vector, Fx: Vector, units: Units) -> float:
+        """The same, where the value of F is known."""
+        self.x, self.multipliers, self.force = x, multipliers, Fx
         if len(multipliers):
-            self.force, self.Ax = np.empty(len(x)), model.A @ x
-            model.A.T.apply(self.force, -multipliers, self.Fx)
-        return self.in_units(_CALLERS)
+            self.force, self.Ax = np.empty(len(x)), self.model.A @ x
+            self.model.A.T.apply(self.force, -multipliers, Fx)
+        return self.in_units(units)
 
     def in_units(self, units: Units) -> float:
         """The largest of the ``entries``. NaN becomes infinity."""
@@ -47,7 +55,7 @@ class Residual:
         if model.m:
             pairs = self.Ax, self.multipliers, model.lb, model.ub, units.rows, units.multipliers
             rows = box_residual(self.entries[n:], *pairs)[0]
-        pairs = self.x, self.force, domain.lower, domain.upper, units.x, units.force
+        pairs = self.x, self.force, *self.bounds, units.x, units.force
         own, self.x_size = box_residual(self.entries[:n], *pairs)
         if not domain.is_box and math.isfinite(own):
             own = self._projected(self.entries[:n], units)

@@ -1,51 +1,104 @@
 """The tries of Newton's methods within one solve. Each returns a verdict only to end the solve."""
 
+from contextlib import suppress
+
 from .._driver.loop import Loop
 from .._driver.result import SOLVED
 from .._driver.stage import Stages
 from .._linalg.factorisation import MAX_COST
 from .._methods.first_order import FirstOrder
 from .._newton.josephy import Josephy
+from .._newton.linearised import TooDear
 from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Point
 from .certificates import CertificateSearch
-from .costs import factorises_at_once, newton_budget
+from .costs import (
+    evaluation_work,
+    factorises_at_once,
+    linearises_at_once,
+    newton_budget,
+    product_work,
+)
 from .workspace import Workspace
 
 
 class NewtonAttempts:
-    """``start`` is where first-order steps should begin."""
-
     def __init__(self, loop: Loop, workspace: Workspace, search: CertificateSearch) -> None:
-        self._loop, self._workspace, self._search, self.start = loop, workspace, search, loop.best
+        self._loop, self._workspace, self._search, self._start = loop, workspace, search, loop.best
         self._failed_from: float | None = None  # the method's residual when a try last failed
+        self._has_persisted = self._has_pivoted = self._krylov_failed = False
+        self._has_tried_start = self._was_direct = False
 
     def at_once(self) -> Stages:
         loop, workspace, model = self._loop, self._workspace, self._loop.model
-        if factorises_at_once(model):
+        if not isinstance(model.F, AffineEvaluator):
+            if linearises_at_once(model, self._start[0]) or workspace.newton_won:
+                return (yield from self._nonlinear(MAX_COST, self._start, persistent=False))
+        elif factorises_at_once(model):
             if workspace.unscaled_newton.affordable(MAX_COST):
-                yield from workspace.unscaled_newton.polish(loop, self.start)
+                yield from workspace.unscaled_newton.polish(loop, self._start)
                 return (yield from self._affine(MAX_COST, None))
         elif workspace.newton_won:
-            return (yield from self._affine(0.0, self.start))
-        elif not isinstance(model.F, AffineEvaluator):
-            jacobian = model.F.jacobian(self.start[0])
-            if jacobian is not None and not jacobian.explicit:
-                # Its products cost less than values of F, or the caller would not have given them.
-                yield from Josephy(model, 0.0).run(loop, self.start)
-                self.start = loop.best
+            return (yield from self._affine(0.0, self._start))
         return None
 
     def if_cheaper(self, method: FirstOrder, progress: float) -> Stages:
         loop, trend = self._loop, method.trend
+        is_affine = isinstance(loop.model.F, AffineEvaluator)
+        if loop.not_monotone and not self._has_persisted:
+            # First-order steps promise nothing here, and may have led away from a good start.
+            self._has_persisted = True
+            if is_affine:
+                yield from self._pivot()
+            elif verdict := (yield from self._nonlinear(MAX_COST, self._start, persistent=True)):
+                return verdict
         budget = newton_budget(loop, trend, progress)
         # A try from much the same point would fail in the same way.
         if not budget or (self._failed_from is not None and trend.lowest > 0.1 * self._failed_from):
             return None
         start = loop.best if trend.trouble else method.point()
-        if isinstance(loop.model.F, AffineEvaluator):
+        if is_affine:
             return (yield from self._affine(budget, start, trend.lowest))
-        return (yield from Josephy(loop.model, budget).run(loop, start))
+        # Where the method's point leads nowhere, the caller's start may be the better one.
+        persistent = bool(trend.trouble)
+        for point in (start, self._start)[: 1 + (persistent or not self._has_tried_start)]:
+            if verdict := (yield from self._nonlinear(budget, point, persistent=persistent)):
+                return verdict
+            if not self._was_direct:
+                break
+        return None
+
+    def _nonlinear(self, budget: float, start: Point, *, persistent: bool) -> Stages:
+        loop, workspace = self._loop, self._workspace
+        evaluations = budget / evaluation_work(loop.model)
+        products = (
+            0.0 if self._krylov_failed and not persistent else budget / product_work(loop.model)
+        )
+        newton = Josephy(
+            loop.model,
+            workspace.differences,
+            workspace.weigh,
+            budget,
+            evaluations,
+            products,
+            not_monotone=loop.not_monotone,
+        )
+        with suppress(TooDear):
+            for step in newton.run(start, persistent=persistent):
+                workspace.newton_won = newton.was_direct
+                yield step
+        workspace.newton_won, self._krylov_failed = False, self._krylov_failed or products > 100
+        self._was_direct = newton.was_direct
+        self._has_tried_start |= newton.was_direct and start is self._start
+        return SOLVED if loop.concede() else None
+
+    def _pivot(self) -> Stages:
+        loop, newton = self._loop, self._workspace.newton
+        if not self._has_pivoted and newton.affordable(MAX_COST):
+            self._has_pivoted = True
+            yield from newton.polish(loop, self._start)
+            yield from newton.pivot(loop, self._start)
+        return None
 
     def _affine(self, budget: float, start: Point | None, residual: float = float("inf")) -> Stages:
         loop, workspace = self._loop, self._workspace
@@ -57,4 +110,7 @@ class NewtonAttempts:
         if self._failed_from is None:
             yield from workspace.newton.cold_start(loop)
         workspace.newton_won, self._failed_from = loop.concede(), residual
-        return SOLVED if loop.success else self._search.everywhere()
+        if loop.success or (verdict := self._search.everywhere()):
+            return SOLVED if loop.success else verdict
+        # A monotone problem that has a solution would most likely be solved by now.
+        return (yield from self._pivot())

@@ -2,6 +2,8 @@
 
 import math
 
+from fastvi_kernels.scalars import Vector
+
 from .._driver.loop import Loop
 from .._driver.trend import Trend
 from .._linalg.factorisation import ALWAYS_DENSE, dense_cost
@@ -13,16 +15,39 @@ FIRST_REVIEW = 50  # iterations; each later review comes after twice as many
 _FACTORISATIONS = 15  # that a Newton attempt is expected to need
 _NEARLY_DONE = 250  # iterations; with fewer to go, even pricing a factorisation would not pay
 _BOLDNESS = 8.0  # the work risked on Newton, as a multiple of the work done
+_CHEAP_WITH_JACOBIAN, _CHEAP_DIFFERENCED, _CHEAP_TWICE_DIFFERENCED = 500, 100, 20  # unknowns
 
 
-def _product_work(matrix: Matrix) -> float:
+def _matrix_work(matrix: Matrix) -> float:
     return matrix.work / 4 if isinstance(matrix, Dense) else matrix.work
+
+
+def evaluation_work(model: Model) -> float:
+    """A callable's is a guess."""
+    F = model.F
+    return _matrix_work(F.M) if isinstance(F, AffineEvaluator) else 50.0 * model.n + 5000.0
+
+
+def product_work(model: Model) -> float:
+    """Of one step of GMRES on differences."""
+    return evaluation_work(model) + 50.0 * model.n + 200_000.0
 
 
 def iteration_work(model: Model) -> float:
     """Of accelerated ``adm``, in the unit of ``Matrix.work``. The constant is the interpreter's."""
-    F = _product_work(model.F.M) if isinstance(model.F, AffineEvaluator) else 50.0 * model.n
-    return 2.0 * F + 3.0 * _product_work(model.A) + 25.0 * (model.n + model.m) + 40_000.0
+    products = 2.0 * evaluation_work(model) + 3.0 * _matrix_work(model.A)
+    return products + 25.0 * (model.n + model.m) + 40_000.0
+
+
+def linearises_at_once(model: Model, x: Vector) -> bool:
+    F, size = model.F, model.n + model.m
+    if F.has_jacobian and not (F.jacobian(x) or model.A).explicit:
+        return True  # its products cost less than values of F, or the caller would not give them
+    if not (model.domain.is_polyhedron and model.A.explicit) or F.diagonal(x) is not None:
+        return False
+    if F.has_jacobian or F.sparsity is not None:
+        return size <= _CHEAP_WITH_JACOBIAN
+    return size <= (_CHEAP_DIFFERENCED if F.noise is None else _CHEAP_TWICE_DIFFERENCED)
 
 
 def factorises_at_once(model: Model) -> bool:

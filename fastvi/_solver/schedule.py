@@ -22,7 +22,7 @@ def schedule(loop: Loop, workspace: Workspace) -> Stages:
         return verdict
 
     # 2. The scaled and accelerated method runs, with a review after 50, 100, 200, ... iterations.
-    method, review = workspace.first_order(newton.start if newton else start), FIRST_REVIEW
+    method, review = workspace.first_order(start), FIRST_REVIEW
     while True:
         yield from method.until(review)
         trend, drift = method.trend, method.drift()

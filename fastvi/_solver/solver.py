@@ -99,7 +99,7 @@ class Solver:
 
     def _run(self) -> tuple[Result, Point]:
         began, paused, self._paused = time.perf_counter(), self._paused, None
-        model = paused[0].model if paused else self.problem._model()
+        model = paused[0].model if paused else self.problem._solved_as()
         # A callable's own use of BLAS is not ours to limit.
         with threads_for(model.n + model.m if isinstance(model.F, AffineEvaluator) else 0):
             loop, stages = paused or self._begin(model, began)
@@ -107,10 +107,12 @@ class Solver:
                 model.F.tally.evaluations = 0
                 loop.resume(began)
             result = loop.result(loop.run(stages), self._workspace.name)
+        if not result.success and result.certificate is None:
+            result.message += _hints(model, self._x is not None, result.status)
         if result.status in _LIMITS:
             self._paused = loop, stages
         if result.success or self._paused:
-            self._x, self._multipliers = loop.best
+            self._x, self._multipliers = model.outward(loop.best)
         else:
             self._workspace.tuning = None
         if model.constant is not None and isinstance(model.F, AffineEvaluator):
@@ -125,11 +127,28 @@ class Solver:
         return loop, schedule(loop, workspace)
 
     def _start(self, model: Model) -> Point:
+        multipliers, restates = self._multipliers.copy(), model.restates
         if self._x is None:
-            return model.default_start(), self._multipliers.copy()
-        x = self._x.copy()
-        model.domain.project(x)
-        return x, self._multipliers.copy()
+            return restates._default_start(
+                model
+            ) if restates else model.default_start(), multipliers
+        start = self._x.copy(), multipliers
+        start = restates._inward(start) if restates else start
+        model.domain.project(start[0])
+        return start
+
+
+def _hints(model: Model, has_start: bool, status: str) -> str:
+    if isinstance(model.F, AffineEvaluator) or status in ("stopped", "not_finite"):
+        return ""
+    hints = (
+        [] if has_start or model.restates else [" A start near the solution, as x0, would help."]
+    )
+    if not model.F.has_jacobian and model.F.noise is None:
+        hints.append(
+            " F was differenced or not linearised at all, so a Jacobian, as jac, would help."
+        )
+    return "".join(hints)
 
 
 def solve_with_sizes(problem: Problem, sizes: Units, **options: Any) -> tuple[Result, Vector]:
@@ -152,7 +171,7 @@ def _workspace(method: str | Settings, problem: Problem) -> Workspace:
         method = METHODS[method]()
     if not isinstance(method, Settings):
         raise TypeError(f"method must be a name or a settings object such as ADM(), not {method!r}")
-    model = problem._model()
+    model = problem._solved_as()
     if lacking := method._lacks(model):
         fitting = [name for name, kind in METHODS.items() if not kind()._lacks(model)]
         raise ValueError(

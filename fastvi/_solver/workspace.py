@@ -9,6 +9,7 @@ from .._methods.base import Tuning
 from .._methods.first_order import FirstOrder, switch
 from .._methods.scaling import Equilibration, Scaling
 from .._newton.affine import AffineNewton
+from .._newton.differences import Differences
 from .._problem.equilibration import Weights, equilibrate
 from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Model, Point
@@ -24,6 +25,7 @@ class Workspace:
         self.name = "auto" if uses_newton else settings.name
         self.tuning: Tuning | None = None
         self.newton_won = False  # in the last solve
+        self.differences = Differences()
         self._weighed: tuple[Vector, Weights] | None = None
 
     def refresh(self, model: Model, x: Vector) -> None:

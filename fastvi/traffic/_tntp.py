@@ -1,6 +1,5 @@
 """Reads the text formats of the Transportation Networks collection."""
 
-import codecs
 import math
 import re
 from collections import Counter
@@ -8,44 +7,25 @@ from pathlib import Path
 
 import numpy as np
 
-from .._files.archives import read_bytes
+from .._files.text import read_lines
 from .._files.writing import PathLike
 from ._graph import Graph, NoRouteError
 from ._network import LinkError, Network
 
-MAX_BYTES = 2**30  # of one file
 _COLUMNS = "init_node term_node capacity length free_flow_time b power speed toll link_type"
 _TAG = re.compile(r"<([^>]*)>(.*)")
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _TOTAL_TOLERANCE = 1e-4  # headers round their totals
 
 
-def _decoded(raw: bytes) -> str:
-    """Only comments may hold more than ASCII, so a code page need not be known."""
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return raw.decode("utf-32", "replace")
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16", "replace")
-    if b"\0" in raw[:2]:
-        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le", "replace")
-    try:
-        return raw.decode("utf-8")
-    except UnicodeDecodeError:
-        return raw.decode("latin-1")
-
-
 class _File:
     """A file's tags, and its numbered lines without comments."""
 
     def __init__(self, path: PathLike) -> None:
-        self.path, raw = path, read_bytes(Path(path), MAX_BYTES + 1)
-        if len(raw) > MAX_BYTES:
-            raise ValueError(f"{path}: it is past the limit of {MAX_BYTES // 2**30} GiB")
+        self.path = path
         self.tags: dict[str, tuple[int, str]] = {}
         self.lines: list[tuple[int, str]] = []
-        text = _decoded(raw).replace(codecs.BOM_UTF8.decode(), "").rstrip("\x1a")
-        for line, whole in enumerate(re.split(r"\r\n|\r|\n", text), 1):
-            content = whole.partition("~")[0].strip()
+        for line, content in enumerate(read_lines(Path(path), comment="~"), 1):
             if tag := _TAG.match(content):
                 name = " ".join(tag[1].upper().split())
                 self.tags[name] = line, tag[2].strip(" \t;")

@@ -1,0 +1,93 @@
+"""Expression trees: how they are built, evaluated and differentiated. They are data, never code."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from fastvi_kernels import expressions
+from fastvi_kernels.expressions import CONSTANT, VARIABLE
+from fastvi_kernels.scalars import Flags, Vector
+
+MAX_ENTRIES = 2 * 10**8  # of the Jacobian, with the rows of the defined variables
+
+
+class TreeBuilder:
+    """Nodes in prefix order, as ``fastvi_kernels.expressions`` describes them."""
+
+    def __init__(self) -> None:
+        self.codes, self.ends, self.reads = list[int](), list[int](), list[int]()
+        self.constants = list[float]()
+
+    def add(self, code: int, reads: int = 0, constant: float = 1.0) -> int:
+        """A leaf, or an operator whose end is set once its operands are in."""
+        self.codes.append(code)
+        self.reads.append(reads)
+        self.constants.append(constant)
+        self.ends.append(count := len(self.codes))
+        return count - 1
+
+
+class Trees:
+    """The nonlinear parts of a model's rows, as functions of its ``n`` variables.
+
+    The defined variables come first, each after those that it reads.
+    """
+
+    def __init__(
+        self, built: TreeBuilder, n: int, defined: dict[int, int], rows: list[int]
+    ) -> None:
+        """``defined`` maps slots to roots, and ``rows`` lists roots."""
+        self._n, self._defined, self._first_row = n, len(defined), max(defined, default=n - 1) + 1
+        integers = (np.array(values, np.int32) for values in (built.codes, built.ends, built.reads))
+        self._nodes = (
+            *integers,
+            np.array(built.constants),
+            np.array([*defined.values(), *rows], np.int32),
+        )
+        self._outputs = np.array(
+            [*defined, *range(self._first_row, self._first_row + len(rows))], np.int32
+        )
+        self._tree_of = np.full(self._first_row + len(rows), -1, np.int32)
+        self._tree_of[self._outputs] = np.arange(len(self._outputs))
+        self._room = len(built.codes) + 1
+
+    def zero_rows(self) -> Flags:
+        codes, _, _, constants, roots = self._nodes
+        return np.asarray((codes == CONSTANT) & (constants == 0.0))[roots[self._defined :]]
+
+    def read(self) -> Flags:
+        """Which of the variables stand in some tree."""
+        codes, _, reads, *_ = self._nodes
+        return np.bincount(reads[codes == VARIABLE], minlength=self._n)[: self._n] > 0
+
+    def _evaluated(self, x: Vector) -> tuple[Vector, Vector]:
+        slots, (values, partials) = np.zeros(len(self._tree_of)), np.empty((2, len(self._nodes[0])))
+        slots[: self._n] = x
+        expressions.evaluate(slots, values, partials, *self._nodes, self._outputs)
+        return slots[self._first_row :], partials
+
+    def __call__(self, x: Vector) -> Vector:
+        return self._evaluated(x)[0]
+
+    def jacobian(self, x: Vector) -> Any:
+        while True:
+            room, indptr = self._room, np.zeros(len(self._outputs) + 1, np.int32)
+            indices, data, partials = (
+                np.empty(room, np.int32),
+                np.empty(room),
+                self._evaluated(x)[1],
+            )
+            if expressions.differentiate(
+                indptr, indices, data, partials, *self._nodes, self._tree_of
+            ):
+                break
+            if room >= MAX_ENTRIES:
+                raise ValueError(
+                    f"the model's Jacobian is past the limit of {MAX_ENTRIES:,} entries"
+                )
+            self._room = min(4 * room, MAX_ENTRIES)
+        indptr = indptr[self._defined :]
+        entries = slice(indptr[0], indptr[-1])
+        return sp.csr_array(
+            (data[entries], indices[entries], indptr - indptr[0]), (len(indptr) - 1, self._n)
+        )

@@ -1,0 +1,35 @@
+"""GMRES in the place of a factorisation, for matrices that are known only by their products."""
+
+import numpy as np
+from fastvi_kernels.scalars import Vector
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from .factorisation import System
+from .matrices import Matrix
+
+_MEMORY = 2**25  # entries of the basis
+
+
+class KrylovSystem(System):
+    """Each solve cuts the residual by ``accuracy``. All share ``products``, and then give NaN."""
+
+    def __init__(self, K: Matrix, accuracy: float, products: int) -> None:
+        self.K, self._accuracy, self._products, self.cost = K, accuracy, products, 0.0
+
+    def _factor(self) -> None:
+        return
+
+    def _product(self, v: Vector) -> Vector:
+        self._products -= 1
+        return self.product(v.ravel())
+
+    def solve(self, rhs: Vector) -> Vector:
+        rhs = rhs * self.free
+        if self._products <= 0 or not np.isfinite(rhs).all():
+            return np.full(len(rhs), np.nan)
+        restart = min(self._products, 100, max(_MEMORY // len(rhs), 10))
+        operator = LinearOperator(self.K.shape, self._product, dtype=float)
+        cycles = self._products // restart
+        return np.asarray(
+            gmres(operator, rhs, rtol=self._accuracy, restart=restart, maxiter=cycles)[0]
+        )
