@@ -78,7 +78,7 @@ class Sizes:
         model, point, domain = self._model, self._residual, self._model.domain
         extent, forces, offsets = extents(point.x, point.force, offset, d)
         prices = extents(point.Ax, point.multipliers, 0.0, r)[1] if model.m else 0.0
-        rate = extent or 1.0, max(forces, offsets, prices) or 1.0
+        rate = extent, max(forces, offsets, prices) or 1.0
         held, driven, smallest = active_data(point.x, point.force, offset, *point.bounds, d, *rate)
         if model.m:
             rows = active_data(point.Ax, point.multipliers, 0.0, model.lb, model.ub, r, *rate)
@@ -88,6 +88,8 @@ class Sizes:
         driven = max(driven, _NEGLIGIBLE * offsets, min(prices, max(offsets, slope * held)))
         reach = driven / slope if slope else 0.0  # how far such forces can move x
         start = extents(self._start, self._start, 0.0, d)[0]
+        if not (driven or held):  # no data give a size, and a start may be an earlier zero
+            start = max(start, _SMALLEST / float(np.max(d))) if start else 0.0
         # Zero has no size, so it takes that of the least that the data could have made it.
         least = min(smallest, _NEGLIGIBLE * reach or math.inf, start or math.inf)
         least = least if least < math.inf else extent or 1.0

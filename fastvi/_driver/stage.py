@@ -15,6 +15,7 @@ class Stage(ABC):
     name: str
     gap = math.inf  # cheap, and roughly proportional to the residual
     due: bool | None = None  # whether to measure this step; None leaves it to the trend
+    is_patient = False  # whether it often gains again after steps that did not
 
     def __init__(self) -> None:
         self.trend = Trend()

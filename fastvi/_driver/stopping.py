@@ -55,7 +55,7 @@ class StoppingTest:
         error, noise = plain, self._noise(1.0)
         self.is_relative |= plain <= self.tol
         if self.is_relative and plain < math.inf:
-            relative = self._relative(refresh=plain <= self.tol or not self._is_absolute)
+            relative = self._relative(plain)
             error = max(plain * self._is_absolute, relative * self.tol / self._relative_tol)
         if noise * self._is_absolute > self.tol or self._relative_noise > self._relative_tol:
             error += 2.0 * self.tol  # it cannot pass, yet better points still rank higher
@@ -98,14 +98,17 @@ class StoppingTest:
             return max(relative, self._relative_gap(sizes))
         return relative
 
-    def _relative(self, refresh: bool) -> float:
+    def _relative(self, plain: float) -> float:
         if self._known:
             return self._in(self._known)
-        if self._sizes.weights is None and not self._rtol and self.residual.noise is None:
+        is_exact = (
+            plain <= 0.01 * self.tol and self.residual.noise is None
+        )  # as after Newton's steps
+        if is_exact and self._sizes.weights is None and not self._rtol:
             rough = self._in(self._sizes.unweighted())
             if rough <= _BEYOND_DOUBT * self._relative_tol:
                 return rough
-        sizes = self._sizes.weighted(refresh=refresh)[0]
+        sizes = self._sizes.weighted(refresh=plain <= self.tol or not self._is_absolute)[0]
         return self._in(self._within_largest_terms(sizes) if self._rtol else sizes)
 
     def _within_largest_terms(self, sizes: Units) -> Units:
@@ -126,4 +129,6 @@ class StoppingTest:
         linear = float(np.sum(model.F.q * point.x))
         quadratic = (vectors.inner(point.x, 1.0, point.Fx) - linear) / 2
         terms = max(abs(linear) + abs(quadratic), float(np.min(sizes.x * sizes.force)))
-        return point.duality_gap() / max(abs(linear + quadratic + model.constant), 1e-4 * terms)
+        return point.duality_gap() / max(
+            abs(linear + quadratic + model.constant), 1e-4 * terms, 1e-300
+        )

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from fastvi_kernels.vectors import largest
 from numpy.typing import ArrayLike
 from scipy.linalg.lapack import dpotrf
 
@@ -63,10 +64,21 @@ def _require_convex(P: Matrix) -> None:
     least = _ASYMMETRY * P.largest()
     if not (P.explicit and least):
         return
-    diagonal = P.array.diagonal() if isinstance(P, Dense) else P.to_sparse().diagonal()
-    convex = diagonal.min() > -least
-    if convex and not isinstance(P, Diagonal) and len(diagonal) <= _MOST_CHECKED:
-        convex = dpotrf(P.to_dense() + np.diag(_CONCAVITY * diagonal + 2 * least))[1] == 0
+    rows = P.compressed() if not isinstance(P, Dense) else None
+    diagonal = rows.diagonal() if rows else P.to_dense().diagonal()
+    convex, margins = diagonal.min() > -least, _CONCAVITY * diagonal + 2 * least
+    if convex and len(diagonal) <= _MOST_CHECKED:
+        coupled = np.ones(len(diagonal), bool)
+        if rows:  # a dominant diagonal settles it, and variables that stand alone need no look
+            sums = Sparse(rows.indptr, rows.indices, np.abs(rows.data), len(diagonal)) @ np.ones(
+                len(diagonal)
+            )
+            coupled = (sums > diagonal) & (sums > 2 * diagonal + margins).any()
+        if coupled.any():
+            block = (rows.rows(coupled).to_dense()[:, coupled] if rows else P.to_dense()) + np.diag(
+                margins[coupled]
+            )
+            convex = dpotrf(block.T, overwrite_a=True)[1] == 0
     if not convex:
         raise ValueError("P must be positive semidefinite, but has a negative eigenvalue")
 
@@ -88,6 +100,12 @@ def symmetric_matrix(P: Matrix) -> Matrix:
         if not np.tril(P.array, -1).any():
             return Dense(P.array + np.triu(P.array, 1).T)
     else:
+        rows = P.compressed()
+        same = np.array_equal(rows.indptr, rows.T.indptr) and np.array_equal(
+            rows.indices, rows.T.indices
+        )
+        if same and largest(rows.data - rows.T.data) <= _ASYMMETRY * P.largest():
+            return P
         entries = P.to_sparse()
         if np.abs((entries - entries.T).data).max(initial=0.0) <= _ASYMMETRY * P.largest():
             return P

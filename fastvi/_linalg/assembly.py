@@ -14,7 +14,7 @@ from fastvi_kernels.vectors import largest
 from scipy.sparse.linalg import LinearOperator
 
 from .._inputs.user_code import call_user
-from .._inputs.values import MAX_SIZE, not_finite, real_array, require_finite, require_real
+from .._inputs.values import MAX_SIZE, count, not_finite, real_array, require_finite, require_real
 from .entries import compact, spread
 from .matrices import Dense, Diagonal, DiagonalPair, Implicit, Matrix, Sparse
 
@@ -57,7 +57,7 @@ def from_array(array: Vector) -> Matrix:
         return Sparse.zeros(*array.shape)
     sample = array[:: max(1, len(array) // 32)]
     if array.size > 16 * _SMALL and np.count_nonzero(sample) < _SPARSE_FRACTION * sample.size:
-        return Sparse.from_scipy(sp.csr_array(array))
+        return Dense(array).compressed()
     return Dense(array)
 
 
@@ -145,11 +145,19 @@ def assemble(
         for r, c, part in placed:
             array[r, c] = part.to_dense()
         return Dense(array)
-    triplets = [(r.start, c.start, part.to_sparse().tocoo()) for r, c, part in placed]
-    i = np.concatenate([part.row + top for top, _, part in triplets])
-    j = np.concatenate([part.col + left for _, left, part in triplets])
-    data = np.concatenate([part.data for _, _, part in triplets])
-    return Sparse.from_scipy(sp.coo_array((data, (i, j)), shape=shape))
+    return joined([(r.start, c.start, part.compressed()) for r, c, part in placed], shape)
+
+
+def joined(parts: list[tuple[int, int, Sparse]], shape: tuple[int, int]) -> Sparse:
+    """Each part comes after its first row and column. In a row, earlier parts lie further left."""
+    indptr = np.zeros(shape[0] + 1, np.int64)
+    for top, _, part in parts:
+        indptr[top + 1 : top + 1 + part.shape[0]] += np.diff(part.indptr)
+    total = count(int(np.cumsum(indptr, out=indptr)[-1]), "the number of nonzeros", 0)
+    ends, indices, data = indptr.astype(np.int32), np.empty(total, np.int32), np.empty(total)
+    for top, left, part in sorted(parts, key=lambda placed: placed[1]):
+        sparse.append_rows(ends[top:], indices, data, part.indptr, part.indices, part.data, left)
+    return Sparse(indptr.astype(np.int32), indices, data, shape[1])
 
 
 def _block_product(placed: list[tuple[slice, slice, Matrix]], size: int, x: Vector) -> Vector:

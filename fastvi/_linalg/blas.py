@@ -9,6 +9,8 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any
 
+from numba.extending import get_cython_function_address
+
 _SIZES = range(101, 2001)  # BLAS stays serial below these, and its threads pay above them
 
 
@@ -68,8 +70,14 @@ class _OneThread:
         self._lock.release()
 
 
-_one_thread, _unchanged = _OneThread(), nullcontext()
+one_thread, _unchanged = _OneThread(), nullcontext()
 
 
 def threads_for(unknowns: int) -> AbstractContextManager[None]:
-    return _one_thread if unknowns in _SIZES else _unchanged
+    return one_thread if unknowns in _SIZES else _unchanged
+
+
+@cache
+def address(routine: str) -> int:
+    """Of one of SciPy's BLAS routines, for a kernel to call."""
+    return int(get_cython_function_address("scipy.linalg.cython_blas", routine))

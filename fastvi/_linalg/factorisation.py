@@ -7,23 +7,27 @@ matrices go to SuperLU. Costs are in the unit of ``Matrix.work``: one entry of a
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import nullcontext
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
 from fastvi_kernels import factors
-from fastvi_kernels.ordering import minimum_degree
-from fastvi_kernels.scalars import Flags, Indices, Vector
+from fastvi_kernels.scalars import Flags, Vector
+from fastvi_kernels.substitution import substitute
 from fastvi_kernels.vectors import largest
 from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
-from .matrices import Dense, Diagonal, Matrix
+from . import blas
+from .analysis import Analysis
+from .matrices import Dense, Diagonal, Matrix, Sparse
 
 MAX_DENSE = 8000  # unknowns: 0.5 GB a copy
-MAX_FILL = 10**8  # entries of L: 2 GB with U and the indices
 MAX_COST = 2e10  # about ten seconds, during which Ctrl-C has to wait
 ALWAYS_DENSE = 150
+_BLAS_THREADS = 2e5, 3e7  # multiplications in a supernode, between which they start and do not pay
 _TRUSTED = 1e-2  # of the right-hand side: repeated steps remove an error below this
 
 
@@ -59,10 +63,6 @@ class System(ABC):
     @abstractmethod
     def _factor(self) -> None: ...
 
-    def like(self, K: Matrix) -> "System":
-        """The same plan, for another matrix with this pattern."""
-        return DenseSystem(K)
-
     @abstractmethod
     def solve(self, rhs: Vector) -> Vector:
         """Zero on the unknowns that are not free. Not finite if the system is singular."""
@@ -92,40 +92,49 @@ class DenseSystem(System):
 
 
 class SparseSystem(System):
-    """Ours, since SuperLU can neither price a factorisation first nor reuse its analysis."""
+    """Ours, since SuperLU can neither price a factorisation first nor reuse its analysis.
 
-    def __init__(self, K: Matrix, order: Indices) -> None:
-        n, self.K, self._order = len(order), K, order
-        permuted = K.to_sparse()[order][:, order]
-        self._diagonal = permuted.diagonal()
-        # Complex entries carry both triangles on the union of their patterns.
-        both = sp.csr_array(sp.tril(permuted, -1) + 1j * sp.triu(permuted, 1).T)
-        pattern = both.indptr.astype(np.int32), both.indices.astype(np.int32)
-        counts, parent = np.zeros(n, np.int32), np.empty(n, np.int32)
-        factors.count_fill(counts, parent, *pattern)
-        self._input = parent, *pattern, both.data.real.copy(), both.data.imag.copy()
-        self._counts, self.fill = counts, int(counts.sum(dtype=np.int64))
-        self.cost = float(np.square(counts, dtype=float).sum()) + 20.0 * self.fill + 40.0 * n
-        self._factors: tuple[np.ndarray, ...] = ()
+    It reads ``K.data`` afresh each time, so entries may change as long as any symmetry stays.
+    """
 
-    def like(self, K: Matrix) -> System:
-        return SparseSystem(K, self._order)
+    K: Sparse
+
+    def __init__(self, K: Sparse, analysis: Analysis) -> None:
+        self.K, self.analysis, self.cost = K, analysis, analysis.cost
+        self._signs = analysis.graph.signs(K)
+
+    @cached_property
+    def factors(self) -> factors.Factors:
+        n, L = self.K.shape[0], np.empty(self.analysis.supernodes.pattern[1][-1])
+        if self._signs is None:
+            return L, np.empty(len(L)), np.empty(n), np.empty(n), np.ones(n)
+        return L, L, np.empty(n), np.empty(n), self._signs
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_held": None, "_pivoted": None}
 
     def _factor(self) -> None:
-        n, order, diagonal, free = len(self._order), self._order, self.diagonal, self.free
         self._pivoted: Callable[[Vector], Vector] | None = None
-        if not self._factors:
-            starts = (np.cumsum(self._counts) - self._counts).astype(np.int32)
-            rows = np.empty(self.fill, np.int32)
-            self._factors = starts, starts.copy(), rows, np.empty(self.fill), np.empty(self.fill)
-        self._pivots = self._diagonal + diagonal[order]
-        scratch = np.empty((2, n), np.int32), np.zeros((n, 2))
-        factors.factorise(self._pivots, *self._factors, *self._input, free[order], *scratch)
+        nodes, values = (
+            self.analysis.supernodes,
+            (self.K.data, self.diagonal, self.free, self._signs is not None),
+        )
+        arguments = *self._structure, *values, blas.address("dgemm"), blas.address("dtrsm")
+        if nodes.subtrees:
+            with blas.one_thread:
+                factors.factorise(*nodes.subtrees, *arguments)
+        is_middling = _BLAS_THREADS[0] < nodes.heaviest < _BLAS_THREADS[1]
+        with blas.one_thread if is_middling else nullcontext():
+            factors.factorise(*nodes.top, *arguments)
+
+    @cached_property
+    def _structure(self) -> tuple[np.ndarray, ...]:
+        nodes = self.analysis.supernodes
+        return *nodes.pattern, *self.factors, nodes.update_starts, nodes.updates, *nodes.graph
 
     def solve(self, rhs: Vector) -> Vector:
-        permuted, out = rhs[self._order], np.empty(len(rhs))
-        factors.substitute(permuted, self._pivots, *self._factors)
-        out[self._order] = permuted
+        out, pattern = np.empty(len(rhs)), self.analysis.supernodes.pattern
+        substitute(out, rhs, np.empty(len(rhs)), pattern, self.factors)
         return out
 
     def checked_solve(self, rhs: Vector) -> Vector:
@@ -141,34 +150,27 @@ class SparseSystem(System):
         return out
 
 
-def _fill_reducing_order(K: Matrix, budget: float) -> Indices | None:
-    n = K.shape[0]
-    magnitudes = abs(K.to_sparse())
-    graph = magnitudes + magnitudes.T
-    graph = sp.csr_array(graph - sp.diags_array(graph.diagonal()))
-    if 3 * (graph.nnz + n) > np.iinfo(np.int32).max:
-        return None
-    pool, order = np.empty(3 * (graph.nnz + n), np.int32), np.empty(n, np.int32)
-    pool[: graph.nnz] = graph.indices
-    scratch = np.zeros((10, n + 1), np.int32)
-    cost = minimum_degree(order, graph.indptr.astype(np.int32), pool, scratch, float(budget))
-    return order if math.isfinite(cost) else None
+def sparse_system(K: Matrix, budget: float, known: Analysis | None = None) -> SparseSystem | None:
+    """If it costs at most ``budget`` and fits in memory. A ``known`` analysis serves if it fits."""
+    rows = K.compressed()
+    analysis = known if known and known.fits(rows) else Analysis.within(rows, min(budget, MAX_COST))
+    return (
+        SparseSystem(rows, analysis)
+        if analysis and analysis.cost <= min(budget, MAX_COST)
+        else None
+    )
 
 
-def plan(K: Matrix, budget: float) -> System | None:
+def plan(K: Matrix, budget: float, known: Analysis | None = None) -> System | None:
     """The cheaper way to factorise ``K``, if it costs at most ``budget`` and fits in memory."""
     if not K.explicit:
         return None
-    size, budget = K.shape[0], min(budget, MAX_COST)
-    if size <= ALWAYS_DENSE:
-        return DenseSystem(K)
+    size = K.shape[0]
     dense = dense_cost(size) if size <= MAX_DENSE else math.inf
-    order = None if isinstance(K, Dense) else _fill_reducing_order(K, min(budget, dense))
-    if order is not None:
-        system = SparseSystem(K, order)
-        if system.cost <= min(budget, dense) and system.fill <= MAX_FILL:
-            return system
-    return DenseSystem(K) if dense <= budget else None
+    if size <= ALWAYS_DENSE or (isinstance(K, Dense) and dense <= budget):
+        return DenseSystem(K)
+    system = None if isinstance(K, Dense) else sparse_system(K, min(budget, dense), known)
+    return system or (DenseSystem(K) if dense <= budget else None)
 
 
 def inverse(K: Matrix) -> Callable[[Vector], Vector]:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from fastvi_kernels import sparse, vectors
-from fastvi_kernels.scalars import Entries, Indices, Vector, at
+from fastvi_kernels.scalars import Entries, Flags, Indices, Vector, at
 from scipy.linalg.blas import dgemv
 
 from .entries import compact, spread
@@ -66,8 +66,19 @@ class Matrix(ABC):
     def largest(self) -> float:
         return float(vectors.largest(self.row_sizes()))
 
+    def compressed(self) -> Sparse:
+        array = np.ascontiguousarray(self.to_dense())
+        indptr, indices = (
+            np.empty(len(array) + 1, np.int32),
+            np.empty(np.count_nonzero(array), np.int32),
+        )
+        sparse.compress(indptr, indices, data := np.empty(len(indices)), array)
+        return Sparse(indptr, indices, data, self.shape[1])
+
     def to_sparse(self) -> Any:
-        return sp.csr_array(self.to_dense())
+        """As SciPy's array."""
+        rows = self.compressed()
+        return sp.csr_array((rows.data, rows.indices, rows.indptr), self.shape)
 
     @abstractmethod
     def to_dense(self) -> Vector: ...
@@ -113,9 +124,10 @@ class Diagonal(Matrix):
     def row_sizes(self) -> Vector:
         return np.abs(spread(self.entries, self.work))
 
-    def to_sparse(self) -> Any:
-        places = np.arange(self.work + 1, dtype=np.int32)
-        return sp.csr_array((spread(self.entries, self.work), places[:-1], places), self.shape)
+    def compressed(self) -> Sparse:
+        entries, indptr = spread(self.entries, self.work), np.zeros(self.work + 1, np.int32)
+        np.cumsum(kept := entries != 0.0, out=indptr[1:])
+        return Sparse(indptr, np.flatnonzero(kept).astype(np.int32), entries[kept], self.work)
 
     def to_dense(self) -> Vector:
         return np.diag(spread(self.entries, self.work))
@@ -171,8 +183,23 @@ class Sparse(Matrix):
     def largest(self) -> float:
         return float(vectors.largest(self.data))
 
-    def to_sparse(self) -> Any:
-        return sp.csr_array((self.data, self.indices, self.indptr), self.shape)
+    def compressed(self) -> Sparse:
+        return self
+
+    def rows(self, chosen: Flags) -> Sparse:
+        lengths, indptr = np.diff(self.indptr), np.zeros(np.count_nonzero(chosen) + 1, np.int32)
+        np.cumsum(lengths[chosen], out=indptr[1:])
+        kept = np.repeat(chosen, lengths)
+        return Sparse(indptr, self.indices[kept], self.data[kept], self.shape[1])
+
+    def diagonal(self) -> Vector:
+        out, rows = (
+            np.zeros(self.shape[0]),
+            np.repeat(np.arange(self.shape[0]), np.diff(self.indptr)),
+        )
+        on_it = np.flatnonzero(rows == self.indices)
+        out[rows[on_it]] = self.data[on_it]
+        return out
 
     def to_dense(self) -> Vector:
         out = np.zeros(self.shape)
@@ -182,7 +209,7 @@ class Sparse(Matrix):
     def simplified(self) -> Matrix:
         size = self.shape[0]
         if size == self.shape[1] and self.work <= size:
-            entries = self.to_sparse().diagonal()
+            entries = self.diagonal()
             if np.count_nonzero(entries) == self.work:
                 return Diagonal(compact(entries), size)
         return self
@@ -262,9 +289,9 @@ class DiagonalPair(Matrix):
         sizes = self._left.row_sizes(), self._right.row_sizes()
         return np.concatenate(sizes) if self._stacked else np.maximum(*sizes)
 
-    def to_sparse(self) -> Any:
+    def compressed(self) -> Sparse:
         wide = sp.hstack([self._left.to_sparse(), self._right.to_sparse()], format="csr")
-        return wide.T.tocsr() if self._stacked else wide
+        return Sparse.from_scipy(wide.T if self._stacked else wide)
 
     def to_dense(self) -> Vector:
         wide = np.hstack([self._left.to_dense(), self._right.to_dense()])

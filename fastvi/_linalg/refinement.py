@@ -1,68 +1,51 @@
 """Accurate solves of ``(K + diagonal) dw = rhs`` from a factorisation that had to be shifted."""
 
-import math
-
 import numpy as np
-from fastvi_kernels import vectors
+from fastvi_kernels.refinement import conjugate_residuals
 from fastvi_kernels.scalars import Flags, Vector
 
-from .factorisation import System
-from .matrices import Matrix
+from .factorisation import SparseSystem
 
+ROUGH, FINE = 1e-5, 1e-8  # accuracies
 _FIRST_SHIFT, _LEAST_SHIFT = 1e-10, 1e-16
-_ACCURACY = 1e-8
 _MOST_ROUNDS, _MANY_ROUNDS = 20, 6
 _REST = 8  # factorisations before a smaller shift that did not help is tried again
 
 
 class RefinedSystem:
-    """Without pivoting a small shift costs accuracy, and a large one costs rounds of refinement."""
+    """Without pivoting a small shift costs accuracy, and a large one costs rounds of refinement.
 
-    def __init__(self, K: Matrix, system: System, free: Flags) -> None:
-        self._K, self._system, self._free = K, system, free
-        self._shift, self._rest = _FIRST_SHIFT, 0
+    ``balance`` is the natural size of each diagonal entry, of which the shift is a share.
+    """
 
-    def factor_and_solve(self, diagonal: Vector, rhs: Vector) -> Vector:
-        self._diagonal, self._weights = diagonal, self._free / (1.0 + diagonal)
-        self._system.factor(diagonal + self._shift, self._free)
-        dw, effort = self._conjugate_residuals(rhs)
-        self._rest -= 1
+    def __init__(self, system: SparseSystem, free: Flags) -> None:
+        self._system, self._free, self._shift, self._rest = system, free, _FIRST_SHIFT, 0
+        K, pattern = system.K, system.analysis.supernodes.pattern
+        self._K, self.balance = (K.indptr, K.indices, K.data), np.ones(len(free))
+        self._workspace = pattern, system.factors, *np.empty((2, _MOST_ROUNDS, len(free)))
+
+    def factor(self, diagonal: Vector) -> None:
+        self._diagonal, self._rest = diagonal, self._rest - 1
+        self._system.factor(diagonal + self._shift * self.balance, self._free)
+
+    def solve(self, rhs: Vector, accuracy: float, *, is_last: bool) -> Vector:
+        """The last solve with these factors need not leave them as they were."""
+        dw, effort = self._refined(rhs, accuracy)
         if effort[0] <= _MANY_ROUNDS or self._rest > 0 or self._shift <= _LEAST_SHIFT:
             return dw
-        self._system.factor(diagonal + self._shift / 100, self._free)
-        other, other_effort = self._conjugate_residuals(rhs)
+        self._shift /= 100
+        self.factor(self._diagonal)
+        other, other_effort = self._refined(rhs, accuracy)
         if other_effort < effort:
-            self._shift /= 100
             return other
-        self._system.factor(diagonal + self._shift, self._free)
-        self._rest = _REST
+        self._shift, self._rest = 100 * self._shift, _REST
+        if not is_last:
+            self.factor(self._diagonal)
         return dw
 
-    def solve(self, rhs: Vector) -> Vector:
-        return self._conjugate_residuals(rhs)[0]
-
-    def _conjugate_residuals(self, rhs: Vector) -> tuple[Vector, tuple[int, float]]:
-        """Plain refinement crawls along every eigenvalue below the shift; this removes one a round.
-
-        Also returns the rounds taken and the squared error left.
-        """
-        weights, remainder, dw = self._weights, rhs * self._free, np.zeros(len(rhs))
-        error = vectors.inner(remainder, weights, remainder)
-        enough, found = _ACCURACY**2 * error, list[tuple[Vector, Vector, float]]()
-        while error > enough and len(found) < _MOST_ROUNDS:
-            step = self._system.solve(remainder)
-            image = self._K @ step
-            vectors.accumulate(image, self._diagonal, step)
-            for earlier_step, earlier_image, squares in found:
-                overlap = vectors.inner(image, weights, earlier_image) / squares
-                vectors.accumulate(image, -overlap, earlier_image)
-                vectors.accumulate(step, -overlap, earlier_step)
-            squares = vectors.inner(image, weights, image)
-            if not 0.0 < squares < math.inf:
-                return dw, (_MOST_ROUNDS, error)
-            found.append((step, image, squares))
-            length = vectors.inner(remainder, weights, image) / squares
-            vectors.accumulate(dw, length, step)
-            vectors.accumulate(remainder, -length, image)
-            error = vectors.inner(remainder, weights, remainder)
-        return dw, (len(found), error)
+    def _refined(self, rhs: Vector, accuracy: float) -> tuple[Vector, tuple[int, float]]:
+        dw, diagonal, balance, free = np.empty(len(rhs)), self._diagonal, self.balance, self._free
+        effort = conjugate_residuals(
+            dw, rhs, accuracy, self._K, diagonal, balance, free, *self._workspace
+        )
+        return dw, effort

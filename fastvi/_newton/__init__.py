@@ -1,1 +1,1 @@
-"""Newton's methods: active set, interior and smoothing for an affine F, Josephy's otherwise."""
+"""Newton's methods: active set, interior and pivots for an affine F, Josephy's otherwise."""

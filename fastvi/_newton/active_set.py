@@ -10,7 +10,7 @@ from .._driver.stage import Stages
 from .._linalg.factorisation import System
 from .kkt import KKT, NewtonStage
 
-_MOST_STEPS = 40
+MOST_STEPS = 40
 _PATIENCE = 3  # steps without a new low in the number of changed guesses
 _REFINEMENTS = 3
 
@@ -19,7 +19,7 @@ class ActiveSet(NewtonStage):
     name = "active_set"
 
 
-def active_set(kkt: KKT, system: System, w: Vector, tol: float) -> Stages:
+def active_set(kkt: KKT, system: System, w: Vector, tol: float, most: int = MOST_STEPS) -> Stages:
     """The steps may cycle, so they stop as soon as the guesses fail to settle."""
     stage, size = ActiveSet(kkt, w), kkt.size
     targets, free, sides = np.empty(size), np.empty(size, bool), np.full(size, 2, np.int8)
@@ -28,7 +28,7 @@ def active_set(kkt: KKT, system: System, w: Vector, tol: float) -> Stages:
     arguments = targets, free, sides, w, stage.Q, kkt.lower, kkt.upper, kkt.n
     guess_active(*arguments)
     fewest, waited = size + 1, 0
-    for _ in range(_MOST_STEPS):
+    for _ in range(most):
         if not free.all():
             np.copyto(w, targets, where=~free)
             stage.evaluate()

@@ -1,17 +1,17 @@
 """Decides whether Newton's methods are affordable on an affine problem, and runs those that fit."""
 
+import math
 from collections.abc import Generator
+from functools import cached_property
 from typing import Protocol
 
-import numpy as np
-
 from .._driver.stage import Stage, Stages
-from .._linalg.factorisation import System, plan
+from .._linalg.analysis import Analysis
+from .._linalg.factorisation import SparseSystem, System, plan, sparse_system
 from .._methods.scaling import Scaling
 from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Point
-from . import smoothing
-from .active_set import active_set
+from .active_set import MOST_STEPS, active_set
 from .interior import interior
 from .kkt import KKT, NewtonStage
 from .pivoting import NoPath, follow_path
@@ -34,16 +34,27 @@ class _PathEnd(NewtonStage):
 
 
 class AffineNewton:
-    """Keeps its analysis and its last factorisation for as long as the matrices stay."""
+    """Keeps its analysis and its last factorisation for as long as the matrices stay.
 
-    def __init__(self, scaling: Scaling) -> None:
+    The analysis of an ``earlier`` one serves again if the pattern is the same.
+    """
+
+    def __init__(self, scaling: Scaling, earlier: "AffineNewton | None" = None) -> None:
         self.scaling = scaling
         self._planned: tuple[KKT, System] | None = None
+        self._sparse: SparseSystem | None = None
+        self._known: Analysis | None = (
+            earlier._sparse.analysis if earlier and earlier._sparse else None
+        )
         self._refused = 0.0  # the largest budget that was too small
 
     def refresh(self) -> None:
-        if self._planned:
-            self._planned[0].refresh()
+        if "_kkt" in vars(self):
+            self._kkt.refresh()
+
+    @cached_property
+    def _kkt(self) -> KKT:
+        return KKT(self.scaling, fold=True)
 
     def affordable(self, budget: float) -> bool:
         """Whether one factorisation costs at most ``budget``."""
@@ -51,31 +62,32 @@ class AffineNewton:
         assert isinstance(model.F, AffineEvaluator)
         if self._planned is None and budget > 3.0 * self._refused:
             self._refused = budget
-            if model.F.M.explicit and model.A.explicit and smoothing.fits(model.domain):
-                kkt = KKT(self.scaling)
-                K = kkt.K if model.domain.is_polyhedron else smoothing.Smoothing(kkt).pattern()
-                system = plan(K, budget)
+            if model.F.M.explicit and model.A.explicit and not model.domain.uncompiled:
+                kkt = self._kkt
+                system = (
+                    sparse_system(kkt.cones.K, budget, self._known)
+                    if kkt.cones
+                    else plan(kkt.K, budget, self._known)
+                )
                 self._planned = (kkt, system) if system else None
+                self._sparse = system if isinstance(system, SparseSystem) else None
         return self._planned is not None
 
-    def polish(self, follower: Follower, start: Point) -> Stages:
+    def polish(self, follower: Follower, start: Point, most: int = MOST_STEPS) -> Stages:
         """The quick steps, which work from a good start or on a well-behaved problem."""
         assert self._planned
         kkt, system = self._planned
-        if kkt.scaling.model.domain.is_polyhedron:
-            return active_set(kkt, system, kkt.inward(start), follower.tol)
-        return smoothing.Smoothing(kkt).run(system, kkt.inward(start))
+        if not kkt.cones:
+            yield from active_set(kkt, system, kkt.inward(start), follower.tol, most)
+        return None
 
     def cold_start(self, follower: Follower) -> Stages:
         """The steps that are dependable on a monotone problem. They ignore the start."""
-        assert self._planned
-        kkt, system = self._planned
-        if kkt.scaling.model.domain.is_polyhedron:
-            yield from interior(kkt, system)
-            if not follower.success:
-                yield from self.polish(follower, follower.best)
-        else:
-            yield from smoothing.Smoothing(kkt).run(system, np.zeros(kkt.size))
+        self._sparse = self._sparse or sparse_system(self._kkt.K, math.inf, self._known)
+        if self._sparse:
+            yield from interior(self._kkt, self._sparse, follower.tol)
+        if not follower.success:
+            yield from self.polish(follower, follower.best)
         return None
 
     def pivot(self, follower: Follower, start: Point) -> Generator[Stage | None, None, bool]:
@@ -83,7 +95,7 @@ class AffineNewton:
         assert self._planned
         kkt, system = self._planned
         affordable = _PATH_WORK / (1.5e5 + 100 * kkt.size + system.cost / 4)
-        for from_ray in (False, True) if kkt.scaling.model.domain.is_polyhedron else ():
+        for from_ray in (False, True) if not kkt.cones else ():
             most = int(min(100 + 20 * kkt.size, max(affordable, 100)))
             try:
                 w = yield from follow_path(kkt, kkt.inward(start), most, from_ray=from_ray)

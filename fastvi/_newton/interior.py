@@ -1,16 +1,15 @@
 """Mehrotra's predictor-corrector interior iteration, regularised, on the nonsymmetric system."""
 
 import math
-from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 from fastvi_kernels import newton, vectors
-from fastvi_kernels.scalars import Flags, Vector
+from fastvi_kernels.scalars import Flags, Vector, at
 
 from .._driver.stage import Stages
-from .._linalg.factorisation import System
-from .._linalg.refinement import RefinedSystem
+from .._linalg.factorisation import SparseSystem
+from .._linalg.refinement import FINE, ROUGH, RefinedSystem
+from .cones import Cones
 from .kkt import KKT, NewtonStage
 
 _MOST_STEPS = 200
@@ -21,22 +20,26 @@ _CLOSED_GAP = 1e-9
 
 
 class Interior(NewtonStage):
-    """Each finite bound has a slack and a dual, which stay positive while their products fall."""
+    """Each finite bound, ball and cone has a slack and a dual, which stay inside as products fall.
 
-    name = "interior"
+    ``gap`` is the residual on the bounds, in the caller's units.
+    """
 
-    def __init__(self, kkt: KKT, system: System) -> None:
+    name, is_patient = "interior", True
+
+    def __init__(self, kkt: KKT, system: SparseSystem) -> None:
         lower, upper = kkt.bounds
         is_variable, finite = np.arange(kkt.size) < kkt.n, np.isfinite(kkt.bounds)
         super().__init__(kkt, np.where(is_variable, np.clip(0.0, lower, upper), 0.0))
-        self._barrier = finite & (lower < upper)
-        self._count = max(int(self._barrier.sum()), 1)
+        self._barrier, self._units = finite & (lower < upper), kkt.units()
         # A fixed variable, and the multiplier of a row with no bounds, never move.
-        free = np.where(is_variable, lower < upper, finite[0] | finite[1])
-        self._system = RefinedSystem(kkt.K, system, free)
-        self._diagonal, self._rhs = np.empty((2, kkt.size))
-        self._slack_steps, self._dual_steps, self._wanted = np.zeros((3, 2, kkt.size))
-        self._slacks, self._duals = np.ones(finite.shape), np.zeros(finite.shape)
+        free = np.ones(system.K.shape[0], bool)
+        free[: kkt.size] = np.where(is_variable, lower < upper, finite[0] | finite[1])
+        self._system = RefinedSystem(system, free)
+        self._diagonal, self._rhs = np.zeros((2, len(free)))
+        self._pairs = np.zeros((5, 2, kkt.size))
+        self._slacks, self._duals, self._slack_steps, self._dual_steps, self._wanted = self._pairs
+        self._flat = tuple(self._pairs[:4].reshape(4, -1))
         self._start(is_variable)
 
     def _start(self, is_variable: Flags) -> None:
@@ -45,87 +48,123 @@ class Interior(NewtonStage):
         The duals start at the size of F. Where the constraints have no interior they never shrink
         again, and large ones would leave their rounding in the residual.
         """
-        kkt, barrier, w = self.kkt, self._barrier, self.w
+        kkt, barrier, w, size = self.kkt, self._barrier, self.w, self.kkt.size
         springs, anchors = barrier.sum(axis=0), np.where(barrier, kkt.bounds, 0.0).sum(axis=0)
+        if kkt.cones:
+            members = kkt.cones.members
+            springs[members], anchors[members] = 1, at(kkt.scaling.model.domain.center, members)
         give = 1.0 / np.maximum(springs, 1)
-        diagonal = np.where(springs, np.where(is_variable, springs, give), 1e-8)
+        self._diagonal[:size] = np.where(springs, np.where(is_variable, springs, give), 1e-8)
+        self._diagonal[size:] = 1e30
         row_targets = np.where(springs, anchors * give, np.clip(0.0, *kkt.bounds))
-        rhs = np.where(is_variable, anchors - springs * w, row_targets) - self.Q
-        w[: kkt.n] += self._system.factor_and_solve(diagonal, rhs)[: kkt.n]
+        self._rhs[:size] = np.where(is_variable, anchors - springs * w, row_targets) - self.Q
+        self._system.factor(self._diagonal)
+        w[: kkt.n] += self._system.solve(self._rhs, ROUGH, is_last=True)[: kkt.n]
         self.evaluate()
-        values = np.where(is_variable, w, self.Q)
+        values, dual = np.where(is_variable, w, self.Q), np.abs(self.Q[: kkt.n]).mean() + 1e-2
         slacks = (np.array([[1.0], [-1.0]]) * (values - kkt.bounds))[barrier]
         if len(slacks):
             slacks += max(-1.5 * slacks.min(), 0.0) + 1e-2
-            self._slacks[barrier] = slacks + 0.5 * slacks.mean()
-            self._duals[barrier] = np.abs(self.Q[: kkt.n]).mean() + 1e-2
-        self.mu = self._mean_product(self._slacks, self._duals)
+            self._slacks[barrier], self._duals[barrier] = slacks + 0.5 * slacks.mean(), dual
+        self._system.balance[: kkt.n] = ratio = math.sqrt(dual / (np.abs(w[: kkt.n]).mean() + 1e-2))
+        self._system.balance[kkt.n :] = 1.0 / ratio
+        self._cones = Cones(kkt.cones, w, dual) if kkt.cones else None
+        self._count = len(slacks) + (self._cones.count if self._cones else 0) or 1
+        self.mu = self.first_mu = self._mean_product(0.0)
 
     def widen(self) -> None:
         """Steps jam when the solution is far larger than the start, so move well inside again."""
         barrier = self._barrier
-        self._slacks[barrier] += self._slacks[barrier].max()
+        self._slacks[barrier] += self._slacks.max()
         self._duals[barrier] += 1e3 * self._duals.max()
-        self.mu = self._mean_product(self._slacks, self._duals)
+        if self._cones:
+            self._cones.widen()
+        self.mu = self._mean_product(0.0)
 
-    def _mean_product(self, slacks: Vector, duals: Vector) -> float:
-        return float(vectors.inner(slacks.reshape(-1), 1.0, duals.reshape(-1))) / self._count
+    def _mean_product(self, length: float, *, keep: bool = False) -> float:
+        """After a step of this length, which with ``keep`` is taken."""
+        total: float = newton.products_after(*self._flat, length, keep)
+        return (
+            total + (self._cones.products_after(length, keep) if self._cones else 0.0)
+        ) / self._count
 
-    def _direction(self, solve: Callable[[Vector], Vector]) -> tuple[Vector, float]:
+    def _direction(self, *, is_predictor: bool) -> tuple[Vector, float]:
         w, Q, diagonal, rhs, wanted = self.w, self.Q, self._diagonal, self._rhs, self._wanted
         bounds, slacks, duals, n = self.kkt.bounds, self._slacks, self._duals, self.kkt.n
-        newton.barrier_system(diagonal, rhs, w, Q, _PROXIMAL, bounds, slacks, duals, wanted, n)
-        dw = solve(rhs)
-        dQ, ds, dz = self.kkt.K @ dw, self._slack_steps, self._dual_steps
+        cones, ds, dz = self._cones, self._slack_steps, self._dual_steps
+        # The corrector keeps the predictor's diagonal, to which the cones have added.
+        weights = diagonal if is_predictor or not cones else np.empty(len(w))
+        newton.barrier_system(weights, rhs, w, Q, _PROXIMAL, bounds, slacks, duals, wanted, n)
+        if cones and is_predictor:
+            cones.scale(diagonal)
+        if cones:
+            cones.add_forces(rhs, w)
+        if is_predictor:
+            self._system.factor(diagonal)
+        accuracy = ROUGH if is_predictor else FINE
+        if cones:  # an error of the solve must stay below a slack's distance from its boundary
+            accuracy *= min(max(1e4 * self.mu / self.first_mu, 1e-6), 1.0)
+        dw = self._system.solve(rhs, accuracy, is_last=not is_predictor)[: len(w)]
+        dQ = self.kkt.row_changes(dw)
         reach = newton.barrier_step(
             ds, dz, w, Q, dw, dQ, diagonal, rhs, bounds, slacks, duals, wanted, n
         )
-        return dw, reach
+        return dw, min(reach, cones.complete_step(w, dw)) if cones else reach
+
+    def _aim(self, mu: float, share: float) -> None:
+        newton.barrier_targets(self._wanted, mu, share, self._slack_steps, self._dual_steps)
+        if self._cones:
+            self._cones.aim(mu, share)
 
     def advance(self) -> float:
         """Returns the length of the step."""
-        ds, dz = self._slack_steps, self._dual_steps
-        self._wanted[:] = 0.0
-        reach = min(self._direction(partial(self._system.factor_and_solve, self._diagonal))[1], 1.0)
-        predicted = self._mean_product(self._slacks + reach * ds, self._duals + reach * dz)
-        centring = min(max(predicted / self.mu, 1e-2), 1.0) ** 3 if self.mu else 0.0
-        self._wanted[:] = centring * self.mu - (reach if reach < 0.1 else 1.0) * ds * dz
-        dw, reach = self._direction(self._system.solve)
-        length = min(0.995 * reach, 1.0)
-        self.w += length * dw
-        self._slacks += length * ds
-        self._duals += length * dz
+        self._aim(0.0, 0.0)
+        reach = min(self._direction(is_predictor=True)[1], 1.0)
+        centring = min(max(self._mean_product(reach) / self.mu, 1e-2), 1.0) if self.mu else 0.0
+        self._aim(centring**3 * self.mu, reach if reach < 0.1 else 1.0)
+        dw, reach = self._direction(is_predictor=False)
+        length = min((0.98 if self._cones else 0.995) * reach, 1.0)
+        vectors.accumulate(self.w, length, dw)
         self.evaluate()
-        self.mu = self._mean_product(self._slacks, self._duals)
+        self.mu = self._mean_product(length, keep=True)
+        if not self._cones:
+            self.gap = newton.weighted_residual(
+                self.w, self.Q, self.kkt.bounds, *self._units, self.kkt.n
+            )
         return length
 
     def is_settled(self) -> bool:
         """Large multipliers can hide a poor point behind a small residual, but not from the gap."""
         kkt, n = self.kkt, self.kkt.n
+        if self._cones:  # there the gap is far below the residual already
+            return True
         x, multipliers, Ax = self.w[:n], self.w[n:], self.Q[n:]
         violation = np.abs(Ax - np.clip(Ax, kkt.lower[n:], kkt.upper[n:]))
         gap = self.mu * self._count + vectors.inner(np.abs(multipliers), 1.0, violation)
-        scale = abs(vectors.inner(x, 1.0, kkt.p[:n])) + abs(vectors.inner(x, 1.0, kkt.M @ x))
+        scale = abs(vectors.inner(x, 1.0, kkt.p[:n])) + float(np.abs(x * (kkt.M @ x)).sum())
         return bool(gap <= _CLOSED_GAP * scale + 1e-16)
 
 
-def interior(kkt: KKT, system: System) -> Stages:
+def interior(kkt: KKT, system: SparseSystem, tol: float) -> Stages:
     """It takes its own start: a point near the boundary would only hold it up."""
     stage = Interior(kkt, system)
     record = lowest = math.inf
-    waited, jammed, widenings, first_mu = 0, 0, 0, stage.mu
+    waited, jammed, widenings, first_mu = 0, 0, 0, stage.first_mu
     for _ in range(_MOST_STEPS):
         length = stage.advance()
         if not (stage.mu < 1e60 and vectors.largest(stage.w) < 1e30):
             break
+        stage.due = (
+            bool(kkt.cones) or stage.gap <= 10 * tol or stage.mu < 1e-9 * first_mu or waited > 1
+        )
         yield stage
-        waited += 1
+        waited, error = waited + 1, stage.trend.lowest if kkt.cones else stage.gap
         jammed = jammed + 1 if length < 0.1 and stage.mu > 1e-14 * first_mu else 0
         if jammed == _JAMMED and widenings < _MOST_WIDENINGS:
             stage.widen()
             jammed, widenings, lowest = 0, widenings + 1, math.inf
-        if stage.trend.lowest < 0.7 * record or 1e-20 < stage.mu < 0.5 * lowest:
-            record, lowest, waited = min(record, stage.trend.lowest), min(lowest, stage.mu), 0
+        if error < 0.7 * record or 1e-20 < stage.mu < 0.5 * lowest:
+            record, lowest, waited = min(record, error), min(lowest, stage.mu), 0
         if waited > _PATIENCE or 0.0 < stage.mu < 1e-60:
             break
     return None

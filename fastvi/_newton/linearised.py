@@ -117,6 +117,7 @@ class LinearisedSolver:
     def __init__(self, model: Model, budget: float, *, not_monotone: bool) -> None:
         self._model, self._budget = replace(model, guards=None), budget
         self._pivots_first = not_monotone or model.n + model.m <= _FEW_PIVOTS
+        self._last: AffineNewton | None = None
 
     def _linear(self, J: Matrix, x: Vector, Fx: Vector) -> Model:
         return replace(self._model, F=AffineEvaluator(J, Fx - J @ x, Tally()))
@@ -125,7 +126,8 @@ class LinearisedSolver:
         self, J: Matrix, point: Point, Fx: Vector, units: Units
     ) -> Generator[None, None, Point | None]:
         linear = self._linear(J, point[0], Fx)
-        newton = AffineNewton(Equilibration(linear, equilibrate(linear, point[0])))
+        scaling = Equilibration(linear, equilibrate(linear, point[0]))
+        self._last = newton = AffineNewton(scaling, self._last)
         if not newton.affordable(self._budget):
             raise TooDear
         inner = _Linearisation(linear, point, units, 1e-5, _ROUNDING)

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 from fastvi_kernels import projections
-from fastvi_kernels.scalars import Entries, Indices, Vector, at
+from fastvi_kernels.scalars import Entries, Flags, Indices, Vector, at
 from scipy.linalg import eigh
 from scipy.linalg.blas import dsyrk
 
@@ -27,6 +27,9 @@ class Family(NamedTuple):
     firsts: Indices
     ends: Indices
     parameters: Vector  # radii, totals or slopes
+
+    def chosen(self, sets: Flags) -> Family:
+        return Family(self.firsts[sets], self.ends[sets], self.parameters[sets])
 
 
 class UncompiledSet(NamedTuple):
@@ -253,18 +256,22 @@ def product(factors: Sequence[Layout]) -> Layout:
             return float(values[0])
         return np.concatenate([spread(v, f.size) for v, f in zip(values, factors, strict=True)])
 
-    shifted: dict[Kind, list[Family]] = {}
-    uncompiled: list[UncompiledSet] = []
-    for offset, factor in zip(offsets, factors, strict=True):
-        for kind, (firsts, ends, parameters) in factor.families.items():
-            shifted.setdefault(kind, []).append(Family(firsts + offset, ends + offset, parameters))
-        uncompiled += [
-            s._replace(first=s.first + offset, end=s.end + offset) for s in factor.uncompiled
+    families: dict[Kind, Family] = {}
+    for kind in dict.fromkeys(kind for factor in factors for kind in factor.families):
+        placed = [
+            (o, f.families[kind])
+            for o, f in zip(offsets, factors, strict=True)
+            if kind in f.families
         ]
-    families = {
-        kind: Family(*map(np.concatenate, zip(*parts, strict=True)))
-        for kind, parts in shifted.items()
-    }
+        places, parts = zip(*placed, strict=True)
+        firsts, ends, parameters = map(np.concatenate, zip(*parts, strict=True))
+        shifts = np.repeat(np.array(places, np.int32), [len(part.firsts) for part in parts])
+        families[kind] = Family(firsts + shifts, ends + shifts, parameters)
+    uncompiled = [
+        s._replace(first=s.first + offset, end=s.end + offset)
+        for offset, factor in zip(offsets, factors, strict=True)
+        for s in factor.uncompiled
+    ]
     return Layout(
         size, joined("lower"), joined("upper"), families, joined("center"), tuple(uncompiled)
     )

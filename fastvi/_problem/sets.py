@@ -119,7 +119,9 @@ class Product(CompiledSet):
     def __init__(self, *sets: ConvexSet) -> None:
         if not sets:
             raise ValueError("Product needs at least one set")
-        factors = [as_set(part, f"sets[{i}]")._layout() for i, part in enumerate(sets)]
+        distinct = {id(part): i for i, part in enumerate(sets)}  # as in [Ball(2, 1)] * pixels
+        layouts = {key: as_set(sets[i], f"sets[{i}]")._layout() for key, i in distinct.items()}
+        factors = [layouts[id(part)] for part in sets]
         count(sum(factor.size for factor in factors), "the size of the product")
         super().__init__(product(factors))
 

@@ -17,14 +17,18 @@ from .costs import (
     factorises_at_once,
     linearises_at_once,
     newton_budget,
+    opening_budget,
     product_work,
 )
 from .workspace import Workspace
+
+_CLOSE = 1e-3  # of the first residual
 
 
 class NewtonAttempts:
     def __init__(self, loop: Loop, workspace: Workspace, search: CertificateSearch) -> None:
         self._loop, self._workspace, self._search, self._start = loop, workspace, search, loop.best
+        self._first_error, self._is_repeat = loop.error, workspace.newton_won
         self._failed_from: float | None = None  # the method's residual when a try last failed
         self._has_persisted = self._has_pivoted = self._krylov_failed = False
         self._has_tried_start = self._was_direct = False
@@ -39,10 +43,13 @@ class NewtonAttempts:
                 yield from workspace.unscaled_newton.polish(loop, self._start)
                 return (yield from self._affine(MAX_COST, None))
         elif workspace.newton_won:
-            return (yield from self._affine(0.0, self._start))
+            return (yield from self._affine(0.0, self._start if workspace.polish_pays else None))
+        elif budget := opening_budget(model):
+            is_warm = self._start[1].any()
+            return (yield from self._affine(budget, self._start if is_warm else None))
         return None
 
-    def if_cheaper(self, method: FirstOrder, progress: float) -> Stages:
+    def if_cheaper(self, method: FirstOrder, errors: list[float]) -> Stages:
         loop, trend = self._loop, method.trend
         is_affine = isinstance(loop.model.F, AffineEvaluator)
         if loop.not_monotone and not self._has_persisted:
@@ -52,13 +59,22 @@ class NewtonAttempts:
                 yield from self._pivot()
             elif verdict := (yield from self._nonlinear(MAX_COST, self._start, persistent=True)):
                 return verdict
-        budget = newton_budget(loop, trend, progress)
+        budget = newton_budget(loop, trend, errors)
         # A try from much the same point would fail in the same way.
         if not budget or (self._failed_from is not None and trend.lowest > 0.1 * self._failed_from):
             return None
         start = loop.best if trend.trouble else method.point()
         if is_affine:
-            return (yield from self._affine(budget, start, trend.lowest))
+            # With rows, the method's point tells the active set only once it is fairly close.
+            model = loop.model
+            helps = (
+                model.domain.is_box and not model.m
+            ) or trend.lowest < _CLOSE * self._first_error
+            return (
+                yield from self._affine(
+                    budget, start if helps or self._failed_from else None, trend.lowest
+                )
+            )
         # Where the method's point leads nowhere, the caller's start may be the better one.
         persistent = bool(trend.trouble)
         for point in (start, self._start)[: 1 + (persistent or not self._has_tried_start)]:
@@ -104,9 +120,11 @@ class NewtonAttempts:
         loop, workspace = self._loop, self._workspace
         if not workspace.newton.affordable(budget):
             return None
-        workspace.newton_won = True  # stays so if the loop ends the solve within these steps
+        # These stay as they are if the loop ends the solve within the steps that follow.
+        workspace.newton_won = True
         if start:
             yield from workspace.newton.polish(loop, start)
+            workspace.polish_pays = not self._is_repeat
         if self._failed_from is None:
             yield from workspace.newton.cold_start(loop)
         workspace.newton_won, self._failed_from = loop.concede(), residual

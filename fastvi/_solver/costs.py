@@ -1,6 +1,7 @@
 """What steps are expected to cost. It counts work, never time, so that solves repeat exactly."""
 
 import math
+from itertools import pairwise
 
 from fastvi_kernels.scalars import Vector
 
@@ -11,10 +12,11 @@ from .._linalg.matrices import Dense, Matrix
 from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Model
 
-FIRST_REVIEW = 50  # iterations; each later review comes after twice as many
 _FACTORISATIONS = 15  # that a Newton attempt is expected to need
+_STEP_OVERHEAD = 6  # iterations that the rest of a Newton step costs
 _NEARLY_DONE = 250  # iterations; with fewer to go, even pricing a factorisation would not pay
-_BOLDNESS = 8.0  # the work risked on Newton, as a multiple of the work done
+_BOLDNESS = 16.0  # the work risked on Newton, as a multiple of the work done
+_OPENING = 1000  # iterations that a quadratic program with rows is expected to need
 _CHEAP_WITH_JACOBIAN, _CHEAP_DIFFERENCED, _CHEAP_TWICE_DIFFERENCED = 500, 100, 20  # unknowns
 
 
@@ -50,6 +52,11 @@ def linearises_at_once(model: Model, x: Vector) -> bool:
     return size <= (_CHEAP_DIFFERENCED if F.noise is None else _CHEAP_TWICE_DIFFERENCED)
 
 
+def first_review(model: Model) -> int:
+    """In iterations. Where Newton needs no Jacobian, a glance at the rate is enough."""
+    return 12 if isinstance(model.F, AffineEvaluator) else 50
+
+
 def factorises_at_once(model: Model) -> bool:
     F, size = model.F, model.n + model.m
     if not (isinstance(F, AffineEvaluator) and model.domain.is_polyhedron):
@@ -57,16 +64,39 @@ def factorises_at_once(model: Model) -> bool:
     return size <= ALWAYS_DENSE or dense_cost(size) <= 40.0 * iteration_work(model)
 
 
-def newton_budget(loop: Loop, trend: Trend, progress: float) -> float:
+def opening_budget(model: Model) -> float:
+    """What one factorisation may cost before any first-order step.
+
+    Those are seldom quick on a linear or quadratic program with rows.
+    """
+    is_program = model.constant is not None and model.m and model.domain.is_polyhedron
+    return _OPENING * iteration_work(model) / _FACTORISATIONS if is_program else 0.0
+
+
+def _iterations_left(errors: list[float], steps: int, tol: float) -> float:
+    """From the lowest errors at the start and at the reviews, whose intervals double.
+
+    At a linear rate each interval gains twice the digits of the last. Hard problems gain the same.
+    """
+    gains = [math.log(earlier) - math.log(later) for earlier, later in pairwise(errors[-3:])]
+    needed, interval = math.log(max(errors[-1] / tol, 1.0)), steps / 2 if len(errors) > 2 else steps
+    if not gains[-1] > 0.0:
+        return math.inf
+    if len(errors) < 4 or not 0.0 < gains[-1] < 1.3 * gains[0]:
+        return interval * needed / gains[-1]
+    return steps * (2.0 ** min(needed / gains[-1], 60.0) - 1.0)
+
+
+def newton_budget(loop: Loop, trend: Trend, errors: list[float]) -> float:
     """What one factorisation may cost: its share of the work that first-order steps still need.
 
-    That work is extrapolated from the ``progress`` since the last review, and capped by a multiple
-    of the work done, so a failed attempt costs a bounded share of the solve.
+    That work is capped by a multiple of the work done, so a failed attempt costs a bounded share
+    of the solve.
     """
-    iterations = _BOLDNESS * (max(trend.steps, 1000) if trend.trouble else trend.steps)
-    if progress > 1.0 and not trend.trouble:
-        rate = math.log(progress) / max(trend.steps / 2, FIRST_REVIEW)
-        iterations = min(iterations, math.log(trend.lowest / loop.tol) / rate)
-    if iterations < _NEARLY_DONE:
+    left = math.inf if trend.trouble else _iterations_left(errors, trend.steps, loop.tol)
+    iterations = min(left, _BOLDNESS * max(trend.steps, 500 if trend.trouble else 25))
+    # The first iterations say little about the rest.
+    is_early = len(errors) < 4 and isinstance(loop.model.F, AffineEvaluator) and not trend.trouble
+    if left < _NEARLY_DONE * (4 if is_early else 1) or (is_early and len(errors) < 3):
         return 0.0
-    return iterations * iteration_work(loop.model) / _FACTORISATIONS
+    return (iterations / _FACTORISATIONS - _STEP_OVERHEAD) * iteration_work(loop.model)

@@ -5,7 +5,7 @@ from .._driver.result import SOLVED
 from .._driver.stage import Stages
 from .attempts import NewtonAttempts
 from .certificates import CertificateSearch
-from .costs import FIRST_REVIEW
+from .costs import first_review
 from .workspace import Workspace
 
 _SUSPICIOUS = 400  # iterations after which a lack of progress prompts a search for a certificate
@@ -13,7 +13,7 @@ _SUSPICIOUS = 400  # iterations after which a lack of progress prompts a search 
 
 def schedule(loop: Loop, workspace: Workspace) -> Stages:
     """The loop ends it as soon as a point is solved. A named method skips Newton's steps."""
-    start, lowest = loop.best, loop.error
+    start, errors = loop.best, [loop.error]
     search = CertificateSearch(lambda: workspace.scaling, lambda: loop.deadline)
     newton = NewtonAttempts(loop, workspace, search) if workspace.uses_newton else None
 
@@ -21,20 +21,21 @@ def schedule(loop: Loop, workspace: Workspace) -> Stages:
     if newton and (verdict := (yield from newton.at_once())):
         return verdict
 
-    # 2. The scaled and accelerated method runs, with a review after 50, 100, 200, ... iterations.
-    method, review = workspace.first_order(start), FIRST_REVIEW
+    # 2. The scaled and accelerated method runs, with reviews at doubling intervals.
+    method, review = workspace.first_order(start), first_review(loop.model)
     while True:
         yield from method.until(review)
         trend, drift = method.trend, method.drift()
-        progress, lowest, review = lowest / trend.lowest, trend.lowest, 2 * review
+        errors.append(max(trend.lowest, 1e-300))
+        review *= 2
 
         # 3. If progress has stopped, the iterates' drift may lead to a certificate.
-        stuck = trend.trouble or (trend.steps >= _SUSPICIOUS and progress < 1.2)
+        stuck = trend.trouble or (trend.steps >= _SUSPICIOUS and errors[-2] < 1.2 * errors[-1])
         if stuck and (verdict := SOLVED if loop.concede() else search.along(drift)):
             return verdict
 
         # 4. Newton takes over if it is the cheaper way. If it fails, the method carries on.
-        if newton and (verdict := (yield from newton.if_cheaper(method, progress))):
+        if newton and (verdict := (yield from newton.if_cheaper(method, errors))):
             return verdict
 
         # 5. A method that has stalled or diverged ends the solve, after a full search.

@@ -25,6 +25,7 @@ class Workspace:
         self.name = "auto" if uses_newton else settings.name
         self.tuning: Tuning | None = None
         self.newton_won = False  # in the last solve
+        self.polish_pays = True  # until active-set steps have failed from a last solution
         self.differences = Differences()
         self._weighed: tuple[Vector, Weights] | None = None
 

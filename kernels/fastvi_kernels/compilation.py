@@ -113,6 +113,11 @@ def jit(function: Compiled, *, reorder: bool = False, parallel: bool = False) ->
     return dispatcher
 
 
+def reordered(function: Compiled) -> Compiled:
+    """``jit``, with sums that may be reordered, and so vectorise."""
+    return jit(function, reorder=True)
+
+
 if hasattr(os, "register_at_fork"):
     # A child forked while another thread compiles would wait for that thread for ever.
     os.register_at_fork(

@@ -1,106 +1,259 @@
-"""Factorisations of matrices whose symmetric part is positive definite.
+"""The supernodal ``L D Uᵀ`` of a matrix whose symmetric part is positive definite.
 
-These need no pivoting, so the sparse ``L D U`` keeps one symmetric pattern for any diagonal.
-Its input is, for each k, the places i < k with ``lower = K[k, i]`` and ``upper = K[i, k]``.
-Unknowns that are not ``free`` are left out of the system.
+That needs no pivoting. Each supernode stores a panel of L by rows: its diagonal block, then its
+other rows. U has panels of the same shape, and is L itself where ``signs`` make the rows symmetric.
+Unknowns that are not ``free`` get zero for a pivot and for its inverse, and so drop out.
 """
+
+from typing import Any
 
 import numpy as np
 
+from .blas import divide_by_triangle, subtract_product
 from .compilation import jit
-from .scalars import Flags, Indices, Vector, span
+from .launch import tasks
+from .scalars import Flags, Indices, Vector, borrowing_helper, span
+
+_CHUNK = 256  # rows of one product that has to be scattered
+_WORTH_BLAS = 400  # multiplications
+
+# firsts, offsets, row_starts, rows and order, as the module ``symbolic`` finds them.
+Pattern = tuple[Indices, Any, Indices, Indices, Indices]
+# L, U, the pivots, their inverses, and the signs.
+Factors = tuple[Vector, Vector, Vector, Vector, Vector]
+# A panel's place in L and U, its width, and the place within it of each of its rows.
+Panel = tuple[int, int, Indices]
+# The places p:last of a descendant's rows, of which p:q are columns of the panel; its first
+# column, its width, and where row p begins in L and U.
+Update = tuple[int, int, int, int, int, int]
+_u: Any = np.uint64  # an unsigned index needs no check for wrapping round
 
 
-@jit
-def count_fill(counts: Indices, parent: Indices, indptr: Indices, indices: Indices) -> None:
-    """The elimination tree, and the entries in each column of L. ``counts`` arrives as zeros."""
-    visited = np.empty_like(parent)
-    for k in range(len(parent)):
-        parent[k], visited[k] = -1, k
-        for p in range(indptr[k], indptr[k + 1]):
-            i = indices[p]
-            while visited[i] != k:
-                if parent[i] < 0:
-                    parent[i] = k
-                counts[i] += 1
-                visited[i] = k
-                i = parent[i]
+@borrowing_helper
+def _load(
+    panel: Panel, first: int, order: Indices, factors: Factors, graph: Any, values: Any
+) -> None:
+    """The matrix's own entries."""
+    (base, width, local), (L, U, _, _, signs) = panel, factors
+    (starts, neighbours, across, down, on_diagonal, place), (data, diagonal, free, is_symmetric) = (
+        graph,
+        values,
+    )
+    for k in range(width):
+        j = _u(order[_u(first + k)])
+        if not free[j]:
+            continue
+        own = data[_u(on_diagonal[j])] if on_diagonal[j] >= 0 else 0.0
+        L[_u(base + k * width + k)] = signs[j] * (own + diagonal[j])
+        for e in span(starts[j], starts[j + _u(1)]):
+            i = _u(neighbours[e])
+            if place[i] > first + k and free[i]:
+                at = _u(base + local[_u(place[i])] * width + k)
+                L[at] = signs[i] * data[_u(down[e])] if down[e] >= 0 else 0.0
+                if not is_symmetric and across[e] >= 0:
+                    U[at] = data[_u(across[e])]
 
 
-@jit
-def factorise(
-    pivots: Vector,
-    starts: Indices,
-    ends: Indices,
-    rows: Indices,
+@borrowing_helper
+def _update_by_column(
     L: Vector,
     U: Vector,
-    parent: Indices,
-    indptr: Indices,
-    indices: Indices,
-    lower: Vector,
-    upper: Vector,
-    free: Flags,
-    scratch: Indices,
-    dense: Vector,
+    pivot: float,
+    rows: Indices,
+    panel: Panel,
+    update: Update,
+    cancelled: Vector,
 ) -> None:
-    """Row by row. ``pivots`` arrives as the diagonal; ``dense`` is zeros of shape (n, 2)."""
-    n = len(pivots)
-    visited, reach = scratch[0], scratch[1]
-    for k in range(n):
-        visited[k], ends[k] = k, starts[k]
-        if not free[k]:
-            pivots[k] = np.inf
+    """``_update`` for a descendant of one column, as most are."""
+    (base, width, local), (p, q, last, _, _, source) = panel, update
+    for b in range(q - p if pivot else 0):
+        k, right = local[_u(rows[_u(p + b)])], pivot * U[_u(source + b)]
+        cancelled[_u(k)] += abs(right * L[_u(source + b)])
+        a = b
+        while a < last - p:  # too short and too scattered to gain from being vectorised
+            L[_u(base + local[_u(rows[_u(p + a)])] * width + k)] -= L[_u(source + a)] * right
+            a += 1
+
+
+@borrowing_helper
+def _update(
+    L: Vector,
+    U: Vector,
+    pivots: Vector,
+    rows: Indices,
+    panel: Panel,
+    update: Update,
+    scratch: Any,
+    dgemm: int,
+) -> None:
+    """``L -= L D Uᵀ``, from a descendant's panel. With the two swapped, it updates U."""
+    (base, width, local), (p, q, last, column, w, source) = panel, update
+    (scaled, buffer, cancelled), m, n = scratch, last - p, q - p
+    for b in range(n):
+        total, row = 0.0, _u(source + b * w)
+        for c in span(0, w):
+            scaled[_u(b * w) + c] = value = pivots[_u(column) + c] * U[row + c]
+            total += abs(value * L[row + c])
+        cancelled[_u(local[_u(rows[_u(p + b)])])] += total
+    top = local[rows[p]]
+    if m * n * w < _WORTH_BLAS:
+        for a in range(m):
+            row = base + local[_u(rows[_u(p + a)])] * width
+            for b in range(min(a + 1, n)):
+                total = 0.0
+                for c in range(w):
+                    total += L[_u(source + a * w + c)] * scaled[_u(b * w + c)]
+                L[_u(row + local[_u(rows[_u(p + b)])])] -= total
+    elif local[rows[last - 1]] - top == m - 1:
+        subtract_product(
+            dgemm, L[base + top * (width + 1) :], width, 1.0, L[source:], scaled, m, n, w
+        )
+    else:
+        is_run = local[rows[q - 1]] - top == n - 1
+        for done in range(0, m, _CHUNK):
+            count = min(_CHUNK, m - done)
+            subtract_product(dgemm, buffer, n, 0.0, L[source + done * w :], scaled, count, n, w)
+            for a in range(count):
+                row, found = _u(base + local[_u(rows[_u(p + done + a)])] * width), _u(a * n)
+                for b in span(0, n if is_run else 0):
+                    L[row + _u(top) + b] += buffer[found + b]
+                for b in span(0, 0 if is_run else n):
+                    L[row + _u(local[_u(rows[_u(p) + b])])] += buffer[found + b]
+
+
+@borrowing_helper
+def _forward(L: Vector, row: int, U: Vector, base: int, width: int, count: int) -> None:
+    """Divide the first entries of a row by the unit triangle of U."""
+    for k in range(1, count):
+        total = 0.0
+        for c in span(0, k):
+            total += L[_u(row) + c] * U[_u(base + k * width) + c]
+        L[_u(row + k)] -= total
+
+
+@borrowing_helper
+def _divide(
+    panel: Panel,
+    first: int,
+    below: int,
+    order: Indices,
+    factors: Factors,
+    values: Any,
+    cancelled: Vector,
+    dtrsm: int,
+) -> None:
+    """Row by row, by the triangle above it and then by the pivots, which this finds."""
+    (base, width, _), (L, U, pivots, inverses, signs), (_, _, free, is_symmetric) = (
+        panel,
+        factors,
+        values,
+    )
+    by_blas = below * width * width >= 4 * _WORTH_BLAS and width > 4
+    for a in range(width + below * (width > 1)):
+        row, reach = base + a * width, min(a, width)
+        if by_blas and a == width:
+            divide_by_triangle(dtrsm, L[row:], U[base:], below, width)
+            if not is_symmetric:
+                divide_by_triangle(dtrsm, U[row:], L[base:], below, width)
+        if reach > 1 and not (by_blas and a >= width):
+            _forward(L, row, U, base, width, reach)
+            _forward(U, row, L, base, width, 0 if is_symmetric else reach)
+        taken = size = 0.0
+        for c in span(0, reach if a < width else 0):
+            term = L[_u(row) + c] * inverses[_u(first) + c] * U[_u(row) + c]
+            taken, size = taken + term, size + abs(term)
+        for c in span(0, reach):
+            L[_u(row) + c] *= inverses[_u(first) + c]
+        for c in span(0, 0 if is_symmetric else reach):
+            U[_u(row) + c] *= inverses[_u(first) + c]
+        if a < width:
+            j, k = _u(order[_u(first + a)]), _u(first + a)
+            # A pivot below the rounding of its sum is noise, and only that could turn its sign.
+            pivot, noise = signs[j] * (L[_u(row + a)] - taken), 1e-15 * (cancelled[_u(a)] + size)
+            pivot = signs[j] * (pivot if pivot > noise else max(abs(pivot), 1e3 * noise))
+            pivots[k], inverses[k] = (pivot, 1.0 / pivot) if free[j] else (0.0, 0.0)
+    if width == 1:
+        inverse = inverses[_u(first)]
+        for k in span(base + 1, base + 1 + below):
+            L[k], U[k] = L[k] * inverse, U[k] * inverse
+
+
+@borrowing_helper
+def _supernodes(
+    low: int,
+    high: int,
+    chosen: Flags,
+    pattern: Pattern,
+    factors: Factors,
+    updates: Any,
+    graph: Any,
+    values: Any,
+    local: Indices,
+    scratch: Any,
+    blas: Any,
+) -> None:
+    (firsts, offsets, row_starts, rows, order), (L, U, pivots, _, _) = pattern, factors
+    (update_starts, sources), is_symmetric, cancelled, one = updates, values[3], scratch[2], _u(1)
+    for s in span(low, high):
+        if not chosen[s]:
             continue
-        top = n  # reach[top:] lists the row's pattern, children before parents
-        for p in range(indptr[k], indptr[k + 1]):
-            i = indices[p]
-            if not free[i]:
-                continue
-            dense[i, 0], dense[i, 1] = lower[p], upper[p]
-            depth = 0
-            while visited[i] != k:
-                reach[depth], visited[i] = i, k
-                depth += 1
-                i = parent[i]
-            for j in range(depth):
-                reach[top - 1 - j] = reach[depth - 1 - j]
-            top -= depth
-        pivot, cancelled = pivots[k], 0.0
-        for t in span(top, n):
-            c = np.uint32(reach[t])
-            left, right = dense[c, 0], dense[c, 1]
-            if left == 0.0 and right == 0.0:
-                continue
-            dense[c, 0] = dense[c, 1] = 0.0
-            for q in span(starts[c], ends[c]):
-                r = np.uint32(rows[q])
-                dense[r, 0] -= left * U[q]
-                dense[r, 1] -= L[q] * right
-            end = np.uint32(ends[c])
-            rows[end], L[end], U[end] = k, left / pivots[c], right / pivots[c]
-            ends[c] += 1
-            pivot -= L[end] * right
-            cancelled += abs(L[end] * right)
-        # A pivot below the rounding of its own sum is noise, and only that could make it negative.
-        noise = 1e-15 * cancelled
-        pivots[k] = pivot if pivot > noise else max(abs(pivot), 1e3 * noise)
+        first, base = np.int64(firsts[s]), offsets[s]
+        width, below = firsts[s + one] - first, row_starts[s + one] - np.int64(row_starts[s])
+        for k in span(base, offsets[s + one]):
+            L[k] = U[k] = 0.0
+        for k in range(width):
+            local[_u(first + k)], cancelled[_u(k)] = k, 0.0
+        for k in range(below):
+            local[_u(rows[_u(row_starts[s] + k)])] = width + k
+        panel = base, width, local
+        _load(panel, first, order, factors, graph, values)
+        for e in span(update_starts[s], update_starts[s + one]):
+            d, p, q = _u(sources[e, 0]), np.int64(sources[e, 1]), np.int64(sources[e, 2])
+            w = firsts[d + one] - np.int64(firsts[d])
+            source = offsets[d] + (w + p - row_starts[d]) * w
+            update = p, q, np.int64(row_starts[d + one]), np.int64(firsts[d]), w, source
+            for side in range(1 if is_symmetric else 2):
+                left, right = (U, L) if side else (L, U)
+                if w == 1:
+                    _update_by_column(
+                        left, right, pivots[_u(firsts[d])], rows, panel, update, cancelled
+                    )
+                else:
+                    _update(left, right, pivots, rows, panel, update, scratch, blas[0])
+        _divide(panel, first, below, order, factors, values, cancelled, blas[1])
 
 
-@jit
-def substitute(
-    x: Vector, pivots: Vector, starts: Indices, ends: Indices, rows: Indices, L: Vector, U: Vector
-) -> None:
-    """Overwrite ``x`` with the solution of ``L D U solution = x``."""
-    for c in range(len(x)):
-        value = x[c]
-        for q in span(starts[c], ends[c]):
-            x[np.uint32(rows[q])] -= L[q] * value
-    for c in range(len(x) - 1, -1, -1):
-        value = x[c] / pivots[c]
-        for q in span(starts[c], ends[c]):
-            value -= U[q] * x[np.uint32(rows[q])]
-        x[c] = value
+@tasks
+def factorise(
+    start: int, stop: int, begins: Indices, ends: Indices, chosen: Flags,
+    firsts: Indices, offsets: Any, row_starts: Indices, rows: Indices, order: Indices,
+    L: Vector, U: Vector, pivots: Vector, inverses: Vector, signs: Vector,
+    update_starts: Indices, sources: Indices,
+    starts: Indices, neighbours: Indices, across: Indices, down: Indices, on_diagonal: Indices,
+    place: Indices,
+    data: Vector, diagonal: Vector, free: Flags, is_symmetric: bool,
+    dgemm: int, dtrsm: int,
+) -> None:  # fmt: skip
+    """The ``chosen`` supernodes of the ranges ``begins[k]:ends[k]``, each from its descendants.
+
+    The arguments come flat, a group to a line, since threads cannot take tuples.
+    """
+    widest = 1
+    for s in span(0, len(firsts) - 1):
+        widest = max(widest, firsts[s + _u(1)] - firsts[s])
+    _supernodes(
+        begins[start],
+        ends[stop - 1],
+        chosen,
+        (firsts, offsets, row_starts, rows, order),
+        (L, U, pivots, inverses, signs),
+        (update_starts, sources),
+        (starts, neighbours, across, down, on_diagonal, place),
+        (data, diagonal, free, is_symmetric),
+        np.empty(len(order), np.int32),
+        (np.empty(widest * widest), np.empty(_CHUNK * widest), np.empty(widest)),
+        (dgemm, dtrsm),
+    )
 
 
 @jit

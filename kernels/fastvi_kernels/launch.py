@@ -139,3 +139,10 @@ def kernel(
         return launch
 
     return decorate
+
+
+def tasks(source: Compiled) -> Compiled:
+    """A kernel over a few large, independent items: it is sharded whenever there are two."""
+    launch = kernel(cost=THREADED_WORK // 2, reorder=True)(source)
+    del launch.__dict__["twin"]  # which marks the kernels over plain vectors
+    return launch

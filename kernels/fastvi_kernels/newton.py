@@ -110,3 +110,44 @@ def barrier_step(
                 slack_steps[side, i], dual_steps[side, i] = ds, dz
                 steepest = max(steepest, max(-ds / s, -dz / z))
     return 1.0 / steepest
+
+
+@jit
+def products_after(
+    slacks: Vector, duals: Vector, ds: Vector, dz: Vector, length: float, keep: bool
+) -> float:
+    """The sum of the products after a step of this length, which with ``keep`` is taken."""
+    total = 0.0
+    for i in range(len(slacks)):
+        s, z = slacks[i] + length * ds[i], duals[i] + length * dz[i]
+        total += s * z
+        if keep:
+            slacks[i], duals[i] = s, z
+    return total
+
+
+@jit
+def weighted_residual(
+    w: Vector, Q: Vector, bounds: Vector, w_units: Vector, Q_units: Vector, n: int
+) -> float:
+    """The natural residual on the bounds, with ``w`` and ``Q`` multiplied by their units."""
+    worst = 0.0
+    for i in range(len(w)):
+        value, unit, force = (
+            (w[i], w_units[i], Q[i] * Q_units[i])
+            if i < n
+            else (Q[i], Q_units[i], w[i] * w_units[i])
+        )
+        entry = abs(clamp(force, unit * (value - bounds[1, i]), unit * (value - bounds[0, i])))
+        worst = max(worst, entry if entry == entry else np.inf)
+    return worst
+
+
+@jit
+def barrier_targets(
+    wanted: Vector, mu: float, share: float, slack_steps: Vector, dual_steps: Vector
+) -> None:
+    """Mehrotra's: products of ``mu``, less a share of the last step's second-order term."""
+    for side in range(2):
+        for i in range(wanted.shape[1]):
+            wanted[side, i] = mu - share * slack_steps[side, i] * dual_steps[side, i]

@@ -1,95 +1,84 @@
 """An approximate minimum degree ordering that gives up when the factorisation would be too dear.
 
-It follows the quotient graph and the degree bound of Amestoy, Davis and Duff, without
-supervariables. An eliminated node becomes an *element*: the clique of its neighbours.
+It follows Amestoy, Davis and Duff. An eliminated node becomes an *element*: the clique of its
+neighbours. Nodes with the same neighbours merge into one, whose *weight* counts them.
 """
 
 import numpy as np
 
 from .compilation import jit
-from .scalars import Indices, helper
+from .scalars import Flags, Indices
 
 _VARIABLE, _ELEMENT, _GONE = 0, 1, 2
 
 
-@helper
-def _link(i: int, degree: int, head: Indices, after: Indices, before: Indices) -> None:
-    after[i], before[i] = head[degree], -1
-    if head[degree] >= 0:
-        before[head[degree]] = i
-    head[degree] = i
-
-
-@helper
-def _unlink(i: int, degree: int, head: Indices, after: Indices, before: Indices) -> None:
-    if before[i] >= 0:
-        after[before[i]] = after[i]
-    else:
-        head[degree] = after[i]
-    if after[i] >= 0:
-        before[after[i]] = before[i]
-
-
 @jit
 def minimum_degree(
-    order: Indices, indptr: Indices, pool: Indices, scratch: Indices, budget: float
-) -> float:
-    """Fill ``order``; return the sum of squared column counts, or inf once it passes ``budget``.
-
-    ``pool`` starts with the neighbours, as ``indptr`` divides them, of a symmetric graph without
-    loops, and is at least twice that long, plus n. ``scratch`` is zeros of shape (10, n + 1).
-    """
-    n = len(order)
-    first, length, degree, state = scratch[0], scratch[1], scratch[2], scratch[3]
-    head, after, before = scratch[4], scratch[5], scratch[6]
-    member, seen, outside = scratch[7], scratch[8], scratch[9]
+    order: Indices, aside: Flags, starts: Indices, neighbours: Indices, budget: float
+) -> bool:
+    """Order the nodes that are not ``aside``. False once squared column counts pass ``budget``."""
+    n, last, edges = len(aside), len(order), starts[len(aside)]
+    pool, scratch = np.empty(3 * (np.int64(edges) + n), np.int32), np.zeros((15, n + 1), np.int32)
+    first, length, degree, state, weight = (
+        scratch[0],
+        scratch[1],
+        scratch[2],
+        scratch[3],
+        scratch[4],
+    )
+    head, after, before, member, seen = scratch[5], scratch[6], scratch[7], scratch[8], scratch[9]
+    outside, merged, tail, bucket, pivots = (
+        scratch[10],
+        scratch[11],
+        scratch[12],
+        scratch[13],
+        scratch[14],
+    )
+    for k in range(edges):
+        pool[k] = neighbours[k]
     for i in range(n + 1):
-        head[i] = -1
-    # Nearly full rows would make every step slow, and belong last in any case.
-    last = n
+        head[i] = bucket[i] = merged[i] = -1
     for i in range(n):
-        first[i], length[i] = indptr[i], indptr[i + 1] - indptr[i]
-        degree[i] = length[i]
-        if length[i] > 16 + 10 * n**0.5:
-            last -= 1
-            order[last], state[i] = i, _GONE
-        else:
-            _link(i, degree[i], head, after, before)
-    full = n - last
-    cost, lowest, free = full**3 / 3.0, 0, np.int64(indptr[n])
-    for step in range(last):
+        first[i], length[i], weight[i], tail[i] = starts[i], starts[i + 1] - starts[i], 1, i
+        degree[i], state[i] = length[i], _GONE if aside[i] else _VARIABLE
+        if not aside[i]:
+            after[i], before[i] = head[degree[i]], -1
+            before[head[degree[i]]], head[degree[i]] = i, i
+    cost, lowest, free, placed, stamp, mark = 0.0, 0, np.int64(edges), 0, 0, n + 1
+    while placed < last:
         while head[lowest] < 0:
             lowest += 1
         pivot = head[lowest]
-        _unlink(pivot, lowest, head, after, before)
-        order[step], stamp = pivot, step + 1
+        head[lowest], before[after[pivot]] = after[pivot], -1  # index -1 is a spare entry
+        pivots[stamp], stamp = pivot, stamp + 1
         if free + n > len(pool):  # move the live elements down over the dead ones
-            free = np.int64(indptr[n])
-            for earlier in range(step):
-                e = order[earlier]
+            free = np.int64(edges)
+            for earlier in range(stamp - 1):
+                e = pivots[earlier]
                 if state[e] == _ELEMENT:
                     for k in range(length[e]):
                         pool[free + k] = pool[first[e] + k]
-                    first[e] = free
-                    free += length[e]
+                    first[e], free = free, free + length[e]
 
         # The new element joins the pivot's variables and those of its elements, which it absorbs.
-        begin, member[pivot] = free, stamp
+        begin, member[pivot], size = free, stamp, 0
         for k in range(first[pivot], first[pivot] + length[pivot]):
             e = pool[k]
             low, high = (first[e], first[e] + length[e]) if state[e] == _ELEMENT else (k, k + 1)
             for j in range(low, high):
                 i = pool[j]
                 if state[i] == _VARIABLE and member[i] != stamp:
-                    member[i], pool[free] = stamp, i
-                    free += 1
+                    member[i], pool[free], free, size = stamp, i, free + 1, size + weight[i]
+                    before[after[i]] = before[i]
+                    if before[i] >= 0:
+                        after[before[i]] = after[i]
+                    else:
+                        head[degree[i]] = after[i]
             if state[e] == _ELEMENT:
                 state[e] = _GONE
-        size = free - begin
-        first[pivot], length[pivot], state[pivot] = begin, size, _ELEMENT
-        cost += float(size + full) ** 2
+        state[pivot] = _ELEMENT
         if cost + size**3 / 3.0 > budget:  # the clique has yet to be eliminated
-            return np.inf
+            return False
 
         # How much of each neighbouring element lies outside the new one.
         for k in range(begin, free):
@@ -97,14 +86,13 @@ def minimum_degree(
             for j in range(first[i], first[i] + length[i]):
                 e = pool[j]
                 if state[e] == _ELEMENT and e != pivot:
-                    if seen[e] != stamp:
-                        seen[e], outside[e] = stamp, length[e]
-                    outside[e] -= 1
+                    outside[e] = (outside[e] if seen[e] == stamp else degree[e]) - weight[i]
+                    seen[e] = stamp
 
         # Prune each member's list, which frees a place for the new element, and bound its degree.
         for k in range(begin, free):
             i = pool[k]
-            kept, bound = first[i], size - 1
+            kept, bound, key = first[i], 0, 0
             for j in range(first[i], first[i] + length[i]):
                 e = pool[j]
                 if state[e] == _GONE or member[e] == stamp:
@@ -112,13 +100,48 @@ def minimum_degree(
                 if state[e] == _ELEMENT and outside[e] == 0:
                     state[e] = _GONE
                     continue
-                bound += outside[e] if state[e] == _ELEMENT else 1
-                pool[kept] = e
-                kept += 1
-            pool[kept] = pivot
-            length[i] = kept + 1 - first[i]
-            _unlink(i, degree[i], head, after, before)
-            degree[i] = min(bound, degree[i] + size - 1, last - stamp - 1)
-            _link(i, degree[i], head, after, before)
-            lowest = min(lowest, degree[i])
-    return cost
+                bound += outside[e] if state[e] == _ELEMENT else weight[e]
+                pool[kept], kept, key = e, kept + 1, key + e
+            if kept == first[i]:  # it has no other neighbours, so it goes with the pivot
+                size, state[i], weight[pivot] = size - weight[i], _GONE, weight[pivot] + weight[i]
+                merged[tail[pivot]], tail[pivot] = i, tail[i]
+                continue
+            pool[kept], length[i], degree[i] = pivot, kept + 1 - first[i], min(degree[i], bound)
+            key %= n
+            before[i], after[i], bucket[key] = key, bucket[key], i
+
+        # Merge the members whose lists are equal. Their sums have brought them into one bucket.
+        for k in range(begin, free):
+            i = pool[k]
+            if state[i] == _VARIABLE:
+                key = before[i]
+                i, bucket[key] = bucket[key], -1
+                while i >= 0 and after[i] >= 0:
+                    mark, other = n + 1 if mark == 2**31 - 1 else mark + 1, after[i]
+                    for j in range(first[i], first[i] + length[i] * (state[i] == _VARIABLE)):
+                        seen[pool[j]] = mark
+                    while other >= 0 and state[i] == _VARIABLE:
+                        j, end = first[other], first[other] + length[other]
+                        if state[other] == _VARIABLE and length[other] == length[i]:
+                            while j < end and seen[pool[j]] == mark:
+                                j += 1
+                        if j == end:
+                            state[other], weight[i] = _GONE, weight[i] + weight[other]
+                            merged[tail[i]], tail[i] = other, tail[other]
+                        other = after[other]
+                    i = after[i]
+
+        i = pivot
+        while i >= 0:
+            order[placed], placed, i = i, placed + 1, merged[i]
+        cost += weight[pivot] * (size + weight[pivot] / 2.0) ** 2
+        end, free = free, begin
+        for k in range(begin, end):
+            i = pool[k]
+            if state[i] == _VARIABLE:
+                degree[i] = d = min(degree[i] + size, last - placed) - weight[i]
+                after[i], before[i] = head[d], -1
+                before[head[d]], head[d] = i, i
+                pool[free], free, lowest = i, free + 1, min(lowest, d)
+        first[pivot], length[pivot], degree[pivot] = begin, free - begin, size
+    return True

@@ -17,6 +17,10 @@ Entries: TypeAlias = float | Vector  # one value for all entries saves a pass ov
 helper: Callable[[Callable[..., Any]], Callable[..., Any]] = register_jitable(
     error_model="numpy", fastmath={"contract", "nsz"}
 )
+# For helpers that take many arrays and allocate none, so need not count references.
+borrowing_helper: Callable[[Callable[..., Any]], Callable[..., Any]] = register_jitable(
+    error_model="numpy", fastmath={"contract", "nsz", "reassoc"}, _nrt=False, forceinline=True
+)
 
 
 def at(entries: Entries, i: Any) -> Any:

@@ -106,3 +106,34 @@ def row_maxima(out: Vector, indptr: Indices, data: Vector) -> None:
         for k in span(indptr[i], indptr[i + 1]):
             top = max(top, abs(data[k]))
         out[i] = top
+
+
+@jit
+def append_rows(
+    ends: Indices,
+    new_indices: Indices,
+    new_data: Vector,
+    indptr: Indices,
+    indices: Indices,
+    data: Vector,
+    left: int,
+) -> None:
+    """Copy each row to its place in ``ends``, which moves on. Columns shift by ``left``."""
+    for i in range(len(indptr) - 1):
+        place = np.uint64(ends[i])
+        for k in span(indptr[i], indptr[i + 1]):
+            new_indices[place], new_data[place] = indices[k] + left, data[k]
+            place += np.uint64(1)
+        ends[i] = place
+
+
+@jit
+def compress(indptr: Indices, indices: Indices, data: Vector, array: Vector) -> None:
+    """The nonzero entries of a dense matrix."""
+    count = 0
+    for i in range(len(array)):
+        indptr[i] = count
+        for j in range(array.shape[1]):
+            if array[i, j]:
+                indices[count], data[count], count = j, array[i, j], count + 1
+    indptr[len(array)] = count

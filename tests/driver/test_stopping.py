@@ -124,3 +124,18 @@ def test_differenced_costs_in_any_units(unit, money):
         return vi.Player(vi.NonNegative(1), cost=cost)
 
     assert_solved(vi.solve_game([firm(0), firm(1)], x0=unit), [3 * unit] * 2, atol=1e-4 * unit)
+
+
+def test_a_loose_box_gives_no_size_to_a_start_at_zero():
+    assert_solved(vi.solve_qp(np.eye(2), [-1e-7, -1e-7], lb=0, ub=1), [1e-7, 1e-7], atol=1e-11)
+    stiff = vi.Problem(vi.Affine(1e4, [-1, 0.5]), vi.Box(-0.5, 0.5))
+    assert_solved(vi.solve(stiff, rtol=1e-3), [1e-4, -5e-5], atol=1e-7)
+
+
+def test_a_solution_at_zero_can_be_solved_again_and_again():
+    solver = vi.Solver(
+        vi.Problem(vi.Affine([[2, 1], [1, 3]], 0), vi.Reals(2), constant=0), rtol=1e-4, x0=[1, 2]
+    )
+    counts = [solver.solve().nit for _ in range(20)]
+    assert counts[0] and not any(counts[2:])
+    assert vi.solve_qp(np.eye(2), [0, 0], lb=1e-300, rtol=1e-4).success

@@ -1,0 +1,186 @@
+"""What a sparse factorisation settles from the pattern alone: its order, fill and cost."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from fastvi_kernels import graph, symbolic
+from fastvi_kernels.dissection import nested_dissection
+from fastvi_kernels.factors import Pattern
+from fastvi_kernels.ordering import minimum_degree
+from fastvi_kernels.scalars import Flags, Indices, Vector
+
+from .matrices import Sparse
+
+MAX_FILL = 2 * 10**8  # entries of L: 1.6 GB, and as much again for U
+_PER_WORK = 8.0  # multiplications by BLAS in the time of one entry of a sparse product
+_WORTH_DISSECTING = 400  # multiplications for each entry of the matrix
+_LARGE = 200_000  # unknowns, from which a mesh is not worth a second ordering
+_MESH = 40  # times n^1.5: the multiplications of a good dissection in the plane
+_WORTH_THREADS, _TASKS = 1e8, 8
+
+
+class Graph(NamedTuple):
+    """See ``fastvi_kernels.graph.symmetrise``."""
+
+    starts: Indices
+    neighbours: Indices
+    across: Indices
+    down: Indices
+    diagonal: Indices
+
+    @staticmethod
+    def of(K: Sparse) -> "Graph":
+        n = K.shape[0]
+        starts, edges, diagonal = (
+            np.empty(n + 1, np.int32),
+            np.empty((3, 2 * K.work), np.int32),
+            np.empty(n, np.int32),
+        )
+        graph.symmetrise(starts, *edges, diagonal, K.indptr, K.indices)
+        return Graph(starts, edges[0], edges[1], edges[2], diagonal)
+
+    def signs(self, K: Sparse) -> Vector | None:
+        """For the rows, which make K symmetric."""
+        signs = np.zeros(K.shape[0])
+        return signs if graph.find_signs(signs, *self[:4], K.data) else None
+
+
+class Tree(NamedTuple):
+    """An order's elimination tree. ``counts`` are the entries below each pivot."""
+
+    squares: float
+    order: Indices
+    parent: Indices
+    counts: Indices
+
+
+class Schedule(NamedTuple):
+    """Ranges of supernodes, whose ``chosen`` ones can be factorised side by side."""
+
+    begins: Indices
+    ends: Indices
+    chosen: Flags
+
+
+def _best_tree(edges: Graph, multiplications: float) -> Tree | None:
+    n, best = len(edges.diagonal), None
+    tail, aside = np.empty(n, np.int32), np.empty(n, bool)
+    left, rest = graph.set_aside_full_rows(tail, aside, *edges[:2])
+    orderings = (
+        (nested_dissection, minimum_degree) if n >= _LARGE else (minimum_degree, nested_dissection)
+    )
+    for ordering in orderings if rest**3 / 3 <= multiplications else ():
+        order, (parent, counts) = tail.copy(), np.empty((2, n), np.int32)
+        if ordering(order[:left], aside, *edges[:2], float(multiplications)):
+            most = min(MAX_FILL, math.sqrt(n * multiplications))
+            squares = symbolic.count_columns(order, parent, counts, *edges[:2], float(most))
+            if squares <= multiplications:
+                best, multiplications = Tree(squares, order, parent, counts), squares
+        if multiplications <= (
+            _MESH * n**1.5 if best and n >= _LARGE else _WORTH_DISSECTING * (n + edges.starts[n])
+        ):
+            break
+    return best
+
+
+class Analysis:
+    """``cost`` is that of one factorisation, in the unit of ``Matrix.work``."""
+
+    def __init__(self, K: Sparse, edges: Graph, tree: Tree, sides: int) -> None:
+        self.graph, self._tree, self._of = edges, tree, (K.indptr, K.indices)
+        self.fill = int(tree.counts.sum(dtype=np.int64))
+        self.cost = (
+            sides * (tree.squares / 2 / _PER_WORK + 14.0 * self.fill)
+            + 150.0 * len(tree.order)
+            + 3.0 * K.work
+        )
+
+    @staticmethod
+    def within(K: Sparse, budget: float) -> "Analysis | None":
+        if 6 * K.work + 3 * K.shape[0] >= 2**31:
+            return None
+        edges = Graph.of(K)
+        sides = 2 if edges.signs(K) is None else 1
+        tree = _best_tree(edges, 2 * _PER_WORK * budget / sides)
+        return Analysis(K, edges, tree, sides) if tree else None
+
+    def fits(self, K: Sparse) -> bool:
+        return all(map(np.array_equal, self._of, (K.indptr, K.indices)))
+
+    @cached_property
+    def supernodes(self) -> "Supernodes":
+        return Supernodes(self.graph, self._tree)
+
+
+def _starts(lengths: np.ndarray, dtype: type = np.int32) -> np.ndarray:
+    starts: np.ndarray = np.zeros(len(lengths) + 1, dtype)
+    np.cumsum(lengths, out=starts[1:])
+    return starts
+
+
+class Supernodes:
+    """The arrays that ``fastvi_kernels.factors`` works from."""
+
+    def __init__(self, edges: Graph, tree: Tree) -> None:
+        n, order = len(tree.order), tree.order
+        firsts, owner, place = (
+            np.empty(n + 1, np.int32),
+            np.empty(n, np.int32),
+            np.empty(n, np.int32),
+        )
+        count = symbolic.find_supernodes(firsts, owner, tree.parent, tree.counts)
+        firsts, place[order] = firsts[: count + 1], np.arange(n)
+        structure = firsts, owner, tree.parent, order, place, edges.starts, edges.neighbours
+        symbolic.list_rows(heights := np.zeros(count, np.int32), np.empty(0, np.int32), *structure)
+        row_starts, widths = _starts(heights), np.diff(firsts).astype(np.int64)
+        symbolic.list_rows(
+            row_starts[:-1].copy(), rows := np.empty(row_starts[-1], np.int32), *structure
+        )
+        self.pattern: Pattern = (
+            firsts,
+            _starts(widths * (widths + heights), np.int64),
+            row_starts,
+            rows,
+            order,
+        )
+        self.graph = *edges, place
+
+        lengths, work = (
+            np.zeros(count, np.int32),
+            (widths * widths * (widths + heights)).astype(float),
+        )
+        symbolic.list_updates(
+            lengths, np.empty((0, 3), np.int32), work, row_starts, rows, firsts, owner
+        )
+        self.update_starts = _starts(lengths)
+        self.updates = np.empty((self.update_starts[-1], 3), np.int32)
+        symbolic.list_updates(
+            self.update_starts[:-1].copy(), self.updates, work, row_starts, rows, firsts, owner
+        )
+
+        self.heaviest = float(work.max())
+        self.subtrees: Schedule | None = None
+        self.top = Schedule(
+            np.zeros(1, np.int32), np.full(1, count, np.int32), np.ones(count, bool)
+        )
+        if work.sum() > _WORTH_THREADS:
+            self._split(work, owner)
+
+    def _split(self, work: Vector, owner: Indices) -> None:
+        """Light subtrees go to tasks of equal work. The rest is left to BLAS's threads."""
+        _, _, row_starts, rows, _ = self.pattern
+        symbolic.sum_subtrees(subtrees := work.copy(), row_starts, rows, owner)
+        is_top, has_parent = subtrees > work.sum() / _TASKS, np.diff(row_starts) > 0
+        is_root = ~has_parent
+        is_root[has_parent] = is_top[owner[rows[row_starts[:-1][has_parent]]]]
+        # A task may end only after a whole subtree.
+        done, ends = np.cumsum(work * ~is_top), np.flatnonzero(is_root)
+        shares = done[-1] * np.arange(1, _TASKS) / _TASKS
+        cuts = ends[np.abs(done[ends] - shares[:, None]).argmin(axis=1)] + 1
+        edges = np.r_[0, cuts, len(work)].astype(np.int32)
+        self.subtrees, self.top = (
+            Schedule(edges[:-1], edges[1:], ~is_top),
+            self.top._replace(chosen=is_top),
+        )
