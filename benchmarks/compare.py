@@ -48,17 +48,26 @@ def _attempts(
         if case.residual(answer) <= 1e-6:
             report(seconds)
             return report(
-                min(seconds, best_time(partial(run, accuracy), 1) if seconds < 2 else limit)
+                min(seconds, best_time(partial(run, accuracy), 0.1) if seconds < 0.3 else limit)
             )
     return report(FAILED)
 
 
-def measure(name: str, n: int, limit: float, siconos: str | None) -> Times:
+def measure(
+    name: str, n: int, seed: int, limit: float, siconos: str | None, slow: set[str]
+) -> Times:
+    """Solvers join ``slow`` when they reach the limit, and count at it from then on."""
     if name in WORKLOADS:
-        case = formulations.affine_case(work := WORKLOADS[name](n))
+        case = formulations.affine_case(work := WORKLOADS[name](n, seed))
     else:
-        case = getattr(formulations, f"{name}_case")(n)
-    times = {s: isolated(partial(_attempts, case, s, limit), limit) for s in case.solvers}
+        case = getattr(formulations, f"{name}_case")(n, seed)
+    times = {
+        s: limit
+        if s in slow
+        else isolated(partial(_attempts, case, s, limit), 60 if s == "fastvi" else limit)
+        for s in case.solvers
+    }
+    slow |= {s for s, seconds in times.items() if seconds == limit and s != "fastvi"}
     if name in WORKLOADS and siconos and (found := formulations.siconos_time(work, siconos, limit)):
         times["Siconos"] = found
     return times
@@ -108,6 +117,7 @@ def main() -> None:
     parser.add_argument("problems", nargs="*", help=f"some of {', '.join(SIZES)}, or bccd16")
     parser.add_argument("--limit", type=float, default=25.0, help="seconds for one solve")
     parser.add_argument("--largest", type=int, default=10_000, help="leave out larger sizes")
+    parser.add_argument("--seeds", type=int, default=3, help="each time is the median over these")
     parser.add_argument("--plot", default="peers.png")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
@@ -115,8 +125,12 @@ def main() -> None:
     siconos, limit, table = formulations.find_siconos(), options.limit, {}
     header("Problem", "n", *COLUMNS, "Best pip peer ÷ fastvi", "Best of the first three ÷ fastvi")
     for name in chosen(SIZES, options.problems):
+        slow = set[str]()
         for n in (size for size in SIZES[name] if size <= options.largest):
-            table[name, n] = times = measure(name, n, limit, siconos)
+            runs = [measure(name, n, seed, limit, siconos, slow) for seed in range(options.seeds)]
+            table[name, n] = times = {
+                s: float(np.median([r.get(s, FAILED) for r in runs])) for s in runs[0]
+            }
             ratios = (_ratio(times, peers, limit) for peers in (PIP_PEERS, GENERAL))
             row(name, n, *(_cell(times.get(solver), limit) for solver in COLUMNS), *ratios)
     if any(name in WORKLOADS for name, _ in table):

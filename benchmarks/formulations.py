@@ -122,9 +122,9 @@ def find_siconos() -> str | None:
     return None
 
 
-def two_balls_case(n: int) -> Case:
+def two_balls_case(n: int, seed: int) -> Case:
     """The conic solvers get the smaller form, in ``x`` alone."""
-    c, b = np.random.default_rng(0).uniform(0, 2, n), np.full(n, 10.0)
+    c, b = np.random.default_rng(seed).uniform(0, 2, n), np.full(n, 10.0)
     radii, cone = np.array([5.0, 6.0]) * n**0.5, sp.eye_array(n + 1, n, k=-1)
     A, offsets = sp.csc_matrix(sp.vstack([-cone, cone])), np.r_[radii[0], 0 * b, radii[1], b]
 
@@ -150,9 +150,9 @@ def two_balls_case(n: int) -> Case:
     return Case(solvers | {"SCS": lambda: by_scs, "Clarabel": lambda: by_clarabel}, residual)
 
 
-def correlation_case(n: int) -> Case:
+def correlation_case(n: int, seed: int) -> Case:
     """A matrix passes when it is feasible, and at the least distance, to within 1e-6."""
-    C = np.triu(np.random.default_rng(0).uniform(-1, 1, (n, n)), 1)
+    C = np.triu(np.random.default_rng(seed).uniform(-1, 1, (n, n)), 1)
     C = C + C.T + np.eye(n)
     least = vi.nearest_correlation(C, tol=1e-11).fun
 

@@ -10,11 +10,12 @@ import tracemalloc
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numba
 import numpy as np
+import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 from threadpoolctl import ThreadpoolController
 
@@ -22,7 +23,7 @@ import fastvi as vi
 from fastvi._linalg.assembly import as_matrix
 from fastvi._linalg.factorisation import plan
 from fastvi._methods.anderson import MEMORY
-from fastvi._workloads import cournot, dense_lcp, obstacle
+from fastvi._workloads import cournot, dense_lcp
 
 from .harness import best_time, chosen, duration, header, row
 from .numpy_methods import ITERATIONS, Pair
@@ -165,15 +166,36 @@ def vectorisation() -> None:
     print(f"\n{len(found[True])} kernels use vector instructions. Not: {', '.join(found[False])}.")
 
 
+def _grid(side: int, dimensions: int) -> Any:
+    line = sp.diags_array([-1.1, 2.1, -1.0], offsets=[-1, 0, 1], shape=(side, side))
+    return sp.csr_array(reduce(sp.kronsum, [line] * dimensions))
+
+
 def factorisation() -> None:
-    header("Refactorising", "Ours", "SuperLU, same ordering")
-    for n in (10**3, 10**4, 10**5):
-        M = obstacle(n).M
-        system, size = plan(as_matrix(M, "M"), np.inf), M.shape[0]
-        permuted = M[system._order][:, system._order].tocsc()
-        theirs = partial(splu, permuted, "NATURAL", 0.0, options={"SymmetricMode": True})
-        ours = partial(system.factor, np.zeros(size), np.ones(size, bool))
-        row(f"`obstacle({n})`", *map(duration, _interleaved(ours, theirs)))
+    """PARDISO is phase 22 of pypardiso's solver, which is the numbers alone, as ours is."""
+    from pypardiso import PyPardisoSolver
+
+    header("Refactorising", "Ours", "PARDISO", "PARDISO ÷ ours", "SuperLU, our ordering")
+    for name, M in (("316² grid", _grid(316, 2)), ("32³ grid", _grid(32, 3))):
+        system, size, peer = plan(as_matrix(M, "M"), np.inf), M.shape[0], PyPardisoSolver()
+        order, rows = system.analysis.supernodes.pattern[-1], sp.csr_matrix(M)
+        peer.factorize(rows)
+        peer.set_phase(22)
+        times = [
+            best_time(call, 1.5)
+            for call in (
+                partial(system.factor, np.zeros(size), np.ones(size, bool)),
+                partial(peer._call_pardiso, rows, np.zeros((size, 1))),
+                partial(
+                    splu,
+                    M[order][:, order].tocsc(),
+                    "NATURAL",
+                    0.0,
+                    options={"SymmetricMode": True},
+                ),
+            )
+        ]
+        row(name, *map(duration, times[:2]), f"{times[1] / times[0]:.2f}", duration(times[2]))
 
 
 PARTS = {

@@ -2,6 +2,7 @@ import fastvi as vi
 from fastvi._workloads import WORKLOADS, supply_chain
 
 from .cases import METHODS, SIZES, grid_network
+from .field import Denoising, MatrixGame, electricity, mpc
 
 
 class _Solves:
@@ -46,6 +47,27 @@ class Workloads(_Solves):
             raise NotImplementedError  # how asv skips: the matrix alone takes a minute to make
         self.problem = WORKLOADS[name](n).problem()
         self._solve()
+
+
+class Field:
+    """Small instances of users' families."""
+
+    params = (("electricity", "mpc", "matrix_game", "denoising"),)
+    param_names = ("family",)
+    rounds, repeat, timeout = 1, 3, 300
+
+    def setup(self, family: str) -> None:
+        loop = mpc(20, 10)
+        self.solve = {
+            "electricity": electricity(30).solve,
+            "mpc": lambda: loop(lambda qp, last: qp.solve(x0=last))[-1][1],
+            "matrix_game": MatrixGame(200).solve,
+            "denoising": Denoising(32).solve,
+        }[family]
+        self.solve()
+
+    def time_solve(self, family: str) -> None:
+        assert self.solve().success
 
 
 class Traffic:

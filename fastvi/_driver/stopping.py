@@ -15,7 +15,7 @@ from .sizes import Sizes
 
 DEFAULT_TOL = 1e-6
 _BEYOND_DOUBT = 1e-5  # of the relative target: below it, no weights could change the verdict
-_ROUNDING = 2e-14  # of the terms of the residual
+_ROUNDING = 2e-14, 1e-12  # of the terms of the residual: during a solve, and once it has stalled
 _MOST_NOISE = 1e-5  # of the forces: noisier differences prove nothing
 _OPAQUE = 100.0  # times the relative target: what rounding inside a callable may leave
 
@@ -67,10 +67,10 @@ class StoppingTest:
         if residual(*point) == math.inf:
             return None
         sizes, gross = (self._known,) * 2 if self._known else self._sizes.weighted(refresh=True)
-        allowed = Units(*(_ROUNDING * size for size in gross))
+        allowed = Units(*(_ROUNDING[stalled] * size for size in gross))
         if (noise := residual.noise) is not None:
             allowed = allowed._replace(force=allowed.force + 4.0 * self._per_set(noise))
-        self.at_rounding = residual.in_units(allowed) <= 5.0
+        self.at_rounding = residual.in_units(allowed) <= 20.0
         if self._rtol or self._noise(np.maximum(self.tol, _MOST_NOISE * sizes.force)) > 1.0:
             return None
         opaque = stalled and not isinstance(residual.model.F, AffineEvaluator)

@@ -27,7 +27,8 @@ from .matrices import Dense, Diagonal, Matrix, Sparse
 MAX_DENSE = 8000  # unknowns: 0.5 GB a copy
 MAX_COST = 2e10  # about ten seconds, during which Ctrl-C has to wait
 ALWAYS_DENSE = 150
-_BLAS_THREADS = 2e5, 3e7  # multiplications in a supernode, between which they start and do not pay
+_BLAS_THREADS = 1e6, 3e7  # multiplications in a supernode, between which they start and do not pay
+_SURELY_QUICK = 3e6
 _TRUSTED = 1e-2  # of the right-hand side: repeated steps remove an error below this
 
 
@@ -141,7 +142,9 @@ class SparseSystem(System):
         rhs, free = rhs * self.free, self.free
         if self._pivoted is None:
             out = self.solve(rhs)
-            if largest(self.product(out) - rhs) <= _TRUSTED * largest(rhs):
+            # SuperLU cannot be priced, and a large system with signs is most likely only singular.
+            is_risky = self._signs is not None and self.cost > _SURELY_QUICK
+            if is_risky or largest(self.product(out) - rhs) <= _TRUSTED * largest(rhs):
                 return out
             whole = self.K.to_sparse() + sp.diags_array(self.diagonal)
             self._pivoted = superlu(sp.csc_array(whole[free][:, free]))
@@ -165,7 +168,7 @@ def plan(K: Matrix, budget: float, known: Analysis | None = None) -> System | No
     """The cheaper way to factorise ``K``, if it costs at most ``budget`` and fits in memory."""
     if not K.explicit:
         return None
-    size = K.shape[0]
+    size, budget = K.shape[0], min(budget, MAX_COST)
     dense = dense_cost(size) if size <= MAX_DENSE else math.inf
     if size <= ALWAYS_DENSE or (isinstance(K, Dense) and dense <= budget):
         return DenseSystem(K)

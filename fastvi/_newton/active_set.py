@@ -10,16 +10,18 @@ from .._driver.stage import Stages
 from .._linalg.factorisation import System
 from .kkt import KKT, NewtonStage
 
-MOST_STEPS = 40
+_MOST_STEPS = 40
 _PATIENCE = 3  # steps without a new low in the number of changed guesses
 _REFINEMENTS = 3
+# Where steps are dear, many changed guesses must fall fast, or the interior method is quicker.
+_DEAR, _MANY, _CRAWLING = 1e6, 100, 0.8
 
 
 class ActiveSet(NewtonStage):
     name = "active_set"
 
 
-def active_set(kkt: KKT, system: System, w: Vector, tol: float, most: int = MOST_STEPS) -> Stages:
+def active_set(kkt: KKT, system: System, w: Vector, tol: float) -> Stages:
     """The steps may cycle, so they stop as soon as the guesses fail to settle."""
     stage, size = ActiveSet(kkt, w), kkt.size
     targets, free, sides = np.empty(size), np.empty(size, bool), np.full(size, 2, np.int8)
@@ -28,7 +30,7 @@ def active_set(kkt: KKT, system: System, w: Vector, tol: float, most: int = MOST
     arguments = targets, free, sides, w, stage.Q, kkt.lower, kkt.upper, kkt.n
     guess_active(*arguments)
     fewest, waited = size + 1, 0
-    for _ in range(most):
+    for _ in range(_MOST_STEPS):
         if not free.all():
             np.copyto(w, targets, where=~free)
             stage.evaluate()
@@ -40,6 +42,8 @@ def active_set(kkt: KKT, system: System, w: Vector, tol: float, most: int = MOST
             break
         stage.due = changes == 0 or stage.gap <= tol
         yield stage
+        if system.cost > _DEAR and changes > _MANY and changes > _CRAWLING * fewest:
+            break
         fewest, waited = (changes, 0) if changes < fewest else (fewest, waited + 1)
         if waited >= (_PATIENCE if fewest else _REFINEMENTS):
             break

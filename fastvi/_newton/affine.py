@@ -11,18 +11,20 @@ from .._linalg.factorisation import SparseSystem, System, plan, sparse_system
 from .._methods.scaling import Scaling
 from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Point
-from .active_set import MOST_STEPS, active_set
+from .active_set import active_set
 from .interior import interior
 from .kkt import KKT, NewtonStage
 from .pivoting import NoPath, follow_path
 
 _PATH_WORK = 5e9  # a few seconds
+_NEAR_MISS = 1e4
 
 
 class Follower(Protocol):
     """Whoever measures the steps."""
 
     tol: float
+    error: float
     best: Point
 
     @property
@@ -73,21 +75,25 @@ class AffineNewton:
                 self._sparse = system if isinstance(system, SparseSystem) else None
         return self._planned is not None
 
-    def polish(self, follower: Follower, start: Point, most: int = MOST_STEPS) -> Stages:
+    def polish(self, follower: Follower, start: Point) -> Stages:
         """The quick steps, which work from a good start or on a well-behaved problem."""
         assert self._planned
         kkt, system = self._planned
         if not kkt.cones:
-            yield from active_set(kkt, system, kkt.inward(start), follower.tol, most)
+            yield from active_set(kkt, system, kkt.inward(start), follower.tol)
         return None
 
     def cold_start(self, follower: Follower) -> Stages:
         """The steps that are dependable on a monotone problem. They ignore the start."""
         self._sparse = self._sparse or sparse_system(self._kkt.K, math.inf, self._known)
-        if self._sparse:
-            yield from interior(self._kkt, self._sparse, follower.tol)
-        if not follower.success:
-            yield from self.polish(follower, follower.best)
+        for care in (1.0, 1e-3):
+            if self._sparse:
+                yield from interior(self._kkt, self._sparse, follower.tol, care)
+            if not follower.success:
+                yield from self.polish(follower, follower.best)
+            # A near miss is a matter of rounding, which other steps may escape.
+            if follower.success or follower.error > _NEAR_MISS * follower.tol:
+                break
         return None
 
     def pivot(self, follower: Follower, start: Point) -> Generator[Stage | None, None, bool]:

@@ -8,7 +8,7 @@ from fastvi_kernels.scalars import Flags, Vector, at
 
 from .._driver.stage import Stages
 from .._linalg.factorisation import SparseSystem
-from .._linalg.refinement import FINE, ROUGH, RefinedSystem
+from .._linalg.refinement import RefinedSystem
 from .cones import Cones
 from .kkt import KKT, NewtonStage
 
@@ -17,6 +17,8 @@ _PATIENCE = 20  # steps in which neither the residual nor the barrier makes prog
 _JAMMED, _MOST_WIDENINGS = 5, 3  # short steps in a row; cures for them
 _PROXIMAL = 1e-17  # keeps the steps finite where the solutions are unbounded
 _CLOSED_GAP = 1e-9
+_SHORT = 0.5  # of a full step
+_ROUGH, _FINE = 1e-3, 1e-6  # accuracies of the predictor's solve and of the corrector's
 
 
 class Interior(NewtonStage):
@@ -27,15 +29,16 @@ class Interior(NewtonStage):
 
     name, is_patient = "interior", True
 
-    def __init__(self, kkt: KKT, system: SparseSystem) -> None:
+    def __init__(self, kkt: KKT, system: SparseSystem, care: float) -> None:
         lower, upper = kkt.bounds
         is_variable, finite = np.arange(kkt.size) < kkt.n, np.isfinite(kkt.bounds)
         super().__init__(kkt, np.where(is_variable, np.clip(0.0, lower, upper), 0.0))
         self._barrier, self._units = finite & (lower < upper), kkt.units()
+        self._care, self._length = care, 1.0
         # A fixed variable, and the multiplier of a row with no bounds, never move.
         free = np.ones(system.K.shape[0], bool)
         free[: kkt.size] = np.where(is_variable, lower < upper, finite[0] | finite[1])
-        self._system = RefinedSystem(system, free)
+        self._system = RefinedSystem(system, free, kkt.n)
         self._diagonal, self._rhs = np.zeros((2, len(free)))
         self._pairs = np.zeros((5, 2, kkt.size))
         self._slacks, self._duals, self._slack_steps, self._dual_steps, self._wanted = self._pairs
@@ -59,15 +62,13 @@ class Interior(NewtonStage):
         row_targets = np.where(springs, anchors * give, np.clip(0.0, *kkt.bounds))
         self._rhs[:size] = np.where(is_variable, anchors - springs * w, row_targets) - self.Q
         self._system.factor(self._diagonal)
-        w[: kkt.n] += self._system.solve(self._rhs, ROUGH, is_last=True)[: kkt.n]
+        w[: kkt.n] += self._system.solve(self._rhs, _ROUGH, is_last=True)[: kkt.n]
         self.evaluate()
         values, dual = np.where(is_variable, w, self.Q), np.abs(self.Q[: kkt.n]).mean() + 1e-2
         slacks = (np.array([[1.0], [-1.0]]) * (values - kkt.bounds))[barrier]
         if len(slacks):
             slacks += max(-1.5 * slacks.min(), 0.0) + 1e-2
             self._slacks[barrier], self._duals[barrier] = slacks + 0.5 * slacks.mean(), dual
-        self._system.balance[: kkt.n] = ratio = math.sqrt(dual / (np.abs(w[: kkt.n]).mean() + 1e-2))
-        self._system.balance[kkt.n :] = 1.0 / ratio
         self._cones = Cones(kkt.cones, w, dual) if kkt.cones else None
         self._count = len(slacks) + (self._cones.count if self._cones else 0) or 1
         self.mu = self.first_mu = self._mean_product(0.0)
@@ -101,10 +102,12 @@ class Interior(NewtonStage):
             cones.add_forces(rhs, w)
         if is_predictor:
             self._system.factor(diagonal)
-        accuracy = ROUGH if is_predictor else FINE
+        accuracy = (_ROUGH if is_predictor else _FINE) * self._care
+        if self._length < _SHORT:  # perhaps for the error of a solve
+            accuracy *= 1e-2
         if cones:  # an error of the solve must stay below a slack's distance from its boundary
-            accuracy *= min(max(1e4 * self.mu / self.first_mu, 1e-6), 1.0)
-        dw = self._system.solve(rhs, accuracy, is_last=not is_predictor)[: len(w)]
+            accuracy *= min(max(1e2 * self.mu / self.first_mu, 1e-8), 1e-2)
+        dw = self._system.solve(rhs, max(accuracy, 1e-14), is_last=not is_predictor)[: len(w)]
         dQ = self.kkt.row_changes(dw)
         reach = newton.barrier_step(
             ds, dz, w, Q, dw, dQ, diagonal, rhs, bounds, slacks, duals, wanted, n
@@ -123,7 +126,7 @@ class Interior(NewtonStage):
         centring = min(max(self._mean_product(reach) / self.mu, 1e-2), 1.0) if self.mu else 0.0
         self._aim(centring**3 * self.mu, reach if reach < 0.1 else 1.0)
         dw, reach = self._direction(is_predictor=False)
-        length = min((0.98 if self._cones else 0.995) * reach, 1.0)
+        self._length = length = min((0.98 if self._cones else 0.995) * reach, 1.0)
         vectors.accumulate(self.w, length, dw)
         self.evaluate()
         self.mu = self._mean_product(length, keep=True)
@@ -145,11 +148,14 @@ class Interior(NewtonStage):
         return bool(gap <= _CLOSED_GAP * scale + 1e-16)
 
 
-def interior(kkt: KKT, system: SparseSystem, tol: float) -> Stages:
-    """It takes its own start: a point near the boundary would only hold it up."""
-    stage = Interior(kkt, system)
+def interior(kkt: KKT, system: SparseSystem, tol: float, care: float) -> Stages:
+    """It takes its own start: a point near the boundary would only hold it up.
+
+    The accuracies of its linear solves are multiplied by ``care``.
+    """
+    stage = Interior(kkt, system, care)
     record = lowest = math.inf
-    waited, jammed, widenings, first_mu = 0, 0, 0, stage.first_mu
+    waited, jammed, idle, widenings, first_mu = 0, 0, 0, 0, stage.first_mu
     for _ in range(_MOST_STEPS):
         length = stage.advance()
         if not (stage.mu < 1e60 and vectors.largest(stage.w) < 1e30):
@@ -165,6 +171,7 @@ def interior(kkt: KKT, system: SparseSystem, tol: float) -> Stages:
             jammed, widenings, lowest = 0, widenings + 1, math.inf
         if error < 0.7 * record or 1e-20 < stage.mu < 0.5 * lowest:
             record, lowest, waited = min(record, error), min(lowest, stage.mu), 0
-        if waited > _PATIENCE or 0.0 < stage.mu < 1e-60:
+        idle = idle + 1 if length < 1e-3 and stage.mu <= 1e-14 * first_mu else 0
+        if idle == _JAMMED or waited > _PATIENCE or 0.0 < stage.mu < 1e-60:
             break
     return None

@@ -43,24 +43,24 @@ class _Linearisation:
         self, model: Model, start: Point, units: Units, accuracy: float, floor: float = 0.0
     ) -> None:
         self._residual, self._units, self.best = Residual(model), units, start
-        self._first = self._error = self._measure(start)
+        self._first = self.error = self._measure(start)
         self.tol = max(accuracy * self._first, floor)
 
     def _measure(self, point: Point) -> float:
         return self._residual(*point, self._units)
 
     def offer(self, point: Point) -> float:
-        if (error := self._measure(point)) < self._error:
-            self.best, self._error = point, error
+        if (error := self._measure(point)) < self.error:
+            self.best, self.error = point, error
         return error
 
     @property
     def success(self) -> bool:
-        return self._error <= self.tol and self._error < self._first
+        return self.error <= self.tol and self.error < self._first
 
     @property
     def answer(self) -> Point | None:
-        return self.best if self._error <= _USEFUL * self._first else None
+        return self.best if self.error <= _USEFUL * self._first else None
 
     def follow(self, stages: Generator[Stage | None, None, T]) -> Generator[None, None, T | None]:
         """These steps are not the solve's own, so its loop sees only pauses."""

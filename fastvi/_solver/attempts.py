@@ -39,8 +39,11 @@ class NewtonAttempts:
             if linearises_at_once(model, self._start[0]) or workspace.newton_won:
                 return (yield from self._nonlinear(MAX_COST, self._start, persistent=False))
         elif factorises_at_once(model):
+            if not workspace.polish_pays:
+                return (yield from self._affine(MAX_COST, None))
             if workspace.unscaled_newton.affordable(MAX_COST):
                 yield from workspace.unscaled_newton.polish(loop, self._start)
+                workspace.polish_pays = not self._is_repeat
                 return (yield from self._affine(MAX_COST, None))
         elif workspace.newton_won:
             return (yield from self._affine(0.0, self._start if workspace.polish_pays else None))
@@ -131,4 +134,6 @@ class NewtonAttempts:
         if loop.success or (verdict := self._search.everywhere()):
             return SOLVED if loop.success else verdict
         # A monotone problem that has a solution would most likely be solved by now.
-        return (yield from self._pivot())
+        if loop.model.constant is None:  # a program is convex by its contract
+            yield from self._pivot()
+        return None

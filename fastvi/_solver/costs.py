@@ -1,7 +1,6 @@
 """What steps are expected to cost. It counts work, never time, so that solves repeat exactly."""
 
 import math
-from itertools import pairwise
 
 from fastvi_kernels.scalars import Vector
 
@@ -12,10 +11,12 @@ from .._linalg.matrices import Dense, Matrix
 from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Model
 
+FIRST_REVIEW = 24  # iterations; each later review comes after twice as many
 _FACTORISATIONS = 15  # that a Newton attempt is expected to need
 _STEP_OVERHEAD = 6  # iterations that the rest of a Newton step costs
 _NEARLY_DONE = 250  # iterations; with fewer to go, even pricing a factorisation would not pay
-_BOLDNESS = 16.0  # the work risked on Newton, as a multiple of the work done
+_LEAST_GROWTH = 1.25  # of the digits gained, from one interval to the next
+_BOLDNESS = 32.0  # the work risked on Newton, as a multiple of the work done
 _OPENING = 1000  # iterations that a quadratic program with rows is expected to need
 _CHEAP_WITH_JACOBIAN, _CHEAP_DIFFERENCED, _CHEAP_TWICE_DIFFERENCED = 500, 100, 20  # unknowns
 
@@ -52,11 +53,6 @@ def linearises_at_once(model: Model, x: Vector) -> bool:
     return size <= (_CHEAP_DIFFERENCED if F.noise is None else _CHEAP_TWICE_DIFFERENCED)
 
 
-def first_review(model: Model) -> int:
-    """In iterations. Where Newton needs no Jacobian, a glance at the rate is enough."""
-    return 12 if isinstance(model.F, AffineEvaluator) else 50
-
-
 def factorises_at_once(model: Model) -> bool:
     F, size = model.F, model.n + model.m
     if not (isinstance(F, AffineEvaluator) and model.domain.is_polyhedron):
@@ -76,15 +72,17 @@ def opening_budget(model: Model) -> float:
 def _iterations_left(errors: list[float], steps: int, tol: float) -> float:
     """From the lowest errors at the start and at the reviews, whose intervals double.
 
-    At a linear rate each interval gains twice the digits of the last. Hard problems gain the same.
+    At a linear rate each interval gains twice the digits of the last. Hard problems gain less.
     """
-    gains = [math.log(earlier) - math.log(later) for earlier, later in pairwise(errors[-3:])]
-    needed, interval = math.log(max(errors[-1] / tol, 1.0)), steps / 2 if len(errors) > 2 else steps
-    if not gains[-1] > 0.0:
+    needed, logs = math.log(max(errors[-1] / tol, 1.0)), list(map(math.log, errors))
+    if len(errors) < 4:  # too early to tell a slow rate from a passing plateau
+        return steps * needed / (logs[0] - logs[-1]) if logs[0] > logs[-1] else math.inf
+    gains = logs[-3] - logs[-2], logs[-2] - logs[-1]
+    if not gains[1] > 0.0:
         return math.inf
-    if len(errors) < 4 or not 0.0 < gains[-1] < 1.3 * gains[0]:
-        return interval * needed / gains[-1]
-    return steps * (2.0 ** min(needed / gains[-1], 60.0) - 1.0)
+    growth = min(max(gains[1] / max(gains[0], 1e-9), _LEAST_GROWTH), 2.0)
+    reviews = math.log1p(needed * (growth - 1.0) / (gains[1] * growth)) / math.log(growth)
+    return steps * (2.0 ** min(reviews, 60.0) - 1.0)
 
 
 def newton_budget(loop: Loop, trend: Trend, errors: list[float]) -> float:
@@ -94,9 +92,7 @@ def newton_budget(loop: Loop, trend: Trend, errors: list[float]) -> float:
     of the solve.
     """
     left = math.inf if trend.trouble else _iterations_left(errors, trend.steps, loop.tol)
-    iterations = min(left, _BOLDNESS * max(trend.steps, 500 if trend.trouble else 25))
-    # The first iterations say little about the rest.
-    is_early = len(errors) < 4 and isinstance(loop.model.F, AffineEvaluator) and not trend.trouble
-    if left < _NEARLY_DONE * (4 if is_early else 1) or (is_early and len(errors) < 3):
+    iterations = min(left, _BOLDNESS * max(trend.steps, 250 if trend.trouble else 12))
+    if left < _NEARLY_DONE or (len(errors) < 3 and not trend.trouble):
         return 0.0
     return (iterations / _FACTORISATIONS - _STEP_OVERHEAD) * iteration_work(loop.model)

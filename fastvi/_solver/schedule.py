@@ -5,7 +5,7 @@ from .._driver.result import SOLVED
 from .._driver.stage import Stages
 from .attempts import NewtonAttempts
 from .certificates import CertificateSearch
-from .costs import first_review
+from .costs import FIRST_REVIEW
 from .workspace import Workspace
 
 _SUSPICIOUS = 400  # iterations after which a lack of progress prompts a search for a certificate
@@ -22,7 +22,7 @@ def schedule(loop: Loop, workspace: Workspace) -> Stages:
         return verdict
 
     # 2. The scaled and accelerated method runs, with reviews at doubling intervals.
-    method, review = workspace.first_order(start), first_review(loop.model)
+    method, review = workspace.first_order(start), FIRST_REVIEW
     while True:
         yield from method.until(review)
         trend, drift = method.trend, method.drift()
@@ -41,4 +41,5 @@ def schedule(loop: Loop, workspace: Workspace) -> Stages:
         # 5. A method that has stalled or diverged ends the solve, after a full search.
         if trend.trouble:
             return search.everywhere() or search.noted(trend.trouble)
-        method = workspace.rescaled(method)
+        is_behind = newton and loop.error < min(0.01 * trend.lowest, 0.01 * errors[0])
+        method = workspace.restarted(method, loop.best if is_behind else None)

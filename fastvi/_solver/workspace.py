@@ -66,17 +66,18 @@ class Workspace:
         self.tuning = stage.tuning
         return stage
 
-    def rescaled(self, method: FirstOrder) -> FirstOrder:
-        """The method as it is, or begun again where a curved F has left its scaling behind."""
-        scaling, model = self.scaling, self._model
+    def restarted(self, method: FirstOrder, ahead: Point | None) -> FirstOrder:
+        """The method as it is, or begun again: from a point that is ``ahead`` of it, or with new
+        weights where a curved F has left the old ones behind."""
+        scaling, model, point = self.scaling, self._model, ahead
         is_curved = not isinstance(model.F, AffineEvaluator)
-        if not (is_curved and isinstance(scaling, Equilibration) and self.settings._untouched):
+        if is_curved and isinstance(scaling, Equilibration) and self.settings._untouched:
+            weights = self.weigh((here := ahead or method.point())[0])
+            change = weights.d / scaling.d
+            if change.max() > _STALE * change.min():
+                self.scaling, self.tuning, point = Equilibration(model, weights), None, here
+        if point is None:
             return method
-        weights = self.weigh((point := method.point())[0])
-        change = weights.d / scaling.d
-        if not change.max() > _STALE * change.min():
-            return method
-        self.scaling, self.tuning = Equilibration(model, weights), None
         fresh = self.first_order(point)
         fresh.trend = method.trend
         return fresh

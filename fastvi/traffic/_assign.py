@@ -88,14 +88,19 @@ class _Rounds:
         self._mean_cost = inner(least, 1.0, trips) / (trips.sum() or 1.0)
         return state, routes.merged(keep, Routes(pairs, incidence, np.zeros(len(pairs))))
 
-    def equilibrate(self, routes: Routes, state: _State, maxiter: int, seconds: float) -> None:
+    def equilibrate(
+        self, routes: Routes, state: _State, maxiter: int, deadline: float, *, creeping: bool
+    ) -> None:
         self._capacities.update(state.flows, state.gap)
         choice = RouteChoice(routes, self._network.trips, self._tolled)
         if len(choice.rows):
             # The residual mixes costs and flows, so it takes the smaller of their sizes.
             unit = min(self._mean_cost or 1.0, float(self._network.trips.mean()))
             tol, flows = max(1e-2 * state.gap, 1e-15) * unit, routes.flows[choice.rows]
-            routes.flows[choice.rows] = choice.improve(flows, tol, maxiter, max(seconds, 0.0))
+            if creeping and not len(self._capacities.links):
+                flows = choice.newton_step(flows, max(deadline - time.perf_counter(), 0.0))
+            seconds = max(deadline - time.perf_counter(), 0.0)
+            routes.flows[choice.rows] = choice.improve(flows, tol, maxiter, seconds)
 
     def shortage(self, state: _State) -> Vector | None:
         """Tolls that prove the capacities too small: any flow pays more than they can collect."""
@@ -191,7 +196,9 @@ def assign(
             # Early rounds lack routes, so solving them closely would be wasted.
             iterations = min(_FIRST_ITERATIONS * (best.gap + 1e-16) ** -0.2, _MOST_ITERATIONS)
             iterations *= min(1 + nit - improved, 5)
-            rounds.equilibrate(routes, state, int(iterations), deadline - time.perf_counter())
+            rounds.equilibrate(
+                routes, state, int(iterations), deadline, creeping=nit > improved + 1
+            )
     finally:
         if progress:
             progress.close()

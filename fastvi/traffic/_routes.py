@@ -11,14 +11,15 @@ import numpy as np
 import scipy.sparse as sp
 from fastvi_kernels.network import remove_means
 from fastvi_kernels.scalars import Vector
+from fastvi_kernels.vectors import inner
 
 from .._linalg.matrices import Sparse
 from .._problem.layout import Layout
-from .._problem.operators import Function
+from .._problem.operators import Affine, Function
 from .._problem.problem import Problem
 from .._problem.residual import Units
-from .._problem.sets import CompiledSet
-from .._solver.solver import solve_with_sizes
+from .._problem.sets import CompiledSet, Product, Reals
+from .._solver.solver import solve, solve_with_sizes
 
 
 @dataclass
@@ -71,8 +72,34 @@ class RouteChoice:
         F = Function(self._excess_costs, diagonal=self._slopes)
         problem = Problem(F, CompiledSet(self._domain))
         options = {"x0": flows, "tol": tol, "maxiter": maxiter, "time_limit": time_limit}
-        result, last = solve_with_sizes(problem, Units(), **options)
+        result, last = solve_with_sizes(problem, Units(), method="adm", **options)
         return last if result.status == "max_iterations" else result.x
+
+    def newton_step(self, flows: Vector, time_limit: float) -> Vector:
+        """Crosses the flat valleys in which pairs trade links, and first-order steps only creep.
+
+        It solves the quadratic model, with the changes of the link flows as variables of their own.
+        """
+        excess, used = self._excess_costs(flows), np.diff(self._detours.T.indptr) > 0
+        detours, slopes = self._detours.T.rows(used).to_sparse(), self._link_slopes(flows)[used]
+        F = Affine(np.r_[0 * flows, slopes], np.r_[excess, 0 * slopes])
+        rows = sp.hstack([detours, -sp.eye_array(len(slopes))]), detours @ flows, detours @ flows
+        problem = Problem(
+            F, Product(CompiledSet(self._domain), Reals(len(slopes))), rows, constant=0
+        )
+        step = solve(problem, maxiter=450, time_limit=time_limit).x[: len(flows)] - flows
+        for length in 0.5 ** np.arange(6):
+            trial = flows + length * step
+            if inner(self._excess_costs(trial), 1.0, step) < -0.5 * min(
+                inner(excess, 1.0, step), 0.0
+            ):
+                return trial
+        return flows
+
+    def _link_slopes(self, flows: Vector) -> Vector:
+        links = self._link_flows(flows)
+        step = 1e-3 * (np.abs(links) + self._trips.mean())
+        return np.asarray(np.abs(self._costs(links + step) - self._costs(links)) / step)
 
     def _link_flows(self, flows: Vector) -> Vector:
         out = np.empty(len(self._base))
@@ -86,9 +113,7 @@ class RouteChoice:
 
     def _slopes(self, flows: Vector) -> Vector:
         """How fast a route's excess grows when all who share its detour move with it."""
-        links, used = self._link_flows(flows), abs(self._detours.to_sparse())
-        step = 1e-3 * (np.abs(links) + self._trips.mean())
-        slopes = np.abs(self._costs(links + step) - self._costs(links)) / step
+        slopes, used = self._link_slopes(flows), abs(self._detours.to_sparse())
         sharing = used.sum(axis=0)
         # On flat links, a step that could move the pair's demand many times over is long enough.
         floor = 0.1 * np.abs(self._excess_costs(flows)) / self._trips

@@ -15,7 +15,6 @@ def conjugate_residuals(
     accuracy: float,
     K: tuple[Indices, Indices, Vector],
     diagonal: Vector,
-    balance: Vector,
     free: Flags,
     pattern: Pattern,
     factors: Factors,
@@ -25,7 +24,6 @@ def conjugate_residuals(
     """Solve ``(K + diagonal) out = rhs``. Returns the rounds taken and the squared error left.
 
     Plain refinement crawls along every eigenvalue below the shift; this removes one a round.
-    Errors count against ``balance + diagonal``.
     ``steps`` and ``images`` have a row of scratch space for each round that is allowed.
     """
     (indptr, indices, data), n, most = K, len(out), len(steps)
@@ -33,7 +31,7 @@ def conjugate_residuals(
     error = 0.0
     for i in span(0, n):
         weights[i], remainder[i], out[i] = (
-            free[i] / (balance[i] + diagonal[i]),
+            free[i] / (1.0 + diagonal[i]),
             rhs[i] * free[i],
             0.0,
         )

@@ -1,32 +1,82 @@
-"""The factorisations, against SuperLU."""
+"""The sparse factorisation, against SuperLU."""
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
-from fastvi._linalg import factorisation
+from fastvi._linalg import analysis, factorisation
 from fastvi._linalg.assembly import as_matrix
 from fastvi._workloads import obstacle, sparse_lcp
+
+
+def with_a_full_skew_row(K, rng):
+    K, n = sp.lil_array(K), K.shape[0]
+    K[0, :], K[:, 0] = rng.standard_normal(n), 0
+    return sp.csr_array(K - sp.csr_array(K[[0]].T) @ sp.eye_array(1, n))
+
+
+def saddle(P, A):
+    return sp.block_array([[P, -A.T], [A, None]], format="csr")
+
+
+def cube(side):
+    line = sp.diags_array([-1.2, 2.2, -1.0], offsets=[-1, 0, 1], shape=(side, side))
+    return sp.csr_array(sp.kronsum(sp.kronsum(line, line), line))
+
+
+MATRICES = {
+    "mesh": lambda rng: with_a_full_skew_row(obstacle(900).M, rng),
+    "random": lambda rng: with_a_full_skew_row(sparse_lcp(900, rng.integers(9)).M, rng),
+    "signs": lambda rng: saddle(
+        cube(8) + cube(8).T, sp.random_array((300, 512), density=0.01, rng=rng)
+    ),
+    "game": lambda rng: saddle(
+        sp.csr_array((450, 450)), sp.csr_array(rng.uniform(-1, 1, (460, 450)))
+    ),
+    "pieces": lambda rng: sp.block_diag(
+        [cube(3), [[0.0]], sp.triu(cube(5)), cube(1)], format="csr"
+    ),
+    "threaded": lambda rng: cube(22),
+}
+
+
+@pytest.mark.parametrize("ordering", ["minimum_degree", "nested_dissection"])
+@pytest.mark.parametrize("name", MATRICES)
+def test_sparse_factorisation_agrees_with_superlu(name, ordering, rng, monkeypatch):
+    chosen = getattr(analysis, ordering)
+    monkeypatch.setattr(analysis, "minimum_degree", chosen)
+    monkeypatch.setattr(analysis, "nested_dissection", chosen)
+    K = MATRICES[name](rng)
+    system, n = factorisation.sparse_system(as_matrix(K, "K"), np.inf), K.shape[0]
+    assert sorted(system.analysis.supernodes.pattern[-1]) == list(range(n))
+    assert (system.factors[0] is system.factors[1]) == (name in ("signs", "game"))
+    assert name != "threaded" or system.analysis.supernodes.subtrees
+    for free in (rng.random(n) < 0.7, np.ones(n, bool)):
+        diagonal, rhs, expected = rng.uniform(0.1, 1, n), rng.standard_normal(n), np.zeros(n)
+        system.factor(diagonal, free)
+        expected[free] = spsolve((K + sp.diags_array(diagonal)).tocsr()[free][:, free], rhs[free])
+        np.testing.assert_allclose(system.solve(rhs), expected, atol=1e-10)
 
 
 def test_fill_is_priced_before_it_is_paid():
     assert factorisation.plan(as_matrix(sparse_lcp(100_000).M, "M"), np.inf) is None
     grid = factorisation.plan(as_matrix(obstacle(10_000).M, "M"), np.inf)
-    assert grid.fill < 300_000  # a band would have a million
+    assert grid.analysis.fill < 300_000  # a band would have a million
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_sparse_factorisation_agrees_with_superlu(seed):
-    rng, n = np.random.default_rng(seed), 900
-    K = sp.lil_array(obstacle(n).M if seed % 2 else sparse_lcp(n, seed).M)
-    K[0, :], K[:, 0] = rng.standard_normal(n), 0
-    K = sp.csr_array(K - sp.csr_array(K[[0]].T) @ sp.eye_array(1, n))  # a full skew row and column
-    order = factorisation._fill_reducing_order(as_matrix(K, "K"), np.inf)
-    assert sorted(order) == list(range(n))
-    system, free = factorisation.SparseSystem(as_matrix(K, "K"), order), rng.random(n) < 0.7
-    diagonal, rhs = rng.uniform(0.1, 1, n), rng.standard_normal(n)
-    system.factor(diagonal, free)
-    expected = np.zeros(n)
-    expected[free] = spsolve((K + sp.diags_array(diagonal)).tocsr()[free][:, free], rhs[free])
-    np.testing.assert_allclose(system.solve(rhs), expected, atol=1e-10)
+def test_meshes_are_dissected_and_diagonal_blocks_go_first(rng):
+    def fill(K):
+        return factorisation.sparse_system(as_matrix(K, "K"), np.inf).analysis.fill
+
+    assert fill(cube(32)) < 5e6  # minimum degree leaves 8e6
+    assert fill(MATRICES["game"](rng)) <= 450 * 460 + 460 * 459 / 2
+
+
+def test_an_analysis_serves_only_its_own_pattern():
+    first = factorisation.sparse_system(as_matrix(cube(4), "K"), np.inf).analysis
+    for K, same in ((cube(4) + cube(4).T, True), (sp.triu(cube(4)), False)):
+        system = factorisation.sparse_system(as_matrix(K, "K"), np.inf, first)
+        system.factor(np.zeros(64), np.ones(64, bool))
+        assert (system.analysis is first) == same
+        np.testing.assert_allclose(K @ system.solve(np.ones(64)), 1)
