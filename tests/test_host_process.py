@@ -70,3 +70,22 @@ vi.solve_many([problem], progress=True)
 print(multiprocessing.get_start_method(allow_none=True), dict(os.environ) == environment)
 """
     assert run_python(SETUP + code).split() == ["1", "True", "None", "True"]
+
+
+@needs_fork
+def test_a_child_forked_while_a_thread_builds_its_workspace():
+    code = """
+def F(x):
+    calls.append(x)
+    if len(calls) == 2:  # the first probe of the scaling
+        inside.set(), leave.wait()
+    return x - 1
+calls, other = [], threading.Thread(target=lambda: vi.solve(vi.Problem(F, vi.Reals(3)), "adm"))
+other.start(), inside.wait()
+if not os.fork():
+    __import__("signal").alarm(100)
+    print(vi.solve(problem, "adm").success, flush=True)
+    os._exit(0)
+os.wait(), leave.set()
+"""
+    assert run_python(SETUP + code) == "True"

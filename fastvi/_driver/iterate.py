@@ -1,10 +1,10 @@
 """What a callback sees."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 from fastvi_kernels.scalars import Vector
 
+from .._inputs.caching import cached_property
 from .._problem.model import Model, Point
 from .._problem.residual import Residual
 from .stage import Stage

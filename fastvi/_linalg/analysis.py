@@ -1,7 +1,6 @@
 """What a sparse factorisation settles from the pattern alone: its order, fill and cost."""
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ from fastvi_kernels.factors import Pattern
 from fastvi_kernels.ordering import minimum_degree
 from fastvi_kernels.scalars import Flags, Indices, Vector
 
+from .._inputs.caching import cached_property
 from .matrices import Sparse
 
 MAX_FILL = 2 * 10**8  # entries of L: 1.6 GB, and as much again for U

@@ -8,7 +8,6 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import nullcontext
-from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -20,6 +19,7 @@ from fastvi_kernels.vectors import largest
 from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
+from .._inputs.caching import cached_property
 from . import blas
 from .analysis import Analysis
 from .matrices import Dense, Diagonal, Matrix, Sparse

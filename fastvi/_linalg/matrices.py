@@ -8,7 +8,6 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from fastvi_kernels import sparse, vectors
 from fastvi_kernels.scalars import Entries, Flags, Indices, Vector, at
 from scipy.linalg.blas import dgemv
 
+from .._inputs.caching import cached_property
 from .entries import compact, spread
 
 Product = Callable[[Vector], Any]

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Generator
-from functools import cached_property
 from typing import Protocol
 
 from .._driver.stage import Stage, Stages
+from .._inputs.caching import cached_property
 from .._linalg.analysis import Analysis
 from .._linalg.factorisation import SparseSystem, System, plan, sparse_system
 from .._methods.scaling import Scaling

@@ -17,7 +17,6 @@ from .sparsity import Groups, SparsitySearch
 _NEVER_GROUPED = 100  # variables; up to here a search would cost as much as it saves
 _WIDE = 1e-3  # of a variable's size: a step whose effect rounding cannot hide
 _MOST_ENTRIES = 10**8
-_MOST_SEARCHES = 3
 
 
 class Probe:
@@ -61,7 +60,7 @@ class Differences:
     def __init__(self) -> None:
         self._groups: Groups | None = None
         self._search: SparsitySearch | None = None
-        self._searches = 0
+        self._searches = self._misfits = 0
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_search": None}
@@ -99,16 +98,25 @@ class Differences:
         J = yield from (_by_groups(probe, self._groups) if self._groups else _by_columns(probe))
         if J is None or not math.isfinite(J.largest()):
             return None
-        if self._groups and self._search and self._searches < _MOST_SEARCHES:
-            # A piecewise F has other patterns elsewhere.
-            terms = abs(J.to_sparse()) @ np.abs(probe.steps)
-            rounding = 1e3 * model.F.precision * (np.abs(probe.Fx) + abs(J.to_sparse()) @ np.abs(x))
-            if (np.abs(change - J @ (shares * probe.steps)) > 0.01 * terms + rounding).any():
+        if self._groups and self._search and _is_misfit(model, J, probe, shares, change):
+            # A piecewise or flat F has other patterns elsewhere. Fruitless searches grow rarer.
+            self._misfits += 1
+            if self._misfits.bit_count() == 1:
                 known, self._search = self._groups.pattern, None
                 yield from self._find_groups(model, x, sizes, math.inf)
                 self._groups = self._groups and Groups(known + self._groups.pattern)
-                return (yield from self.jacobian(model, x, sizes))
+                if not self._groups or self._groups.pattern.nnz > known.nnz:
+                    self._misfits = 0
+                    return (yield from self.jacobian(model, x, sizes))
         return J
+
+
+def _is_misfit(model: Model, J: Matrix, probe: Probe, shares: Vector, change: Vector) -> bool:
+    """Whether J fails to explain how F changed when all variables moved."""
+    absolute = abs(J.to_sparse())
+    rounding = 1e3 * model.F.precision * (np.abs(probe.Fx) + absolute @ np.abs(probe.x))
+    allowed = 0.01 * (absolute @ np.abs(probe.steps)) + rounding
+    return bool((np.abs(change - J @ (shares * probe.steps)) > allowed).any())
 
 
 def products(model: Model, x: Vector, sizes: Vector) -> Matrix:

@@ -1,11 +1,10 @@
 """An affine problem as one complementarity system in ``w = (x, λ)``, for Newton's methods."""
 
-from functools import cached_property
-
 import numpy as np
 from fastvi_kernels.scalars import Flags, Vector, at
 
 from .._driver.stage import Stage
+from .._inputs.caching import cached_property
 from .._linalg.assembly import assemble
 from .._linalg.matrices import Matrix, Sparse
 from .._methods.scaling import Equilibration, Scaling

@@ -1,9 +1,8 @@
 """What a ``Solver`` keeps from one solve to the next."""
 
-from functools import cached_property
-
 from fastvi_kernels.scalars import Vector
 
+from .._inputs.caching import cached_property
 from .._methods import Settings
 from .._methods.base import Tuning
 from .._methods.first_order import FirstOrder, switch

@@ -1,13 +1,13 @@
 """What ``assign`` returns."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from fastvi_kernels.scalars import Vector
 
 from .._driver.result import History, Status
+from .._inputs.caching import cached_property
 from ._network import Network
 from ._routes import Routes
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from fastvi_kernels.network import remove_means
 from fastvi_kernels.scalars import Vector
 from fastvi_kernels.vectors import inner
 
+from .._inputs.caching import cached_property
 from .._linalg.matrices import Sparse
 from .._problem.layout import Layout
 from .._problem.operators import Affine, Function

@@ -130,3 +130,17 @@ def test_the_message_asks_for_what_would_help():
     )
     with pytest.raises(ValueError, match="sparsity"):
         vi.Function(F, sparsity=np.ones((2, 3)))
+
+
+def test_a_pattern_that_is_hidden_at_the_start_is_found_later():
+    """The slopes of a high power vanish in the rounding near zero."""
+    n = 300
+    x, left = np.random.default_rng(0).uniform(2e3, 4e3, n), np.roll(np.arange(n), 1)
+
+    def cost(v):
+        return 1 + (v / 3e3) ** 6 + 0.2 * (v[left] / 3e3) ** 6
+
+    totals = np.kron(np.eye(n // 3), np.ones(3))
+    rows, q = (totals, totals @ x, totals @ x), 5 - cost(x)
+    problem = vi.Problem(lambda v: cost(v) + q, vi.NonNegative(n), rows)
+    assert_solved(vi.solve(problem, tol=1e-9, maxiter=500), x, atol=1e-3)
