@@ -18,7 +18,7 @@ _PER_WORK = 8.0  # multiplications by BLAS in the time of one entry of a sparse 
 _WORTH_DISSECTING = 400  # multiplications for each entry of the matrix
 _LARGE = 200_000  # unknowns, from which a mesh is not worth a second ordering
 _MESH = 40  # times n^1.5: the multiplications of a good dissection in the plane
-_WORTH_THREADS, _TASKS = 1e8, 8
+_WORTH_THREADS, _TASKS = 4e7, 8
 
 
 class Graph(NamedTuple):

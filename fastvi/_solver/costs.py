@@ -2,12 +2,14 @@
 
 import math
 
+import numpy as np
 from fastvi_kernels.scalars import Vector
+from fastvi_kernels.vectors import inner
 
 from .._driver.loop import Loop
 from .._driver.trend import Trend
 from .._linalg.factorisation import ALWAYS_DENSE, dense_cost
-from .._linalg.matrices import Dense, Matrix
+from .._linalg.matrices import Dense, Matrix, norm
 from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Model
 
@@ -63,10 +65,22 @@ def factorises_at_once(model: Model) -> bool:
 def opening_budget(model: Model) -> float:
     """What one factorisation may cost before any first-order step.
 
-    Those are seldom quick on a linear or quadratic program with rows.
+    Those are seldom quick on a linear or quadratic program with rows, or on a zero-sum game.
     """
-    is_program = model.constant is not None and model.m and model.domain.is_polyhedron
-    return _OPENING * iteration_work(model) / _FACTORISATIONS if is_program else 0.0
+    is_hard = model.domain.is_polyhedron and (
+        (model.constant is not None and model.m) or _is_skew(model)
+    )
+    return _OPENING * iteration_work(model) / _FACTORISATIONS if is_hard else 0.0
+
+
+def _is_skew(model: Model) -> bool:
+    """A problem with such a matrix, and with rows or simplices, is a linear program."""
+    F = model.F
+    if not (isinstance(F, AffineEvaluator) and F.M.explicit) or (model.domain.is_box and not model.m):
+        return False
+    probe = np.sqrt(np.arange(1.0, model.n + 1))
+    image = F.M @ probe
+    return bool(abs(inner(probe, 1.0, image)) <= 1e-13 * norm(probe) * norm(image))
 
 
 def _iterations_left(errors: list[float], steps: int, tol: float) -> float:
