@@ -6,7 +6,7 @@ from fastvi_kernels.scalars import Flags, Vector
 
 from .factorisation import SparseSystem
 
-_FIRST_SHIFT, _LEAST_SHIFT, _MOST_SHIFT = 1e-10, 0.5e-16, 2e-6
+_FIRST_SHIFTS, _LEAST_SHIFT, _MOST_SHIFT = (1e-12, 1e-11), 0.5e-16, 2e-6
 _CHANGES = (1e-2, 1e-2), (1e-2, 1e2), (1e2, 1e-2)  # to try on the two shifts
 _MOST_ROUNDS, _MANY_ROUNDS = 20, 4
 _REST = 4  # factorisations before changes that did not help are tried again
@@ -22,7 +22,8 @@ class RefinedSystem:
     def __init__(self, system: SparseSystem, free: Flags, n: int) -> None:
         self._system, self._free, self._n, self._rest = system, free, n, 0
         K, pattern = system.K, system.analysis.supernodes.pattern
-        self._K, self._shift = (K.indptr, K.indices, K.data), np.full(len(free), _FIRST_SHIFT)
+        self._K = K.indptr, K.indices, K.data
+        self._shift = np.where(np.arange(len(free)) < n, *_FIRST_SHIFTS)
         self._workspace = pattern, system.factors, *np.empty((2, _MOST_ROUNDS, len(free)))
 
     def factor(self, diagonal: Vector) -> None:

@@ -17,6 +17,7 @@ _PATIENCE = 20  # steps in which neither the residual nor the barrier makes prog
 _JAMMED, _MOST_WIDENINGS = 5, 3  # short steps in a row; cures for them
 _PROXIMAL = 1e-17  # keeps the steps finite where the solutions are unbounded
 _CLOSED_GAP = 1e-9
+_TO_BOUNDARY = 0.995
 _SHORT = 0.5  # of a full step
 _ROUGH, _FINE = 1e-3, 1e-6  # accuracies of the predictor's solve and of the corrector's
 
@@ -35,8 +36,10 @@ class Interior(NewtonStage):
         super().__init__(kkt, np.where(is_variable, np.clip(0.0, lower, upper), 0.0))
         self._barrier, self._units = finite & (lower < upper), kkt.units()
         self._care, self._length = care, 1.0
+        is_program = kkt.scaling.original.constant is not None
+        self._has_two_lengths = is_program and care == 1.0 and not kkt.cones
         # A fixed variable, and the multiplier of a row with no bounds, never move.
-        free = np.ones(system.K.shape[0], bool)
+        self._free = free = np.ones(system.K.shape[0], bool)
         free[: kkt.size] = np.where(is_variable, lower < upper, finite[0] | finite[1])
         self._system = RefinedSystem(system, free, kkt.n)
         self._diagonal, self._rhs = np.zeros((2, len(free)))
@@ -126,7 +129,9 @@ class Interior(NewtonStage):
         centring = min(max(self._mean_product(reach) / self.mu, 1e-2), 1.0) if self.mu else 0.0
         self._aim(centring**3 * self.mu, reach if reach < 0.1 else 1.0)
         dw, reach = self._direction(is_predictor=False)
-        self._length = length = min((0.98 if self._cones else 0.995) * reach, 1.0)
+        self._length = length = min((0.98 if self._cones else _TO_BOUNDARY) * reach, 1.0)
+        if self._has_two_lengths and length < 1.0:
+            self._stretch_unblocked_side(dw, length)
         vectors.accumulate(self.w, length, dw)
         self.evaluate()
         self.mu = self._mean_product(length, keep=True)
@@ -135,6 +140,22 @@ class Interior(NewtonStage):
                 self.w, self.Q, self.kkt.bounds, *self._units, self.kkt.n
             )
         return length
+
+    def _stretch_unblocked_side(self, dw: Vector, length: float) -> None:
+        """In a program the primal and the dual can each go as far as its own bounds allow.
+
+        Curvature turns the difference into an error in the forces, which must stay small.
+        """
+        kkt, n, (slacks, duals, ds, dz) = self.kkt, self.kkt.n, self._flat
+        primal, dual = (
+            min(_TO_BOUNDARY * newton.reach(*side), 1.0) for side in ((slacks, ds), (duals, dz))
+        )
+        if error := kkt.M.work and abs(primal - dual) * vectors.largest(kkt.M @ dw[:n]):
+            unbalanced = (self.Q - self._duals[0] + self._duals[1])[:n] * self._free[:n]
+            if error > max((1.0 - length) * vectors.largest(unbalanced), math.sqrt(self.mu)):
+                return
+        for step, own in ((dw[:n], primal), (ds, primal), (dw[n:], dual), (dz, dual)):
+            step *= own / length
 
     def is_settled(self) -> bool:
         """Large multipliers can hide a poor point behind a small residual, but not from the gap."""
@@ -160,18 +181,18 @@ def interior(kkt: KKT, system: SparseSystem, tol: float, care: float) -> Stages:
         length = stage.advance()
         if not (stage.mu < 1e60 and vectors.largest(stage.w) < 1e30):
             break
-        stage.due = (
-            bool(kkt.cones) or stage.gap <= 10 * tol or stage.mu < 1e-9 * first_mu or waited > 1
-        )
+        is_late = stage.mu < 1e-9 * first_mu
+        stage.due = bool(kkt.cones) or stage.gap <= 10 * tol or is_late or waited > 1
         yield stage
         waited, error = waited + 1, stage.trend.lowest if kkt.cones else stage.gap
-        jammed = jammed + 1 if length < 0.1 and stage.mu > 1e-14 * first_mu else 0
+        # Short steps at the very end come from rounding, and widening would only add to it.
+        jammed = jammed + 1 if length < 0.1 and not is_late else 0
         if jammed == _JAMMED and widenings < _MOST_WIDENINGS:
             stage.widen()
             jammed, widenings, lowest = 0, widenings + 1, math.inf
         if error < 0.7 * record or 1e-20 < stage.mu < 0.5 * lowest:
             record, lowest, waited = min(record, error), min(lowest, stage.mu), 0
-        idle = idle + 1 if length < 1e-3 and stage.mu <= 1e-14 * first_mu else 0
+        idle = idle + 1 if length < 1e-3 and is_late else 0
         if idle == _JAMMED or waited > _PATIENCE or 0.0 < stage.mu < 1e-60:
             break
     return None

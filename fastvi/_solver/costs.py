@@ -76,7 +76,9 @@ def opening_budget(model: Model) -> float:
 def _is_skew(model: Model) -> bool:
     """A problem with such a matrix, and with rows or simplices, is a linear program."""
     F = model.F
-    if not (isinstance(F, AffineEvaluator) and F.M.explicit) or (model.domain.is_box and not model.m):
+    if not (isinstance(F, AffineEvaluator) and F.M.explicit) or (
+        model.domain.is_box and not model.m
+    ):
         return False
     probe = np.sqrt(np.arange(1.0, model.n + 1))
     image = F.M @ probe

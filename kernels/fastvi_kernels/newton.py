@@ -113,6 +113,16 @@ def barrier_step(
 
 
 @jit
+def reach(values: Vector, steps: Vector) -> float:
+    """How far these steps can go before a value that is positive reaches zero."""
+    steepest = 1e-3
+    for i in range(len(values)):
+        if -steps[i] > steepest * values[i]:
+            steepest = -steps[i] / values[i]
+    return 1.0 / steepest
+
+
+@jit
 def products_after(
     slacks: Vector, duals: Vector, ds: Vector, dz: Vector, length: float, keep: bool
 ) -> float:

@@ -11,7 +11,7 @@ from ..support import assert_solved, monotone
 
 
 @pytest.mark.parametrize("quadratic", [False, True])
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(8))
 def test_dispatch(seed, quadratic):
     qp = electricity(quadratic=quadratic, seed=seed)
     result = qp.solve(maxiter=60)
