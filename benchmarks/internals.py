@@ -26,7 +26,6 @@ from fastvi._methods.anderson import MEMORY
 from fastvi._workloads import cournot, dense_lcp
 
 from .harness import best_time, chosen, duration, header, row
-from .numpy_methods import ITERATIONS, Pair
 from .suite.cases import KERNELS, SMALL_SOLVE, kernel_arguments, kernel_call
 
 # The vectors that each kernel reads, and those that it writes.
@@ -47,23 +46,6 @@ FLOOR = "import numba, scipy.sparse.linalg; numba.njit(lambda x: x + 1)(1.0)"
 def _interleaved(*calls: Callable[[], Any], rounds: int = 5, seconds: float = 0.1) -> list[float]:
     """Each call's best time, taken in turns so that a drift in the machine's speed hits all."""
     return np.min([[best_time(c, seconds) for c in calls] for _ in range(rounds)], axis=0).tolist()
-
-
-def iterations() -> None:
-    sizes = (10, 100, 1000, 10_000, 100_000)
-    header("NumPy ÷ fastvi, one iteration", *(f"n = {n}" for n in sizes))
-    for method in ITERATIONS:
-        ratios = []
-        for pair in map(Pair, sizes):
-            pair.steppers(method)[0]()
-            # Fresh starts, since a converged iterate would divide 0 by 0.
-            runs = [
-                [best_time(step, 0) for step in pair.steppers(method) for _ in range(15)]
-                for _ in range(15)
-            ]
-            ours, theirs = np.reshape(runs, (15, 2, 15)).min(axis=(0, 2))
-            ratios.append(f"{theirs / ours:.1f}")
-        row(f"`{method}`", *ratios)
 
 
 def bandwidth() -> None:
@@ -200,7 +182,7 @@ def factorisation() -> None:
 
 PARTS = {
     part.__name__: part
-    for part in (iterations, bandwidth, threads, growth, startup, vectorisation, factorisation)
+    for part in (bandwidth, threads, growth, startup, vectorisation, factorisation)
 }
 
 if __name__ == "__main__":

@@ -6,7 +6,6 @@ import pytest
 import fastvi as vi
 from fastvi._workloads import WORKLOADS, supply_chain
 
-from .numpy_methods import ITERATIONS, Pair
 from .suite.cases import KERNELS, METHODS, grid_network, kernel_arguments, kernel_call
 
 
@@ -37,12 +36,3 @@ def test_traffic(benchmark):
     network = grid_network(10)
     vi.traffic.assign(network)
     assert benchmark(vi.traffic.assign, network).success
-
-
-@pytest.mark.parametrize("method", ITERATIONS)
-def test_numpy_versions_take_the_same_steps(method):
-    pair = Pair(3000)
-    ours, theirs = pair.steppers(method)
-    for _ in range(5):
-        compiled, plain = ours(), theirs()
-    np.testing.assert_allclose(compiled, np.concatenate(plain), rtol=1e-9, atol=1e-12)

@@ -8,15 +8,12 @@ from fastvi_kernels import steps, vectors
 from fastvi_kernels.projections import project_box
 from fastvi_kernels.scalars import Entries
 
-from .._driver.result import Breakdown, Status
 from .._linalg.entries import compact
 from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Model, Point
 from .base import Method, Term, Tuning
 from .settings import Settings
 from .step_size import Backtracking, StepSize
-
-_MOST_TRIALS = 80
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +59,7 @@ class Adm(Method):
         self._Ax, self._change = np.empty((2, model.m))
         self._pull, self._push = np.empty((2, model.n if model.m else 0))
         self._zero: Term = (0.0, self._Fx)
+        self._pulled = self._zero
         self._row_bounds = compact(model.lb), compact(model.ub)
         self._signs = tuple(map(compact, model.multiplier_bounds()))
         self.error = math.inf  # ‖d‖/β: without rows, how far the predictor is from solving the VI
@@ -81,26 +79,22 @@ class Adm(Method):
     def predict(self) -> None:
         rule = self.step_size
         self._evaluate_at_iterate()
-        pull = self.model.A.T.term(self.multipliers, self._pull) if self._has_rows else self._zero
-        beta = rule.first_trial
-        for _ in range(_MOST_TRIALS):
-            moved, phi, squares, dual = self._step(pull, beta)
-            strain = math.sqrt(abs(squares - 2.0 * phi + moved) / (moved + dual or 1.0))
-            if strain <= rule.most_strain:
-                break
-            beta = rule.shortened(beta, strain)
-        else:
-            raise Breakdown(Status.stalled if math.isfinite(strain) else self._failure())
+        if self._has_rows:
+            self._pulled = self.model.A.T.term(self.multipliers, self._pull)
+        beta, strain = rule.search(self._step)
+        if not strain <= rule.most_strain:
+            raise self._no_step(strain)
+        moved, phi, squares, dual = self._sums
         self.revision += rule.accept(beta, strain, self.steady)
         self._accept(phi + dual, squares + dual, moved + dual)
         self.gap /= beta
         self.error = math.sqrt(squares) / beta
 
-    def _step(self, pull: Term, beta: float) -> tuple[float, float, float, float]:
-        """Returns ``‖Δx‖²``, ``Δx·d``, ``‖d‖²``, and ``(β/σ) ‖Δλ‖²``, which adds to all three."""
+    def _step(self, beta: float) -> float:
+        """Returns the strain."""
         model, x, new_x, dual, push = self.model, self.x, self.new_x, 0.0, self._zero
         # x̃ = P[x - β (F(x) - Aᵀλ)]
-        self._forward_backward(*pull, beta)
+        self._forward_backward(*self._pulled, beta)
         model.F.evaluate(self._new_Fx, new_x)
         if self._has_rows:
             # λ̃ = σ (clip(v, lb, ub) - v), with v = A x̃ - λ/σ
@@ -115,7 +109,9 @@ class Adm(Method):
         moved, phi, squares = steps.adm_direction(
             self._d, x, new_x, self._Fx, self._new_Fx, *push, beta
         )
-        return moved, phi, squares, dual
+        # ‖Δx‖², Δx·d and ‖d‖²; and (β/σ) ‖Δλ‖², which adds to all three
+        self._sums = moved, phi, squares, dual
+        return math.sqrt(abs(squares - 2.0 * phi + moved) / (moved + dual or 1.0))
 
     def correct(self, length: float) -> None:
         """``w = P[w - length (d, Δλ)]``."""
@@ -155,10 +151,6 @@ class Adm(Method):
         if not self._is_affine:
             self._finite_x[:] = self.new_x
         self._set_length(phi, squares, moved, "beta is too large for this problem.")
-
-    def _failure(self) -> Status:
-        overflowed = self._is_affine or not vectors.largest(self.x) < 1e20
-        return Status.diverged if overflowed else Status.not_finite
 
 
 class PrintedAdm(Adm):

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from fastvi_kernels.scalars import Entries, Vector
+from fastvi_kernels.vectors import largest
 
 from .._driver.result import Breakdown, Status
 from .._linalg.matrices import norm
+from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Model, Point
 
 FIRST_PATIENCE = 5
@@ -75,6 +77,13 @@ class Method(ABC):
     def point(self) -> Point:
         """The best guess at a solution. Its ``x`` is in the domain."""
         return self.new_x, self.new_multipliers
+
+    def _no_step(self, strain: float) -> Breakdown:
+        """Why even the shortest trial failed."""
+        if math.isfinite(strain):
+            return Breakdown(Status.stalled)
+        overflowed = isinstance(self.model.F, AffineEvaluator) or not largest(self.x) < 1e20
+        return Breakdown(Status.diverged if overflowed else Status.not_finite)
 
     def _set_length(self, phi: float, direction: float, moved: float, advice: str = "") -> None:
         """From ``φ``, ``‖d‖²`` and ``‖Δ‖²``."""

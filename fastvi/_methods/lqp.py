@@ -12,9 +12,10 @@ from .._linalg.matrices import Diagonal, Matrix
 from .._problem.evaluators import AffineEvaluator, Evaluator
 from .._problem.model import Model, Point
 from .base import Method, Tuning
-from .lqp_blocks import LqpBlock, lqp_block
+from .inexact import Sums
+from .lqp_blocks import Inexact, LqpBlock, lqp_block
 from .settings import Settings
-from .subproblems import least_weight
+from .subproblems import is_diagonal, squared_norm
 from .two_block import Side, TwoBlock, lacks_two_blocks
 
 
@@ -58,8 +59,8 @@ class LQP(Settings):
                     return "M and A to be multiples of the identity on a PSDCone"
                 if block.start and (model.lb < model.ub).any():
                     return "equality rows when the second block is a PSDCone"
-            elif not (domain.is_box and np.all(domain.lower == 0) and np.isinf(domain.upper).all()):
-                return "each block to be NonNegative or a PSDCone"
+            elif not domain.is_box:
+                return "each block to be a box or a PSDCone"
         return None
 
     def _start(self, model: Model, start: Point, tuning: Tuning) -> Method:
@@ -74,7 +75,7 @@ class Lqp(TwoBlock):
     """``G = diag((1 + μ) R + AᵀHA, (1 + μ) S + BᵀHB, H⁻¹)``."""
 
     def __init__(self, model: Model, start: Point, settings: LQP, tuning: Tuning) -> None:
-        super().__init__(model, start, settings.gamma or 1.8, tuning)
+        super().__init__(model, start, settings, 1.8, tuning)
         self._settings, self._sigma = settings, settings.sigma or 0.95
         self._mu = settings.mu or 0.1
         self._f, self._g = self._separate()
@@ -83,22 +84,30 @@ class Lqp(TwoBlock):
         self._y.move_inside()
         self.predicted[:] = self.w
 
-    def configure(self) -> None:
+    def _build(self) -> None:
         self._set_penalty(self._settings.H)
         self._x = self._block(self.first, self._f, self._settings.R, "R")
         self._y = self._block(self.second, self._g, self._settings.S, "S")
 
     def _block(self, side: Side, f: Evaluator, given: Any, name: str) -> LqpBlock:
-        tuning = self.tuning
-        default = max(0.25 * self._curvature(side), least_weight(f, tuning.slope))
+        tuning, curvature = self.tuning, self._curvature(side)
+        is_inexact = self._may_be_inexact and not is_diagonal(f)
+        default = max(0.25 * curvature, self._least_weight(f, is_inexact))
+        if is_inexact:
+            block = Inexact(side, f, curvature, default, self._mu)
+            self._inexact.append(block.step)
+            return block
         R = self._proximal(given or default or tuning.balance * tuning.rows, name, side)
         assert isinstance(R, Diagonal)
-        return lqp_block(side, f, gram(side.A, self.H), R.entries, self._mu)
+        K = gram(side.A, self.H)
+        if self._may_be_inexact and not isinstance(K, Diagonal):
+            K = Diagonal(curvature, side.size)  # a further proximal term, which decouples the roots
+        return lqp_block(side, f, K, R.entries, self._mu)
 
     def metric(self) -> tuple[Entries, Entries]:
         return self._stacked(self._x.G, self._y.G), self._dual_metric()
 
-    def predict(self) -> None:
+    def _predict_exactly(self) -> Sums:
         x, y = self.first, self.second
         Ax, By = x.A.term(x.x, x.image), y.A.term(y.x, y.image)
         trial = self._penalised(self.multipliers, Ax, By, self._b)
@@ -107,10 +116,12 @@ class Lqp(TwoBlock):
         moved = self._x.predict(*pull_x) + self._y.predict(*pull_y)
         new_Ax, new_By = x.A.term(x.new_x, x.new_image), y.A.term(y.new_x, y.new_image)
         ee, eu, ev, uu, vv = self._step_multipliers(1.0, Ax, new_Ax, By, new_By)
+        if self._may_be_inexact:  # K may then exceed AᵀHA
+            uu, vv = (squared_norm(b.K, b.side.x, b.side.new_x) for b in (self._x, self._y))
         squares = (1.0 + self._mu) * moved + uu + vv + ee
-        self._set_length(moved + uu + vv + ee + eu + ev, squares, squares)
+        return moved + uu + vv + ee + eu + ev, squares, squares
 
-    def correct(self, length: float) -> None:
+    def _correct_exactly(self, length: float) -> None:
         self._x.correct(*self._pulls[0], length, self._sigma)
         self._y.correct(*self._pulls[1], length, self._sigma)
         vectors.move_towards(self.multipliers, self.new_multipliers, self._sigma * length)

@@ -1,6 +1,6 @@
 """The prediction and the correction of ``lqp`` on one block, for each structure of the block.
 
-With ``K = AᵀHA``, the predictor ``t > 0`` solves
+With ``K = AᵀHA``, the predictor ``t > 0`` on an orthant solves
 ``f(t) + K (t - x) - c pull + R [(t - x) + μ (x - x²/t)] = 0``.
 """
 
@@ -19,10 +19,11 @@ from .._problem.layout import spectral
 from .._problem.model import Model
 from .adm import ADM, Adm
 from .base import Tuning
+from .inexact import ForwardStep
 from .subproblems import Iterative, subproblem
 from .two_block import Side
 
-_INSIDE = 0.01  # where a start on the boundary moves to, relative to its other entries or to 1
+_INSIDE = 0.01  # how far in a start on the boundary moves, relative to its other entries or to 1
 
 
 class LqpBlock(ABC):
@@ -30,6 +31,8 @@ class LqpBlock(ABC):
         self.side, self.f, self.K, self.r, self.mu = side, f, K, r, mu
         self.G = add(K, Diagonal((1.0 + mu) * r, side.size))
         self._value = np.empty(side.size)
+        self.bounds = side.domain.lower, side.domain.upper
+        self._floored = side.domain.lower + lqp.FLOOR, side.domain.upper
         least = float(np.min(r, initial=np.inf))
         zero = AffineEvaluator(Diagonal(0.0, side.size), 0.0, Tally())
         self._project = subproblem(zero, self.G, side.domain, least).solve
@@ -49,14 +52,15 @@ class LqpBlock(ABC):
         self._keep_positive()
 
     def _keep_positive(self) -> None:
-        project_box(self.side.x, lqp.FLOOR, self.side.domain.upper)
+        project_box(self.side.x, *self._floored)
 
     def restore(self) -> None:
         self._keep_positive()
 
     def move_inside(self) -> None:
-        x = self.side.x
-        x[x <= 0.0] = _INSIDE * (vectors.largest(x) or 1.0)
+        x, (lower, upper) = self.side.x, self.bounds
+        step = np.minimum(_INSIDE * (vectors.largest(x) or 1.0), (upper - lower) / 2)
+        x += step * (1.0 * (x <= lower) - ((x >= upper) & np.isinf(lower)))
         self._keep_positive()
 
 
@@ -73,15 +77,13 @@ class Componentwise(LqpBlock):
         side = self.side
         self.f.tally.evaluations += 1
         equation = self._slope, self._offset, self._stiffness, side.x, c, pull
-        moved: float = lqp.lqp_root(
-            side.new_x, side.x, *equation, self.r, self.mu, side.domain.upper
-        )
+        moved: float = lqp.lqp_root(side.new_x, side.x, *equation, self.r, self.mu, *self.bounds)
         return moved
 
     def correct(self, c: Entries, pull: Vector, length: float, sigma: float) -> None:
         side = self.side
         d = self._slope, side.new_x, self._offset, c, pull
-        lqp.lqp_correct(side.x, *d, self._inverse_G, length, sigma, side.domain.upper)
+        lqp.lqp_correct(side.x, *d, self._inverse_G, length, sigma, *self.bounds)
 
 
 class Matrixwise(Componentwise):
@@ -113,6 +115,37 @@ class Matrixwise(Componentwise):
             X[np.diag_indices(n)] += _INSIDE * (vectors.largest(self.side.x) or 1.0)
 
 
+class _ForwardRoot(ForwardStep):
+    def __init__(self, block: LqpBlock, stiffness: float, r: float) -> None:
+        super().__init__(block.f, stiffness + (1.0 + block.mu) * r, block.side.domain)
+        self._stiffness, self._term = stiffness, (r, block.mu, *block.bounds)
+
+    def _step(self, out: Vector, x: Vector, c: Entries, pull: Vector) -> None:
+        lqp.lqp_root(out, x, 0.0, self._at_x, self._stiffness, x, c, pull, *self._term)
+
+    def correct(self, length: float) -> None:
+        """The direction of ``lqp`` has ``f(x̃)`` in it, and so the error too."""
+
+    def restore(self) -> None:
+        """The block does."""
+
+
+class Inexact(LqpBlock):
+    """The root with ``f(x)`` in place of ``f(t)``."""
+
+    def __init__(self, side: Side, f: Evaluator, stiffness: float, r: float, mu: float) -> None:
+        super().__init__(side, f, Diagonal(stiffness, side.size), r, mu)
+        self.step = _ForwardRoot(self, stiffness, r)
+        self._share = r / self.step.weight
+
+    def predict(self, c: Entries, pull: Vector) -> float:
+        return self._share * self.step.solve(self.side.new_x, self.side.x, c, pull)
+
+    def correct(self, c: Entries, pull: Vector, length: float, sigma: float) -> None:
+        d = 1.0, self.step.value, 0.0, c, pull
+        lqp.lqp_correct(self.side.x, *d, 1.0 / self.step.weight, length, sigma, *self.bounds)
+
+
 class _RootSteps(Adm):
     """``adm`` whose projection is the root, so the LQP term is never linearised."""
 
@@ -121,7 +154,7 @@ class _RootSteps(Adm):
     def _forward_backward(self, c: Entries, pull: Vector, beta: float) -> None:
         block, side = self.block, self.block.side
         equation = 0.0, self._Fx, 1.0 / beta, self.x, c, pull
-        lqp.lqp_root(self.new_x, side.x, *equation, block.r, block.mu, side.domain.upper)
+        lqp.lqp_root(self.new_x, side.x, *equation, block.r, block.mu, *block.bounds)
 
 
 class _RootIteration(Iterative):
@@ -136,7 +169,7 @@ class _RootIteration(Iterative):
 
 
 class Coupled(LqpBlock):
-    """Any other block on an orthant: the root is the inner step of an iteration."""
+    """Any other block on a box: the root is the inner step of an iteration."""
 
     def __init__(self, side: Side, f: Evaluator, K: Matrix, r: Entries, mu: float) -> None:
         super().__init__(side, f, K, r, mu)

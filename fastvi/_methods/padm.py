@@ -7,12 +7,14 @@ import numpy as np
 from fastvi_kernels import steps, vectors
 from fastvi_kernels.scalars import Entries, Vector, at
 
+from .._linalg.assembly import add, gram
 from .._linalg.matrices import Diagonal
 from .._problem.evaluators import AffineEvaluator, Evaluator
 from .._problem.model import Model, Point
 from .base import Method, Tuning
+from .inexact import ForwardStep, Sums
 from .settings import Settings
-from .subproblems import least_weight, subproblem
+from .subproblems import Subproblem, subproblem
 from .two_block import TwoBlock, lacks_two_blocks
 
 _LEAST_PHI = 0.1  # of ‖Δ‖²_G; below it a default Q grows
@@ -82,8 +84,10 @@ class RestrictedAffine(AffineEvaluator):
 class Padm(TwoBlock):
     """``G = diag(δI, Q + BᵀHB, H⁻¹)``."""
 
+    advice = "Q or delta is too small for the coupling."
+
     def __init__(self, model: Model, start: Point, settings: PADM, tuning: Tuning) -> None:
-        super().__init__(model, start, settings.gamma or 1.4, tuning)
+        super().__init__(model, start, settings, 1.4, tuning)
         self._settings, self._growth = settings, 1.0
         F, x, y = self.model.F, self.first.block, self.second.block
         self._held: list[Restricted | RestrictedAffine] = []
@@ -99,46 +103,59 @@ class Padm(TwoBlock):
         self.configure()
 
     def configure(self) -> None:
-        settings, slope, x, y = self._settings, self.tuning.slope, self.first, self.second
-        self._set_penalty(settings.H)
-        coupling = 0.5 * slope if self._held else 0.0
-        default = max(0.3 * self._curvature(x), least_weight(self._f, slope), coupling)
-        self._delta = settings.delta or (settings.Q is None and default) or 1.0
-        Nx, _ = self._full_metric(self._delta, "delta", x, 0.0)
-        least = self._growth * max(least_weight(self._g, slope), coupling**2 / self._delta)
-        self._Ny, least_y = self._full_metric(settings.Q, "Q", y, least)
-        self._solve_x = subproblem(self._f, Nx, x.domain, self._delta).solve
-        self._solve_y = subproblem(self._g, self._Ny, y.domain, least_y).solve
+        self._set_penalty(self._settings.H)
+        self._K = gram(self.first.A, self.H)
+        super().configure()
+
+    def _build(self) -> None:
+        settings, x = self._settings, self.first
+        coupling = 0.5 * self.tuning.slope if self._held else 0.0
+        is_inexact = self._is_inexact(self._f, x.domain, self._K)
+        default = max(0.3 * self._curvature(x), self._least_weight(self._f, is_inexact), coupling)
+        self._delta = delta = settings.delta or (settings.Q is None and default) or 1.0
+        self._for_x: Subproblem
+        if is_inexact:
+            self._for_x = ForwardStep(self._f, delta, x.domain, self._K if self.model.m else None)
+            self._for_x.direction = self._d if self._held else None
+            self._inexact.append(self._for_x)
+        else:
+            self._for_x = subproblem(
+                self._f, add(self._K, Diagonal(delta, x.size)), x.domain, delta
+            )
+        self._Ny, self._for_y = self._subproblem(
+            self._g, self.second, settings.Q, "Q", coupling**2 / delta, self._growth
+        )
 
     def metric(self) -> tuple[Entries, Entries]:
         return self._stacked(Diagonal(self._delta, self.first.size), self._Ny), self._dual_metric()
 
-    def predict(self) -> None:
+    def _predict_exactly(self) -> Sums:
         for _ in range(_MOST_GROWTHS):
             phi, squares, moved = self._trial_prediction()
             if not phi < _LEAST_PHI * moved or self._settings.Q is not None or not self._held:
                 break
             self._growth *= 2.0
             self.tuning.slope = self.tuning.slope or self._delta
-            self.configure()
-        self._set_length(phi, squares, moved, "Q or delta is too small for the coupling.")
+            self._rebuild(self._beta)
+        return phi, squares, moved
 
-    def _trial_prediction(self) -> tuple[float, float, float]:
-        """Returns ``φ``, ``‖d‖²_G`` and ``‖Δ‖²_G``."""
+    def _trial_prediction(self) -> Sums:
         x, y, delta, held = self.first, self.second, self._delta, self._held
         Ax, By = x.A.term(x.x, x.image), y.A.term(y.x, y.image)
         if held:
             held[0].hold(y.x)
         trial = self._penalised(self.multipliers, Ax, By, self._b)
-        moved_x = self._solve_x(x.new_x, x.x, *x.AT.term(trial, x.pull))
+        moved_x = self._for_x.solve(x.new_x, x.x, *x.AT.term(trial, x.pull))
         new_Ax = x.A.term(x.new_x, x.new_image)
         if held:
             held[1].hold(x.new_x)
         trial = self._penalised(self.multipliers, new_Ax, By, self._b)
-        moved_y = self._solve_y(y.new_x, y.x, *y.AT.term(trial, y.pull))
+        moved_y = self._for_y.solve(y.new_x, y.x, *y.AT.term(trial, y.pull))
         new_By = y.A.term(y.new_x, y.new_image)
         ee, _, ev, uu, _ = self._step_multipliers(1.0, Ax, new_Ax, By, new_By)
-        phi_x = squares_x = moved_x = max(moved_x - uu, 0.0)  # δ‖Δx‖², without a pass for it
+        if not isinstance(self._for_x, ForwardStep):  # δ‖Δx‖², without a pass for it
+            moved_x = max(moved_x - uu, 0.0)
+        phi_x = squares_x = moved_x
         if held:  # c = F₁(x̃, y) - F₁(x̃, ỹ)
             self._f.evaluate(self._c, x.new_x)
             held[0].hold(y.new_x)
@@ -153,7 +170,7 @@ class Padm(TwoBlock):
             return moved_x / 4 - cc / 2 + rest + ev, moved_x + rest, moved_x + rest
         return phi_x + rest + ev, squares_x + rest, moved_x + rest
 
-    def correct(self, length: float) -> None:
+    def _correct_exactly(self, length: float) -> None:
         if self._settings.variant or not self._held:
             vectors.move_towards(self.w, self.predicted, length)
             return

@@ -15,8 +15,9 @@ from .._linalg.factorisation import inverse
 from .._linalg.matrices import Diagonal
 from .._problem.model import Model, Point
 from .base import Method, Tuning
+from .inexact import ForwardStep, Splitting, Sums
 from .settings import Settings, parameter
-from .subproblems import is_diagonal, least_weight, subproblem
+from .subproblems import Subproblem, is_diagonal, subproblem
 from .two_block import lacks_separability
 
 
@@ -55,11 +56,11 @@ class PDPCM(Settings):
         return Pdpcm(model, start, self, tuning)
 
 
-class Pdpcm(Method):
+class Pdpcm(Splitting):
     """``G = H``, by default ``diag(rᵢ, 1/β)``."""
 
     def __init__(self, model: Model, start: Point, settings: PDPCM, tuning: Tuning) -> None:
-        super().__init__(model, start, settings.gamma or 1.4, tuning)
+        super().__init__(model, start, settings, 1.4, tuning)
         self._settings = settings
         self._direction = np.empty(len(self.w))
         self._d, self._change = self._direction[: model.n], self._direction[model.n :]
@@ -68,22 +69,28 @@ class Pdpcm(Method):
         self._average, self._weight = self.w.copy() if settings.ergodic else None, 0.0
         self._H = None if settings.H is None else parameter(settings.H, "H", len(self.w))
         self._inverse_H = None if self._H is None else inverse(self._H)
-        self.configure()
-
-    def configure(self) -> None:
-        model = self.model
-        weights = self._weights()
-        self._r = compact(np.repeat(weights, model.blocks))
-        self._inverse_r = 1.0 / self._r
-        self.beta = self._step()
         # Diagonal blocks share one pass, however many they are.
         sizes = (model.n,) if is_diagonal(model.F) else model.blocks
-        self._blocks = []
+        self._parts = []
         for f, block in zip(model.F.split(sizes) or (), slices(sizes), strict=True):
-            N = Diagonal(self._r, model.n).block(block, block)
-            solve = subproblem(f, N, model.domain.part(block), min(weights)).solve
-            self._blocks.append((solve, self.new_x[block], self.x[block], self._pull[block]))
-        self.revision += 1
+            domain = model.domain.part(block)
+            self._parts.append((f, block, domain, self._is_inexact(f, domain)))
+        self.configure()
+
+    def _build(self) -> None:
+        model, weights = self.model, self._weights()
+        self._r = compact(np.repeat(weights, model.blocks))
+        self._inverse_r, self.beta, self._blocks = 1.0 / self._r, self._step(), []
+        for f, block, domain, is_inexact in self._parts:
+            solver: Subproblem
+            if is_inexact:
+                solver = ForwardStep(f, weights[0], domain)
+                solver.direction = self._d[block]
+                self._inexact.append(solver)
+            else:
+                N = Diagonal(self._r, model.n).block(block, block)
+                solver = subproblem(f, N, domain, min(weights))
+            self._blocks.append((solver.solve, self.new_x[block], self.x[block], self._pull[block]))
 
     def _weights(self) -> list[float]:
         settings, tuning, count = self._settings, self.tuning, len(self.model.blocks)
@@ -92,7 +99,8 @@ class Pdpcm(Method):
             return [float(weight) for weight in weights]
         penalty = settings.beta or tuning.balance / tuning.rows
         coupling = penalty * tuning.rows**2 if self.model.m or not tuning.slope else 0.0
-        return [max(coupling, least_weight(self.model.F, tuning.slope))] * count
+        least = self._least_weight(self.model.F, any(part[-1] for part in self._parts))
+        return [max(coupling, least)] * count
 
     def _step(self) -> float:
         model, settings = self.model, self._settings
@@ -110,7 +118,7 @@ class Pdpcm(Method):
         sizes = self._H.row_sizes()
         return sizes[: self.model.n], sizes[self.model.n :]
 
-    def predict(self) -> None:
+    def _predict_exactly(self) -> Sums:
         A, beta, moved = self.model.A, self.beta, 0.0
         A.T.apply(self._pull, self.multipliers)
         for solve, new_x, x, pull in self._blocks:
@@ -129,12 +137,15 @@ class Pdpcm(Method):
             p = np.concatenate([self._r * self._d, self._change / beta])
             self._direction[:] = self._inverse_H(p)
             squares = vectors.inner(p, 1.0, self._direction)
-        self._set_length(phi + dual, squares, moved + dual)
+        return phi + dual, squares, moved + dual
+
+    def predict(self) -> None:
+        super().predict()
         if self._average is not None and self.length:
             self._weight += self.length
             vectors.move_towards(self._average, self.predicted, self.length / self._weight)
 
-    def correct(self, length: float) -> None:
+    def _correct_exactly(self, length: float) -> None:
         vectors.accumulate(self.w, -length, self._direction)
 
     def point(self) -> Point:

@@ -9,8 +9,8 @@ from fastvi_kernels.scalars import Entries
 from .._linalg.factorisation import inverse
 from .._problem.model import Model, Point
 from .base import Method, Tuning
+from .inexact import Sums
 from .settings import Settings
-from .subproblems import least_weight, subproblem
 from .two_block import TwoBlock, lacks_two_blocks
 
 
@@ -52,38 +52,36 @@ class Ppdm(TwoBlock):
     """``G = diag(N, (τH)⁻¹)`` with ``N = diag(AᵀHA + R, BᵀHB + S)``."""
 
     def __init__(self, model: Model, start: Point, settings: PPDM, tuning: Tuning) -> None:
-        super().__init__(model, start, settings.gamma or 1.5, tuning)
+        super().__init__(model, start, settings, 1.5, tuning)
         self._settings, self._tau = settings, settings.tau or 1.0
         self._f, self._g = self._separate()
         self.configure()
 
-    def configure(self) -> None:
-        settings, slope, x, y = self._settings, self.tuning.slope, self.first, self.second
+    def _build(self) -> None:
+        settings = self._settings
         self._set_penalty(settings.H)
-        self._Nx, least_x = self._full_metric(settings.R, "R", x, least_weight(self._f, slope))
-        self._Ny, least_y = self._full_metric(settings.S, "S", y, least_weight(self._g, slope))
-        self._solve_x = subproblem(self._f, self._Nx, x.domain, least_x).solve
-        self._solve_y = subproblem(self._g, self._Ny, y.domain, least_y).solve
+        self._Nx, self._for_x = self._subproblem(self._f, self.first, settings.R, "R")
+        self._Ny, self._for_y = self._subproblem(self._g, self.second, settings.S, "S")
         if settings.variant:
             self._inverses = inverse(self._Nx), inverse(self._Ny)
 
     def metric(self) -> tuple[Entries, Entries]:
         return self._stacked(self._Nx, self._Ny), self._dual_metric() / self._tau
 
-    def predict(self) -> None:
+    def _predict_exactly(self) -> Sums:
         x, y = self.first, self.second
         Ax, By = x.A.term(x.x, x.image), y.A.term(y.x, y.image)
         trial = self._penalised(self.multipliers, Ax, By, self._b)
-        moved = self._solve_x(x.new_x, x.x, *x.AT.term(trial, x.pull))
-        moved += self._solve_y(y.new_x, y.x, *y.AT.term(trial, y.pull))
+        moved = self._for_x.solve(x.new_x, x.x, *x.AT.term(trial, x.pull))
+        moved += self._for_y.solve(y.new_x, y.x, *y.AT.term(trial, y.pull))
         new_Ax, new_By = x.A.term(x.new_x, x.new_image), y.A.term(y.new_x, y.new_image)
         ee, eu, ev, uu, vv = self._step_multipliers(self._tau, Ax, new_Ax, By, new_By)
-        # The paper's φ. Adding ‖Δx‖²_R/2 + ‖Δy‖²_S/2 is valid too, but overshoots at its γ.
-        phi = (moved + uu + vv) / 2 + ee + eu + ev
+        # The paper's φ lacks ‖Δx‖²_R/2 + ‖Δy‖²_S/2. With it, exact steps overshoot at its γ.
+        phi = (moved if self._inexact else (moved + uu + vv) / 2) + ee + eu + ev
         squares = moved + self._tau * ee
-        self._set_length(phi, squares, squares)
+        return phi, squares, squares
 
-    def correct(self, length: float) -> None:
+    def _correct_exactly(self, length: float) -> None:
         if not self._settings.variant:
             vectors.move_towards(self.w, self.predicted, length)
             return

@@ -1,4 +1,4 @@
-"""The rules for the step β of ``adm``.
+"""The rules for the step β of ``adm``, and for the proximal weight 1/β of an inexact subproblem.
 
 They watch the strain ``‖d - Δ‖/‖Δ‖``, which is proportional to β. Below 1 it gives
 ``φ >= (1 - strain) ‖Δ‖²``; unlike φ, it also sees the skew part of F.
@@ -6,12 +6,14 @@ They watch the strain ``‖d - Δ‖/‖Δ‖``, which is proportional to β. Be
 
 import math
 import sys
+from collections.abc import Callable
 
 from .base import Tuning
 
 _MOST_STRAIN, _AIMED_STRAIN, _SLACK_STRAIN, _IDLE_STRAIN = 0.9, 0.8, 0.6, 0.01
 _MOST_GROWTH = 2.0
 _LONGEST_STEP = 1e60
+_MOST_TRIALS = 80
 
 
 class StepSize:
@@ -22,8 +24,14 @@ class StepSize:
     def __init__(self, beta: float) -> None:
         self.beta = self.first_trial = beta
 
-    def shortened(self, beta: float, strain: float) -> float:
-        return beta * (max(_AIMED_STRAIN / strain, 0.1) if math.isfinite(strain) else 0.25)
+    def search(self, strain_at: Callable[[float], float]) -> tuple[float, float]:
+        """The first trial that passes, and its strain. If none does, the last."""
+        beta = self.first_trial
+        for _ in range(_MOST_TRIALS):
+            if (strain := strain_at(beta)) <= self.most_strain:
+                break
+            beta *= max(_AIMED_STRAIN / strain, 0.1) if math.isfinite(strain) else 0.25
+        return beta, strain
 
     def accept(self, beta: float, strain: float, steady: bool) -> bool:
         """Learn from a trial that passed. Returns whether β has changed."""
@@ -35,9 +43,10 @@ class Backtracking(StepSize):
 
     most_strain = _MOST_STRAIN
 
-    def __init__(self, tuning: Tuning, has_rows: bool) -> None:
+    def __init__(self, tuning: Tuning, has_rows: bool, longest: float = _LONGEST_STEP) -> None:
         steepness = tuning.slope + tuning.balance * tuning.rows * has_rows
         super().__init__(tuning.step or _AIMED_STRAIN / (steepness or 1.0))
+        self._longest = longest
         self._tuning, self._peak, self._held = tuning, 0.0, 0  # the strain and steps at this β
 
     def accept(self, beta: float, strain: float, steady: bool) -> bool:
@@ -47,7 +56,7 @@ class Backtracking(StepSize):
             self.beta = self._tuning.step = beta
             self._peak, self._held = 0.0, 0
         self._peak, self._held = max(self._peak, strain), self._held + 1
-        self.first_trial = beta if beta > _LONGEST_STEP else beta * self._growth(strain, steady)
+        self.first_trial = beta if beta > self._longest else beta * self._growth(strain, steady)
         return changed
 
     def _growth(self, strain: float, steady: bool) -> float:

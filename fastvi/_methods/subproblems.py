@@ -1,7 +1,8 @@
 """The strongly monotone subproblems of the splitting methods.
 
 Each finds the ``t`` in its domain that solves the VI of ``f(t) + N (t - x) - c pull``. How is
-settled once: in closed form, by a stored factorisation, or by an inner iteration.
+settled once: in closed form, by a stored factorisation, or by an inner iteration. The module
+``inexact`` has the cheaper way that default settings take in place of the last.
 """
 
 from abc import ABC, abstractmethod
@@ -127,12 +128,22 @@ def subproblem(f: Evaluator, N: Matrix, domain: Layout, modulus: float) -> Subpr
             total = compact(f.M.entries + N.entries)
             if np.all(total > 0.0) and domain.is_uniform(total):
                 return ClosedForm(f, N, total, domain)
-        elif domain.is_free:
-            K = add(f.M, N)
-            system = plan(K, _FACTOR_BUDGET * K.work)
-            if system is not None:
-                return Factored(f, N, system)
+        elif domain.is_free and (system := _factorisation(add(f.M, N))):
+            return Factored(f, N, system)
     return Iterative(f, N, domain, modulus)
+
+
+def is_direct(f: Evaluator, domain: Layout, K: Matrix) -> bool:
+    """Whether ``subproblem`` needs no iteration where N is K plus a multiple of the identity."""
+    if not isinstance(f, AffineEvaluator):
+        return False
+    if isinstance(f.M, Diagonal) and isinstance(K, Diagonal):
+        return domain.is_uniform(compact(f.M.entries + K.entries))
+    return domain.is_free and _factorisation(add(f.M, K)) is not None
+
+
+def _factorisation(K: Matrix) -> System | None:
+    return plan(K, _FACTOR_BUDGET * K.work)
 
 
 def least_weight(f: Evaluator, slope: float) -> float:

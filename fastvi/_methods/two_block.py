@@ -13,7 +13,9 @@ from .._problem.evaluators import AffineEvaluator, Evaluator, stack
 from .._problem.layout import Layout, product
 from .._problem.model import Model, Point
 from .base import Method, Term, Tuning
-from .settings import parameter
+from .inexact import ForwardStep, Splitting
+from .settings import Settings, parameter
+from .subproblems import Subproblem, subproblem
 
 
 def lacks_two_blocks(model: Model, *, separable: bool) -> str | None:
@@ -69,14 +71,16 @@ class Side:
         self.norm = self.A.norm()
 
 
-class TwoBlock(Method):
+class TwoBlock(Splitting):
     """For ``A x + B y = b``. The second block holds any slacks, and may be empty."""
 
-    def __init__(self, model: Model, start: Point, gamma: float, tuning: Tuning) -> None:
+    def __init__(
+        self, model: Model, start: Point, settings: Settings, gamma: float, tuning: Tuning
+    ) -> None:
         self._given = model
         equalities, x = with_slacks(model, start[0])
         multipliers = np.where(np.isinf(model.lb) & np.isinf(model.ub), 0.0, start[1])
-        super().__init__(equalities, (x, multipliers), gamma, tuning)
+        super().__init__(equalities, (x, multipliers), settings, gamma, tuning)
         cut = model.blocks[0]
         self.first, self.second = Side(self, slice(0, cut)), Side(self, slice(cut, len(x)))
         self._b = compact(equalities.lb)
@@ -100,7 +104,6 @@ class TwoBlock(Method):
         default = self.tuning.balance / self.tuning.rows
         self.H = parameter(default if given is None else given, "H", self.model.m)
         self._H_norm = self.H.norm()
-        self.revision += 1
 
     def _curvature(self, side: Side) -> float:
         """About ``‖AᵀHA‖``, from above."""
@@ -114,13 +117,28 @@ class TwoBlock(Method):
         own = parameter(given, name, side.size - slacks)
         return block_diagonal([own, Diagonal(own.largest(), slacks)])
 
-    def _full_metric(self, given: Any, name: str, side: Side, least: float) -> tuple[Matrix, float]:
-        """``AᵀHA + R`` and about its least eigenvalue. By default ``R = rI - AᵀHA``."""
-        if given is None:
-            r = self._curvature(side) + least or self.tuning.balance * self.tuning.rows
-            return Diagonal(r, side.size), r
-        R = self._proximal(given, name, side)
-        return add(gram(side.A, self.H), R), float(R.row_sizes().min(initial=R.largest()))
+    def _subproblem(
+        self,
+        f: Evaluator,
+        side: Side,
+        given: Any,
+        name: str,
+        least: float = 0.0,
+        growth: float = 1.0,
+    ) -> tuple[Matrix, Subproblem]:
+        """``N = AᵀHA + R``, and its subproblem. By default ``R = rI - AᵀHA``."""
+        if given is not None:
+            R = self._proximal(given, name, side)
+            N = add(gram(side.A, self.H), R)
+            return N, subproblem(f, N, side.domain, float(R.row_sizes().min(initial=R.largest())))
+        is_inexact = self._is_inexact(f, side.domain)
+        least = growth * max(least, self._least_weight(f, is_inexact))
+        r = self._curvature(side) + least or self.tuning.balance * self.tuning.rows
+        N = Diagonal(r, side.size)
+        if not is_inexact:
+            return N, subproblem(f, N, side.domain, r)
+        self._inexact.append(ForwardStep(f, r, side.domain))
+        return N, self._inexact[-1]
 
     def _dual_metric(self) -> Entries:
         return 1.0 / (self.H.entries if isinstance(self.H, Diagonal) else self._H_norm)

@@ -107,6 +107,12 @@ def _tidied(y: Vector, rows: Vector, least: float) -> Vector:
     return np.where(np.abs(y) > least * np.abs(y).max(initial=0.0), y, 0.0)
 
 
+def _normalised(proof: Vector) -> Vector:
+    """Its largest entry is 1, and entries that differ only by the rounding of units are equal."""
+    mantissas, exponents = np.frexp(proof / np.abs(proof).max())
+    return np.ldexp(np.round(np.ldexp(mantissas, 48)), exponents - 48)
+
+
 def _infeasibility(
     model: Model, drift: Point | None, deadline: float
 ) -> tuple[Vector | None, bool]:
@@ -164,11 +170,11 @@ def _certificate(scaling: Scaling, drift: Point | None, deadline: float) -> Verd
             bends = d @ (F.M @ d) < -_MARGIN * terms
             d = scaling.outward((d, origin[1]), clip=False)[0]
             detail = "F is not monotone along the certificate." if bends else ""
-            return Verdict(Status.no_solution, detail, d / np.abs(d).max())
+            return Verdict(Status.no_solution, detail, _normalised(d))
     if y is None:
         return None
     y = scaling.outward((origin[0], y), clip=False)[1]
-    return Verdict(Status.infeasible, certificate=y / np.abs(y).max())
+    return Verdict(Status.infeasible, certificate=_normalised(y))
 
 
 class CertificateSearch:

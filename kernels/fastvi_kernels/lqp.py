@@ -6,6 +6,7 @@ from .launch import kernel
 from .scalars import Entries, Vector, at, clamp, helper, span
 
 FLOOR = 1e-100  # entries shrink geometrically; their squares must stay out of the denormals
+_FAR = 1e8  # steps: so distant a bound bends the step by less than its own rounding would
 
 
 @helper
@@ -29,18 +30,27 @@ def lqp_root(
     pull: Vector,
     r: Entries,
     mu: float,
+    lower: Entries,
     upper: Entries,
 ) -> float:
-    """Solve for ``t > 0``, clip it to ``upper``, and return ``‖x - t‖²_r``.
+    """Solve for ``t`` inside the box, and return ``‖x - t‖²_r``. On the orthant, that is
 
-    ``slope t + offset + stiffness (t - anchor) - c pull + r [(t - x) + mu (x - x²/t)] = 0``
+    ``slope t + offset + stiffness (t - anchor) - c pull + r [(t - x) + mu (x - x²/t)] = 0``.
+
+    Elsewhere the last term measures from the lower bound, or from the upper if there is no other,
+    and the far side clips. With no bound it takes its limit, ``mu (t - x)``.
     """
     total = 0.0
     for i in span(start, stop):
-        ri, k = at(r, i), at(stiffness, i)
-        p = at(offset, i) - k * anchor[i] - at(c, i) * pull[i] - ri * (1.0 - mu) * x[i]
-        t = positive_root(at(slope, i) + k + ri, p, ri * mu * x[i] * x[i])
-        t = clamp(t, FLOOR, at(upper, i))
+        ri, k, low, high = at(r, i), at(stiffness, i), at(lower, i), at(upper, i)
+        a = at(slope, i) + k + ri
+        force = at(slope, i) * x[i] + at(offset, i) + k * (x[i] - anchor[i]) - at(c, i) * pull[i]
+        sign, bound = (1.0, low) if low > -math.inf else (-1.0, high)
+        room = sign * (x[i] - bound)
+        p = sign * force - (a - ri * mu) * room
+        t = bound + sign * max(positive_root(a, p, ri * mu * room * room), FLOOR)
+        unbent = force / (a + ri * mu)
+        t = clamp(t if room <= _FAR * abs(unbent) and room < 1e150 else x[i] - unbent, low, high)
         out[i] = t
         total += ri * (x[i] - t) ** 2
     return total
@@ -59,10 +69,12 @@ def lqp_correct(
     inverse_G: Entries,
     length: float,
     sigma: float,
+    lower: Entries,
     upper: Entries,
 ) -> None:
     """``x = (1 - σ) x + σ clip(x - length G⁻¹d)``, with ``d = slope value + offset - c pull``."""
     for i in span(start, stop):
         d = at(slope, i) * value[i] + at(offset, i) - at(c, i) * pull[i]
-        projected = clamp(x[i] - length * at(inverse_G, i) * d, 0.0, at(upper, i))
-        x[i] = clamp(x[i] + sigma * (projected - x[i]), FLOOR, at(upper, i))
+        low, high = at(lower, i), at(upper, i)
+        projected = clamp(x[i] - length * at(inverse_G, i) * d, low, high)
+        x[i] = clamp(x[i] + sigma * (projected - x[i]), low + FLOOR, high)

@@ -179,3 +179,24 @@ def add_shift(start: int, stop: int, out: Vector, a: Entries, x: Vector, offset:
     """``out += a x - offset``."""
     for i in span(start, stop):
         out[i] += at(a, i) * x[i] - offset[i]
+
+
+@kernel(returns=3)
+def subproblem_error(
+    start: int,
+    stop: int,
+    error: Vector,
+    x: Vector,
+    predicted: Vector,
+    Fx: Vector,
+    F_predicted: Vector,
+) -> tuple[float, float, float]:
+    """``error = F_predicted - Fx``. Returns ``‖Δx‖²``, ``Δx·error`` and ``‖error‖²``."""
+    moved = lean = squares = 0.0
+    for i in span(start, stop):
+        delta, entry = x[i] - predicted[i], F_predicted[i] - Fx[i]
+        error[i] = entry
+        moved += delta * delta
+        lean += delta * entry
+        squares += entry * entry
+    return moved, lean, squares

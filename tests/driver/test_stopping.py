@@ -26,8 +26,8 @@ def test_auto_solves_in_any_units(shape, form):
 @forms
 @pytest.mark.parametrize("method", METHODS)
 def test_no_method_is_wrongly_solved_in_any_units(method, shape, form):
-    if method == "lqp" and shape != "orthant":
-        pytest.skip("lqp needs an orthant")
+    if method == "lqp" and shape in ("ball", "cone"):
+        pytest.skip("lqp needs a box")
     solved = 0
     for seed in range(4):
         case = restated(seed, shape, form)

@@ -103,12 +103,12 @@ CASES = {
     ),
     residuals.secant: ((x, a, y, b), ((a - b) @ (x - y), (x - y) @ (x - y), a @ a + b @ b), {}),
     lqp.lqp_root: (
-        (OUT, p, p, c, 2.0, y, a, z, r, 0.5, np.inf),
+        (OUT, p, p, c, 2.0, y, a, z, r, 0.5, 0.0, np.inf),
         r @ (p - root()) ** 2,
         {0: root()},
     ),
     lqp.lqp_correct: (
-        (p, r, x, c, a, y, r, 0.3, 0.9, np.inf),
+        (p, r, x, c, a, y, r, 0.3, 0.9, 0.0, np.inf),
         None,
         {0: 0.1 * p + 0.9 * np.maximum(p - 0.3 * r * (r * x + c - a * y), 0)},
     ),
@@ -138,6 +138,11 @@ CASES = {
         (OUT, r, p, 1.2, a, x, y, b, z, u, c),
         (p @ e**2, p @ (e * du), p @ (e * dv), p @ du**2, p @ dv**2),
         {0: r - 1.2 * p * e},
+    ),
+    steps.subproblem_error: (
+        (OUT, x, y, z, u),
+        ((x - y) @ (x - y), (x - y) @ (u - z), (u - z) @ (u - z)),
+        {0: u - z},
     ),
     steps.add_shift: ((y, a, x, c), None, {0: y + a * x - c}),
 }
@@ -215,7 +220,7 @@ def test_kernel_and_twin_agree_with_numpy(kernel, monkeypatch):
 def test_lqp_root_is_stable_where_the_school_formula_gives_zero():
     assert lqp.positive_root(2.0, 1.0, 1e-20) == pytest.approx(1e-20, rel=1e-14, abs=0)
     out, tiny = np.empty(1), np.array([1e-100])
-    lqp.lqp_root(out, tiny, 1.0, 1.0, 0.0, tiny, 0.0, tiny, 1.0, 0.5, np.inf)
+    lqp.lqp_root(out, tiny, 1.0, 1.0, 0.0, tiny, 0.0, tiny, 1.0, 0.5, 0.0, np.inf)
     assert out[0] ** 2 > np.finfo(float).tiny
 
 
@@ -245,3 +250,15 @@ def test_compiles_uncached_when_no_folder_is_writable():
     namespace = {}
     exec("def double(x): return 2 * x", namespace)  # no file, so numba finds no place for a cache
     assert launch.jit(namespace["double"])(2.0) == 4.0
+
+
+def test_lqp_root_on_any_box():
+    """A shifted, a reflected and a clipped root, no bound, and a bound that is far away."""
+    lower, upper = np.array([[2, -np.inf, 2, -np.inf, -1e15], [np.inf, 5, 3.1, np.inf, np.inf]])
+    start, force, t = np.full(5, 3.0), np.array([4.0, -4, -4, 4, 4]), np.empty(5)
+    lqp.lqp_root(t, start, 0.0, force, 0.0, start, 0.0, start, 2.0, 0.5, lower, upper)
+    room, new_room = np.array([[1, -2], t[:2] - [2, 5]])
+    equations = force[:2] + 2 * (t[:2] - 3 + 0.5 * (room - room**2 / new_room))
+    np.testing.assert_allclose(equations, 0, atol=1e-14)
+    np.testing.assert_allclose(t[2:], [3.1, 3 - 4 / 3, 3 - 4 / 3], rtol=1e-14)
+    assert t[0] > 2 and t[1] < 5

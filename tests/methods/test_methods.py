@@ -9,7 +9,8 @@ from scipy.linalg import block_diag
 from scipy.sparse.linalg import aslinearoperator
 
 import fastvi as vi
-from fastvi._workloads import sparse_lcp, supply_chain
+from fastvi._methods.base import Tuning
+from fastvi._workloads import cournot, sparse_lcp, supply_chain
 
 from ..support import EVERY_METHOD, METHODS, assert_solved, definite, monotone, planted
 
@@ -57,6 +58,50 @@ def test_distance_to_the_solution_never_grows(method, seed):
     distances = np.einsum("ki,ij,kj->k", errors, G, errors)
     assert (np.diff(distances) <= 0).all()
     assert distances[-1] < 0.5 * distances[0]
+
+
+@pytest.mark.parametrize("method", METHODS[1:])
+@pytest.mark.parametrize("cubic", [0.0, 0.3])
+@pytest.mark.parametrize("seed", range(8))
+def test_distance_never_grows_with_inexact_subproblems(method, cubic, seed):
+    """Each step contracts in the metric that it was taken in, though its error is large."""
+    case = planted(seed, coupled=method == "padm" and seed % 2, cubic=cubic)
+    problem = case.separated() if cubic and not (method == "padm" and seed % 2) else case.problem()
+    model, start = problem._model(), (np.full(9, 3.0), np.zeros(3))
+    state = plain(method)._start(model, start, Tuning.of(model, start[0]))
+    solution, errors = np.r_[case.x, case.multipliers], []
+    first = np.linalg.norm(state.w - solution)
+    for _ in range(60):
+        state.predict()
+        G = np.r_[*map(np.broadcast_to, state.metric(), (9, 3))]
+        errors.append(sum(step.excess for step in state._inexact) ** 0.5 / state.gap)
+        before, promised = G @ (state.w - solution) ** 2, 0.01 * state.length * state.gap**2
+        state.correct(state.gamma * state.length)
+        assert G @ (state.w - solution) ** 2 <= before - promised
+    assert 0.2 < max(errors) <= 0.9
+    assert np.linalg.norm(state.w - solution) < 0.5 * first
+
+
+@pytest.mark.parametrize("method", METHODS[1:])
+def test_defaults_take_few_values_of_F_a_step(method):
+    for problem, most in ((sparse_lcp(1000).problem(), 1200), (cournot(3000).problem(), 200)):
+        result = vi.solve(problem, method, maxiter=most)
+        assert result.success and result.nfev <= 4 * result.nit
+
+
+@pytest.mark.parametrize("settings", ["lqp", plain("lqp"), vi.LQP(mu=0.4, R=1, S=1, H=1)])
+@pytest.mark.parametrize("diagonal", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_lqp_on_any_box(settings, diagonal, seed):
+    rng, inf = np.random.default_rng(seed), np.inf
+    lower = np.array([-2, -inf, 1, 1, 1, -inf, 4, -1e15, -inf, 3])
+    upper = np.array([inf, -1, 2, 2, 2, inf, 4, 1e15, 7, inf])
+    x, force = np.array([[-2, -1, 1, 2, 1.5, -3, 4, 0.1, 5, 6], [1, -1, 2, -2, 0, 0, 3, 0, 0, 0]])
+    M = np.diag(rng.uniform(1, 3, 10)) if diagonal else monotone(rng, 10)
+    A, multipliers = rng.standard_normal((2, 10)), rng.standard_normal(2)
+    F = vi.Affine(M, force + A.T @ multipliers - M @ x)
+    result = vi.solve(vi.Problem(F, vi.Box(lower, upper), (A, A @ x, A @ x)), settings, tol=1e-9)
+    assert_solved(result, x)
 
 
 @pytest.mark.parametrize("seed", range(4))
