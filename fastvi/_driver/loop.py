@@ -18,6 +18,7 @@ from .stopping import StoppingTest
 
 DEFAULT_MAXITER = 200_000  # applies when there is no time limit either
 _HUGE = 1e20
+_RANKED_FROM = 500  # steps of a stage; most solves end sooner, and so never pay for a merit
 
 
 @dataclass(slots=True)
@@ -31,6 +32,8 @@ class Limits:
 class Loop:
     """Follows one solve. Of the points that it has measured, it keeps ``best`` and ``last``.
 
+    ``best`` has the least error. An unsolved result is the point of least merit instead.
+
     After a limit, ``resume`` and another ``run`` go on as if there had been none.
     """
 
@@ -40,6 +43,7 @@ class Loop:
         self.residual, self.error = test.measure(start)
         self._diagnosis = Diagnosis(self.model, test, start[0])
         self._excuse: str | None = None
+        self._ranked, self._merit = start, math.inf
         self._tried: tuple[Point, ...] = ()
         self._to_beat, self._idle = self.error / 2, 0  # measurements since the error last halved
         self.resume(began)
@@ -154,6 +158,10 @@ class Loop:
         if error == math.inf:
             stage.trend.trouble = Verdict(Status.diverged)
         elif error > self.tol:
+            if stage.trend.steps >= _RANKED_FROM:
+                stage.trend.record_merit(merit := self.test.merit())
+                if merit < self._merit:
+                    self._ranked, self._merit = self.last, merit
             self._diagnosis.observe(self.last[0])
             self._idle += 1
             if error < self._to_beat:
@@ -164,10 +172,21 @@ class Loop:
                 self.concede()
             stage.trend.record(error, stage.gap, self.test.at_rounding)
 
+    def _answer(self) -> tuple[Point, float]:
+        """A point and its residual. In the caller's units, a start often beats far better ones."""
+        if self.success or self.error == math.inf or self.last is self.best is self._ranked:
+            return self.best, self.residual
+        ranks = []
+        for point in {id(p): p for p in (self.best, self._ranked, self.last)}.values():
+            residual = self.test.measure(point)[0]
+            if residual < math.inf and self.test.residual.x_size <= _HUGE:
+                ranks.append((self.test.merit(), point, residual))
+        return min(ranks, key=lambda rank: rank[0])[1:] if ranks else (self.best, self.residual)
+
     def result(self, verdict: Verdict, planned: str) -> Result:
         """``planned`` names the method when no step was taken."""
-        model, certificate = self.model, verdict.certificate
-        x, multipliers = model.outward((self.best[0].copy(), self.best[1].copy()))
+        model, certificate, (point, residual) = self.model, verdict.certificate, self._answer()
+        x, multipliers = model.outward((point[0].copy(), point[1].copy()))
         if model.restates and certificate is not None and verdict.status is Status.no_solution:
             certificate = model.restates._direction(certificate)
         blocks = model.blocks
@@ -177,8 +196,8 @@ class Loop:
             multipliers=multipliers,
             blocks=(x,) if len(blocks) == 1 else tuple(x[block] for block in slices(blocks)),
             status=verdict.status,
-            message=self._diagnosis.message(verdict, self.best),
-            residual=self.residual,
+            message=self._diagnosis.message(verdict, point),
+            residual=residual,
             nit=self.nit,
             nfev=self.model.F.tally.evaluations,
             time=time.perf_counter() - self._began,

@@ -7,6 +7,7 @@ import numpy as np
 from fastvi_kernels import vectors
 from fastvi_kernels.scalars import Vector
 
+from .._linalg.matrices import norm
 from .._problem.equilibration import Weights
 from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Model, Point
@@ -60,6 +61,12 @@ class StoppingTest:
         if noise * self._is_absolute > self.tol or self._relative_noise > self._relative_tol:
             error += 2.0 * self.tol  # it cannot pass, yet better points still rank higher
         return max(plain, noise), error
+
+    def merit(self) -> float:
+        """Ranks the last point measured, whatever the units: the norm of its relative residual."""
+        if self.residual.in_units(self._known or self._sizes.weighted(refresh=False)[0]) < math.inf:
+            return norm(self.residual.entries)
+        return math.inf
 
     def excuse(self, point: Point, *, stalled: bool) -> str | None:
         """Why a point that fails is solved all the same, if steps can no longer improve it."""

@@ -59,7 +59,7 @@ class Adm(Method):
         self._Ax, self._change = np.empty((2, model.m))
         self._pull, self._push = np.empty((2, model.n if model.m else 0))
         self._zero: Term = (0.0, self._Fx)
-        self._pulled = self._zero
+        self._pulled: Term = self._zero
         self._row_bounds = compact(model.lb), compact(model.ub)
         self._signs = tuple(map(compact, model.multiplier_bounds()))
         self.error = math.inf  # ‖d‖/β: without rows, how far the predictor is from solving the VI

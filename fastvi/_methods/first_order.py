@@ -11,12 +11,15 @@ from .._problem.model import Point
 from . import Settings
 from .anderson import Anderson
 from .base import FIRST_PATIENCE, Tuning
+from .restarts import Restarts
 from .scaling import Scaling
 
 _FIRST_EPOCH, _EPOCH_GROWTH = 10, 1.4  # epochs lengthen, so the metric changes ever more rarely
 _SETTLED = 100  # iterations for which a repeated solve keeps its step and its balance
 _WORTH_CHANGING = 1.4
 _MOST_CHANGE = 30.0
+_ROWS_DOMINATE = 3.0  # times the slope of F
+_PLATEAU = 30_000  # steps for which a program may show no gain, while its prices climb
 
 
 def switch(settings: Settings, value: bool | None) -> bool:
@@ -24,8 +27,16 @@ def switch(settings: Settings, value: bool | None) -> bool:
 
 
 class FirstOrder(Stage):
+    """With ``averaged``, restarts take the place of Anderson's acceleration."""
+
     def __init__(
-        self, settings: Settings, scaling: Scaling, start: Point, tuning: Tuning | None
+        self,
+        settings: Settings,
+        scaling: Scaling,
+        start: Point,
+        tuning: Tuning | None,
+        *,
+        averaged: bool = False,
     ) -> None:
         super().__init__()
         self.name, self._scaling = settings.name, scaling
@@ -34,9 +45,11 @@ class FirstOrder(Stage):
         if tuning:  # the step is known to suit, and a trial of another would clear the memory
             tuning.patience = max(tuning.patience, _SETTLED)
         self._method = method = settings._start(model, inner, self.tuning)
-        self._anderson = Anderson(method) if switch(settings, settings.acceleration) else None
+        accelerates = switch(settings, settings.acceleration) and not averaged
+        self._anderson = Anderson(method) if accelerates else None
+        self._restarts = Restarts(method) if averaged else None
         # A changing metric would void the bound on the distance that plain settings promise.
-        adapts = settings._untouched and switch(settings, settings.scaling)
+        self._adapts = adapts = settings._untouched and switch(settings, settings.scaling)
         self._curves = not isinstance(model.F, AffineEvaluator) and bool(
             model.m or not method.backtracks
         )
@@ -60,6 +73,8 @@ class FirstOrder(Stage):
         if not self._has_begun:
             self._has_begun = True
             method.predict()
+        elif self._restarts:
+            self._step_and_restart(self._restarts)
         elif self.trend.steps >= self._epoch_end and self._adapted():
             method.configure()
             method.predict()
@@ -70,8 +85,26 @@ class FirstOrder(Stage):
             method.predict()
         self.gap = method.gap
 
+    def _step_and_restart(self, restarts: Restarts) -> None:
+        method, self.trend.patience = self._method, _PLATEAU
+        method.correct(method.gamma * method.length)
+        method.predict()
+        if restarts.ends_epoch():
+            if self._rebalanced():
+                method.configure()
+                method.predict()
+            restarts.begin()
+
+    @property
+    def would_gain_from_averaging(self) -> bool:
+        """Where the rows set the step and not F, the iterates circle, which defeats Anderson."""
+        model, tuning = self._scaling.model, self.tuning
+        if not (self._adapts and self._anderson and model.F.is_affine and model.m):
+            return False
+        return tuning.balance * tuning.rows > _ROWS_DOMINATE * tuning.slope
+
     def _adapted(self) -> bool:
-        """Ends an epoch, and says whether the tuning have changed."""
+        """Ends an epoch, and says whether the tuning has changed."""
         self._epoch_end = _FIRST_EPOCH + _EPOCH_GROWTH * self.trend.steps
         model, tuning, resloped = self._scaling.model, self.tuning, False
         if self._curves:

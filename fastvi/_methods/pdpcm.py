@@ -16,6 +16,7 @@ from .._linalg.matrices import Diagonal
 from .._problem.model import Model, Point
 from .base import Method, Tuning
 from .inexact import ForwardStep, Splitting, Sums
+from .restarts import Average
 from .settings import Settings, parameter
 from .subproblems import Subproblem, is_diagonal, subproblem
 from .two_block import lacks_separability
@@ -66,7 +67,7 @@ class Pdpcm(Splitting):
         self._d, self._change = self._direction[: model.n], self._direction[model.n :]
         self._pull, self._Ax = np.empty(model.n), np.empty(model.m)
         self._row_bounds = compact(model.lb), compact(model.ub)
-        self._average, self._weight = self.w.copy() if settings.ergodic else None, 0.0
+        self._average = Average(self.w) if settings.ergodic else None
         self._H = None if settings.H is None else parameter(settings.H, "H", len(self.w))
         self._inverse_H = None if self._H is None else inverse(self._H)
         # Diagonal blocks share one pass, however many they are.
@@ -141,9 +142,8 @@ class Pdpcm(Splitting):
 
     def predict(self) -> None:
         super().predict()
-        if self._average is not None and self.length:
-            self._weight += self.length
-            vectors.move_towards(self._average, self.predicted, self.length / self._weight)
+        if self._average:
+            self._average.add(self)
 
     def _correct_exactly(self, length: float) -> None:
         vectors.accumulate(self.w, -length, self._direction)
@@ -151,6 +151,6 @@ class Pdpcm(Splitting):
     def point(self) -> Point:
         if self._average is None:
             return super().point()
-        x = self._average[: self.model.n].copy()
+        x = self._average.w[: self.model.n].copy()
         self.model.domain.project(x)  # it is inside but for rounding
-        return x, self._average[self.model.n :]
+        return x, self._average.w[self.model.n :]

@@ -12,7 +12,7 @@ from .evaluators import AffineEvaluator
 from .layout import Family, Layout, membership
 from .model import Model
 
-_MOST_PASSES = 10
+_MOST_PASSES, _GEOMETRIC_PASSES = 10, 20
 _EVEN_ENOUGH = 3.0  # the ratio of the largest row to the smallest at which passes stop
 _PROBING_ERROR = 10.0  # the ratio that chance alone gives to rows that are estimated from products
 _MOST_STRETCH = 1e8  # of one variable's unit against the typical one
@@ -118,13 +118,32 @@ def _set_members(domain: Layout) -> list[tuple[np.ndarray, np.ndarray, np.ndarra
     return groups
 
 
-def equilibrate(model: Model, x: Vector) -> Weights:
-    """Ruiz's passes in the maximum norm, then one in the 1-norm."""
+def _geometric_units(A: Sparse, domain: Layout) -> Vector:
+    """Curtis and Reid's: units that bring the logarithms of the entries closest to zero."""
+    (m, n), lengths, units = A.shape, np.diff(A.indptr), np.zeros(A.shape[1])
+    logs = np.log(np.abs(A.data))
+    rows, heights = np.repeat(np.arange(m), lengths), np.bincount(A.indices, minlength=n)
+    for _ in range(_GEOMETRIC_PASSES):
+        means = np.bincount(rows, logs + units[A.indices], m) / np.maximum(lengths, 1)
+        units = np.bincount(A.indices, means[rows] - logs, n) / np.maximum(heights, 1)
+    return domain.largest_by_set(np.exp(units))
+
+
+def equilibrate(model: Model, x: Vector, *, geometric: bool = False) -> Weights:
+    """Ruiz's passes in the maximum norm, then one in the 1-norm.
+
+    One large entry satisfies a maximum, however small the others are. With ``geometric`` the
+    passes begin from units in which all entries of A are close.
+    """
     M, A, n, m = _stand_in(model, x), model.A, model.n, model.m
+    units, even_M, even_A = np.ones(n), M, A
+    if geometric:
+        units = _geometric_units(A.compressed(), model.domain)
+        even_M, even_A = M.scaled(units, units), A.scaled(np.ones(m), units)
     # Normalising first makes the outcome independent of the units of F and of each row.
-    c = 1.0 / (M.largest() or vectors.largest(model.F(x)) or 1.0)
-    row_sizes = A.row_sizes()
-    scales = np.concatenate([np.ones(n), 1.0 / np.where(row_sizes > 0.0, row_sizes, 1.0)])
+    c = 1.0 / (even_M.largest() or vectors.largest(units * model.F(x)) or 1.0)
+    row_sizes = even_A.row_sizes()
+    scales = np.concatenate([units, 1.0 / np.where(row_sizes > 0.0, row_sizes, 1.0)])
     d, e, groups = scales[:n], scales[n:], _set_members(model.domain)
 
     def rebalance(sums: bool) -> bool:

@@ -25,6 +25,7 @@ _SIMPLEX_WORK = 1e8  # pivots times nonzeros
 _DRIFTING = 1e-3  # of the largest drift: entries below it have come to rest
 _ROUNDING = 1e-12  # of the terms of a sum: what counts as zero
 _MARGIN = 1e-9  # of the terms of a sum: what counts as positive
+_NOISE = 1e-15  # of the bound furthest from zero: what a bound meant as zero may be
 
 
 class _CutShort(Exception):
@@ -40,7 +41,13 @@ class _Inequalities(NamedTuple):
 
     def refuted_by(self, y: Vector) -> bool:
         """Farkas: whether ``y·Bz`` over the box stays below ``y·s`` for all ``s`` in the rows."""
-        return _is_negative(support(_pull(self.B, y), *self.box), support(-y, *self.rows))
+        return self.is_below(support(_pull(self.B, y), *self.box), y)
+
+    def is_below(self, reach: Vector, y: Vector) -> bool:
+        """By a margin that the rounding of the largest right-hand side could not explain."""
+        terms, (lower, upper) = np.r_[reach, support(-y, *self.rows)], np.c_[self.box, self.rows]
+        noise = _NOISE * np.abs(np.clip(0.0, lower, upper)).max() * np.abs(y).max(initial=0.0)
+        return bool(terms.sum() < -_MARGIN * np.abs(terms).sum() - noise)
 
     def violation_dual(self, deadline: float) -> tuple[Vector | None, bool]:
         """The duals of the least total violation, and whether that is zero."""
@@ -96,11 +103,6 @@ def _pull(B: Any, y: Vector) -> Vector:
     return pull
 
 
-def _is_negative(*terms: Vector) -> bool:
-    joined = np.concatenate(terms)
-    return bool(joined.sum() < -_MARGIN * np.abs(joined).sum())
-
-
 def _tidied(y: Vector, rows: Vector, least: float) -> Vector:
     """Without entries that are tiny, or that lean on an infinite bound."""
     y = np.where(np.isfinite(support(-y, *rows)) & np.isfinite(y), y, 0.0)
@@ -121,14 +123,14 @@ def _infeasibility(
     zero = AffineEvaluator(Diagonal(0.0, n), 0.0, Tally())
     lifted = KKT(Scaling(Model(zero, model.domain, model.A, model.lb, model.ub, model.blocks)))
     box, rows = np.array(model.domain.bounding_box()), lifted.bounds[:, n:]
-    marked = None
+    system, marked = _Inequalities(lifted.A.to_sparse(), box, rows), None
     if drift is not None:
         y = _tidied(drift[1], rows[:, :m], _DRIFTING)
         reach = model.domain.support(_pull(model.A.to_sparse(), y))
-        if _is_negative(reach, support(-y, *rows[:, :m])):
+        if system._replace(rows=rows[:, :m]).is_below(reach, y):
             return y, False
         marked = np.concatenate([y, np.ones(lifted.size - n - m)])
-    found, feasible = _Inequalities(lifted.A.to_sparse(), box, rows).refutation(marked, deadline)
+    found, feasible = system.refutation(marked, deadline)
     return None if found is None else found[:m], feasible and drift is None
 
 

@@ -112,7 +112,7 @@ class Solver:
         if result.status in _LIMITS:
             self._paused = loop, stages
         if result.success or self._paused:
-            self._x, self._multipliers = model.outward(loop.best)
+            self._x, self._multipliers = result.x.copy(), result.multipliers.copy()
         else:
             self._workspace.tuning = None
         if model.constant is not None and isinstance(model.F, AffineEvaluator):

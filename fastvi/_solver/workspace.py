@@ -14,6 +14,7 @@ from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Model, Point
 
 _STALE = 10.0  # the spread between old weights and new at which a method begins again
+_SLOW = 700  # iterations, after which a program counts as hard
 
 
 class Workspace:
@@ -25,19 +26,18 @@ class Workspace:
         self.tuning: Tuning | None = None
         self.newton_won = False  # in the last solve
         self.polish_pays = True  # until active-set steps have failed from a last solution
+        self._is_averaged = False
         self.differences = Differences()
         self._weighed: tuple[Vector, Weights] | None = None
 
     def refresh(self, model: Model, x: Vector) -> None:
         """Begin a solve, on a model with the same matrices and new vectors."""
         self._model, self._x, built = model, x, vars(self)
-        if "scaling" in built:
-            self.scaling.refresh(model)
-        if "newton" in built:
-            self.newton.refresh()
-        if "unscaled_newton" in built:
-            self.unscaled_newton.scaling.refresh(model)
-            self.unscaled_newton.refresh()
+        newtons = [built[name] for name in ("newton", "unscaled_newton") if name in built]
+        for scaling in {built.get("scaling"), *(newton.scaling for newton in newtons)} - {None}:
+            scaling.refresh(model)
+        for newton in newtons:
+            newton.refresh()
 
     def weigh(self, x: Vector) -> Weights:
         """Those of an affine F are the same at any point."""
@@ -53,6 +53,9 @@ class Workspace:
 
     @cached_property
     def newton(self) -> AffineNewton:
+        """The geometric units of an averaged method do not suit its regularisation."""
+        if self._is_averaged:
+            return AffineNewton(Equilibration(self._model, self.weigh(self._x)))
         return AffineNewton(self.scaling)
 
     @cached_property
@@ -61,13 +64,15 @@ class Workspace:
         return AffineNewton(Scaling(self._model))
 
     def first_order(self, start: Point) -> FirstOrder:
-        stage = FirstOrder(self.settings, self.scaling, start, self.tuning)
+        stage = FirstOrder(
+            self.settings, self.scaling, start, self.tuning, averaged=self._is_averaged
+        )
         self.tuning = stage.tuning
         return stage
 
     def restarted(self, method: FirstOrder, ahead: Point | None) -> FirstOrder:
-        """The method as it is, or begun again: from a point that is ``ahead`` of it, or with new
-        weights where a curved F has left the old ones behind."""
+        """The method as it is, or begun again: from a point that is ``ahead`` of it, with new
+        weights where a curved F has left the old ones behind, or averaged on a hard program."""
         scaling, model, point = self.scaling, self._model, ahead
         is_curved = not isinstance(model.F, AffineEvaluator)
         if is_curved and isinstance(scaling, Equilibration) and self.settings._untouched:
@@ -75,6 +80,10 @@ class Workspace:
             change = weights.d / scaling.d
             if change.max() > _STALE * change.min():
                 self.scaling, self.tuning, point = Equilibration(model, weights), None, here
+        if method.trend.steps >= _SLOW and method.would_gain_from_averaging:
+            point, self._is_averaged = ahead or method.point(), True
+            weights = equilibrate(model, point[0], geometric=model.A.explicit)
+            self.scaling, self.tuning = Equilibration(model, weights), None
         if point is None:
             return method
         fresh = self.first_order(point)

@@ -60,3 +60,11 @@ def test_a_search_that_was_cut_short_says_so(limit, cause, monkeypatch, rng):
     result = vi.solve_lcp(B.T @ B, np.arange(8) - 4.0)
     assert result.status in ("stalled", "diverged")
     assert "cut short" in result.message and cause in result.message
+
+
+@pytest.mark.parametrize("method", ["auto", "adm"])
+def test_a_bound_that_is_zero_but_for_rounding_proves_nothing(method):
+    """x₀ + x₁ = 0.3 - 0.1 - 0.2 has no nonnegative solution, by 3e-17."""
+    b = [0.3 - 0.1 - 0.2, 10]
+    problem = vi.Problem(vi.Affine(0, 1), vi.NonNegative(3), ([[1, 1, 0], [0, 1, 1]], b, b))
+    assert vi.solve(problem, method, tol=1e-300, maxiter=5000).status != "infeasible"
