@@ -5,6 +5,7 @@ from ._driver.iterate import Iterate
 from ._driver.result import Result, Status
 from ._files.plots import plot_history
 from ._files.problems import load, save
+from ._frontends.batch import solve_batch
 from ._frontends.complementarity import solve_lcp, solve_mcp
 from ._frontends.games import Player, solve_game
 from ._frontends.minimize import scipy_method
@@ -60,6 +61,7 @@ __all__ = [
     "save",
     "scipy_method",
     "solve",
+    "solve_batch",
     "solve_game",
     "solve_lcp",
     "solve_many",

@@ -5,22 +5,17 @@ a force against a bound says nothing of size, and a diverging iterate cannot inf
 All this is in equilibrated units, so each entry has a size of its own.
 """
 
-import math
 from collections.abc import Callable
 
 import numpy as np
 from fastvi_kernels import vectors
-from fastvi_kernels.residuals import active_data, extents
 from fastvi_kernels.scalars import Entries, Vector
+from fastvi_kernels.sizes import active_data, explained_sizes, extents
 
 from .._problem.equilibration import Weights
 from .._problem.evaluators import AffineEvaluator
 from .._problem.residual import Residual, Units
 
-_NEGLIGIBLE = 1e-6  # of the largest offset: the least that sizes drawn from the offsets can be
-_OUTGROWTH = 100.0  # how far x may exceed what the data explain, and still set the size
-_CANCELLATION = 1e4  # the same, for the terms that set the rounding
-_SMALLEST = 1e-8  # of a callable's solution, which no data tell from zero
 _SECANT = 1e-3
 
 
@@ -85,23 +80,10 @@ class Sizes:
             held, smallest = max(held, rows[0]), min(smallest, rows[2])
         if not domain.is_box:
             held = max(held, vectors.largest(domain.on_bounded_sets(point.x) / d))
-        driven = max(driven, _NEGLIGIBLE * offsets, min(prices, max(offsets, slope * held)))
-        reach = driven / slope if slope else 0.0  # how far such forces can move x
-        start = extents(self._start, self._start, 0.0, d)[0]
-        if not (driven or held):  # no data give a size, and a start may be an earlier zero
-            start = max(start, _SMALLEST / float(np.max(d))) if start else 0.0
-        # Zero has no size, so it takes that of the least that the data could have made it.
-        least = min(smallest, _NEGLIGIBLE * reach or math.inf, start or math.inf)
-        least = least if least < math.inf else extent or 1.0
-        hidden = 0.0  # the size of terms that may lie inside a callable
-        if not isinstance(model.F, AffineEvaluator):
-            hidden = min(start or math.inf, 1.0 / float(np.max(d)))
-            least = max(least, _SMALLEST * hidden)
-        explained = max(held, reach)
-        length = max(min(extent, _OUTGROWTH * explained), least)
-        force = max(driven, slope * max(held, least)) or 1.0  # F = 0 has no size at all
-        gross_length = max(min(extent, max(_CANCELLATION * explained, hidden)), length)
-        gross_force = max(force, slope * gross_length, min(prices, _CANCELLATION * force))
+        start, unit = extents(self._start, self._start, 0.0, d)[0], 1.0 / float(np.max(d))
+        length, force, gross_length, gross_force = explained_sizes(
+            extent, offsets, prices, held, driven, smallest, slope, start, unit, model.F.is_affine
+        )
         return _units(length, force, d, r), _units(gross_length, gross_force, d, r)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from fastvi_kernels import vectors
 from fastvi_kernels.scalars import Vector
+from fastvi_kernels.sizes import BEYOND_DOUBT, EXACT
 
 from .._linalg.matrices import norm
 from .._problem.equilibration import Weights
@@ -15,7 +16,6 @@ from .._problem.residual import Residual, Units
 from .sizes import Sizes
 
 DEFAULT_TOL = 1e-6
-_BEYOND_DOUBT = 1e-5  # of the relative target: below it, no weights could change the verdict
 _ROUNDING = 2e-14, 1e-12  # of the terms of the residual: during a solve, and once it has stalled
 _MOST_NOISE = 1e-5  # of the forces: noisier differences prove nothing
 _OPAQUE = 100.0  # times the relative target: what rounding inside a callable may leave
@@ -108,12 +108,10 @@ class StoppingTest:
     def _relative(self, plain: float) -> float:
         if self._known:
             return self._in(self._known)
-        is_exact = (
-            plain <= 0.01 * self.tol and self.residual.noise is None
-        )  # as after Newton's steps
+        is_exact = plain <= EXACT * self.tol and self.residual.noise is None
         if is_exact and self._sizes.weights is None and not self._rtol:
             rough = self._in(self._sizes.unweighted())
-            if rough <= _BEYOND_DOUBT * self._relative_tol:
+            if rough <= BEYOND_DOUBT * self._relative_tol:
                 return rough
         sizes = self._sizes.weighted(refresh=plain <= self.tol or not self._is_absolute)[0]
         return self._in(self._within_largest_terms(sizes) if self._rtol else sizes)

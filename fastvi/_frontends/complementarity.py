@@ -1,8 +1,10 @@
 """Linear and mixed complementarity problems."""
 
-from typing import Any
+from functools import cache
+from typing import Any, TypeGuard
 
 import numpy as np
+from fastvi_kernels.scalars import Vector
 from numpy.typing import ArrayLike
 
 from .._driver.result import Result
@@ -11,7 +13,21 @@ from .._problem.evaluators import UserFunction
 from .._problem.operators import Affine, Function, Operator
 from .._problem.problem import Problem
 from .._problem.sets import Box, NonNegative
+from .._solver.small import MOST_UNKNOWNS, small_result
 from .._solver.solver import solve
+
+_DOUBLE = np.dtype(float)
+
+
+def _is_ready(array: Any, dimensions: int) -> TypeGuard[Vector]:
+    """Whether a kernel can read it as it is. Checks and copies cost more than a small solve."""
+    is_plain = type(array) is np.ndarray and array.dtype == _DOUBLE
+    return is_plain and array.ndim == dimensions and array.flags.carray
+
+
+@cache
+def _orthant(n: int) -> Vector:
+    return np.array([[np.zeros(n), np.full(n, np.inf)]])
 
 
 def solve_lcp(M: Any, q: ArrayLike, **options: Any) -> Result:
@@ -21,6 +37,13 @@ def solve_lcp(M: Any, q: ArrayLike, **options: Any) -> Result:
         >>> solve_lcp([[2, 1], [-1, 2]], [-4, 5]).x.round(6)
         array([2., 0.])
     """
+    if not options and _is_ready(M, 2) and _is_ready(q, 1):
+        n = len(q)
+        is_small = 0 < n <= MOST_UNKNOWNS and M.shape == (n, n)
+        if is_small and (
+            result := small_result(np.zeros((1, n)), M[None], q[None], _orthant(n), n)
+        ):
+            return result
     F = Affine(M, q)
     return solve(Problem(F, NonNegative(F._size or 1)), **options)
 

@@ -84,13 +84,13 @@ def vector(value: Any, name: str, size: int | None = None) -> Vector:
     return array
 
 
-def _filled(bound: Any, infinity: float) -> Any:
+def filled(bound: Any, infinity: float) -> Any:
     """With infinity for ``None``, and numbers for arrays of one entry."""
     if getattr(bound, "dtype", None) == np.dtype(object):
         bound = np.asarray(bound).tolist()
     if isinstance(bound, list | tuple):
         entries = (entry.item() if getattr(entry, "size", 0) == 1 else entry for entry in bound)
-        return [entry if type(entry) is float else _filled(entry, infinity) for entry in entries]
+        return [entry if type(entry) is float else filled(entry, infinity) for entry in entries]
     return infinity if bound is None else bound
 
 
@@ -98,8 +98,8 @@ def bounds(
     lower: Any, upper: Any, names: tuple[str, str], size: int | None = None
 ) -> tuple[Vector, Vector]:
     """Two vectors of one length. ``None`` is no bound, and a single value repeats."""
-    low = flat(_filled(lower, -np.inf), names[0])
-    high = flat(_filled(upper, np.inf), names[1])
+    low = flat(filled(lower, -np.inf), names[0])
+    high = flat(filled(upper, np.inf), names[1])
     if size is None:
         size = len(high) if len(low) == 1 else len(low)
     if len(low) != size:

@@ -13,6 +13,7 @@ from typing import Any, cast
 import numpy as np
 import scipy.sparse as sp
 from fastvi_kernels import factors
+from fastvi_kernels.active_set import gather
 from fastvi_kernels.scalars import Flags, Vector
 from fastvi_kernels.substitution import substitute
 from fastvi_kernels.vectors import largest
@@ -82,7 +83,7 @@ class DenseSystem(System):
         self._chosen = chosen = self.free.nonzero()[0]
         if len(chosen):
             part = np.empty((len(chosen), len(chosen)))
-            factors.gather(part, self._K, self.diagonal, chosen)
+            gather(part, self._K, self.diagonal, chosen)
             self._lu, self._pivots, _ = dgetrf(part.T, True)
 
     def solve(self, rhs: Vector) -> Vector:

@@ -3,16 +3,13 @@
 import math
 
 import numpy as np
-from fastvi_kernels.newton import guess_active
+from fastvi_kernels.active_set import MOST_STEPS, SHIFT, UNGUESSED, guess_active, settling
 from fastvi_kernels.scalars import Vector
 
 from .._driver.stage import Stages
 from .._linalg.factorisation import System
 from .kkt import KKT, NewtonStage
 
-_MOST_STEPS = 40
-_PATIENCE = 3  # steps without a new low in the number of changed guesses
-_REFINEMENTS = 3
 # Where steps are dear, many changed guesses must fall fast, or the interior method is quicker.
 _DEAR, _MANY, _CRAWLING = 1e6, 100, 0.8
 
@@ -24,13 +21,12 @@ class ActiveSet(NewtonStage):
 def active_set(kkt: KKT, system: System, w: Vector, tol: float) -> Stages:
     """The steps may cycle, so they stop as soon as the guesses fail to settle."""
     stage, size = ActiveSet(kkt, w), kkt.size
-    targets, free, sides = np.empty(size), np.empty(size, bool), np.full(size, 2, np.int8)
-    # A proximal term: it picks a step where rows are dependent, and repeated steps remove it.
-    shift = np.full(size, 1e-13 * ((kkt.K.largest() or 1.0) if kkt.K.explicit else 0.0))
-    arguments = targets, free, sides, w, stage.Q, kkt.lower, kkt.upper, kkt.n
+    targets, free, sides = np.empty(size), np.empty(size, bool), np.full(size, UNGUESSED, np.int8)
+    shift = np.full(size, SHIFT * ((kkt.K.largest() or 1.0) if kkt.K.explicit else 0.0))
+    arguments = targets, free, sides, w, stage.Q, kkt.lower, kkt.upper, kkt.n, size
     guess_active(*arguments)
     fewest, waited = size + 1, 0
-    for _ in range(_MOST_STEPS):
+    for _ in range(MOST_STEPS):
         if not free.all():
             np.copyto(w, targets, where=~free)
             stage.evaluate()
@@ -44,7 +40,7 @@ def active_set(kkt: KKT, system: System, w: Vector, tol: float) -> Stages:
         yield stage
         if system.cost > _DEAR and changes > _MANY and changes > _CRAWLING * fewest:
             break
-        fewest, waited = (changes, 0) if changes < fewest else (fewest, waited + 1)
-        if waited >= (_PATIENCE if fewest else _REFINEMENTS):
+        fewest, waited, goes_on = settling(changes, fewest, waited)
+        if not goes_on:
             break
     return None

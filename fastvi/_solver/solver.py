@@ -19,9 +19,11 @@ from .._linalg.blas import threads_for
 from .._methods import ADM, METHODS, Settings
 from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Model, Point
+from .._problem.operators import Affine
 from .._problem.problem import Problem
 from .._problem.residual import Units
 from .schedule import schedule
+from .small import MOST_UNKNOWNS, is_unhindered, try_small
 from .workspace import Workspace
 
 _AUTO = ADM()
@@ -115,9 +117,24 @@ class Solver:
             self._x, self._multipliers = result.x.copy(), result.multipliers.copy()
         else:
             self._workspace.tuning = None
-        if model.constant is not None and isinstance(model.F, AffineEvaluator):
-            result.fun = inner(result.x, 0.5, model.F(result.x) + model.F.q) + model.constant
-        return result, loop.last
+        return _with_objective(result, model), loop.last
+
+    def _is_direct(self) -> bool:
+        """Whether the options let a small problem take the short way."""
+        return self._workspace.uses_newton and not self._rtol and is_unhindered(self._limits)
+
+    def _solve_once(self) -> Result:
+        """For a solver that will not be used again, and so need keep nothing."""
+        problem = self.problem
+        if (
+            problem.size <= MOST_UNKNOWNS
+            and isinstance(problem.operator, Affine)
+            and self._is_direct()
+        ):
+            model = problem._solved_as()
+            if result := try_small(model, self._start(model), self._tol):
+                return quietly(lambda: _with_objective(result, model))
+        return self.solve()
 
     def _begin(self, model: Model, began: float) -> tuple[Loop, Stages]:
         start, workspace = self._start(model), self._workspace
@@ -136,6 +153,12 @@ class Solver:
         start = restates._inward(start) if restates else start
         model.domain.project(start[0])
         return start
+
+
+def _with_objective(result: Result, model: Model) -> Result:
+    if model.constant is not None and isinstance(model.F, AffineEvaluator):
+        result.fun = inner(result.x, 0.5, model.F(result.x) + model.F.q) + model.constant
+    return result
 
 
 def _hints(model: Model, has_start: bool, status: str) -> str:
@@ -230,4 +253,4 @@ def solve(
         time_limit=time_limit,
         callback=callback,
         verbose=verbose,
-    ).solve()
+    )._solve_once()

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from .blas import divide_by_triangle, subtract_product
-from .compilation import jit
 from .launch import tasks
 from .scalars import Flags, Indices, Vector, borrowing_helper, span
 
@@ -254,13 +253,3 @@ def factorise(
         (np.empty(widest * widest), np.empty(_CHUNK * widest), np.empty(widest)),
         (dgemm, dtrsm),
     )
-
-
-@jit
-def gather(out: Vector, K: Vector, diagonal: Vector, chosen: Indices) -> None:
-    """The rows and columns ``chosen`` of the dense ``K + diag(diagonal)``."""
-    for a in range(len(chosen)):
-        i = np.uint64(chosen[a])
-        for b in span(0, len(chosen)):
-            out[a, b] = K[i, np.uint64(chosen[b])]
-        out[a, a] += diagonal[i]

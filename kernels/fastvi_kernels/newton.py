@@ -1,4 +1,4 @@
-"""The vector work of Newton's methods on ``w = (x, λ)``, with ``Q = (F(x) - Aᵀλ, A x)``.
+"""The vector work of the interior method on ``w = (x, λ)``, with ``Q = (F(x) - Aᵀλ, A x)``.
 
 Each index has a *value* between bounds and a *force* that is complementary to it: ``(w, Q)`` for
 the first ``n``, which are variables, and ``(Q, w)`` for the rows.
@@ -7,42 +7,7 @@ the first ``n``, which are variables, and ``(Q, w)`` for the rows.
 import numpy as np
 
 from .compilation import jit
-from .scalars import Flags, Vector, clamp
-
-
-@jit
-def guess_active(
-    targets: Vector,
-    free: Flags,
-    sides: np.ndarray,
-    w: Vector,
-    Q: Vector,
-    lower: Vector,
-    upper: Vector,
-    n: int,
-) -> tuple[float, int]:
-    """Guess which bounds hold. Returns the natural residual, and how many guesses changed.
-
-    A free unknown gets the target of its ``Q``; any other gets the target of its ``w``.
-    """
-    residual, changes = 0.0, 0
-    for i in range(len(w)):
-        value, force = (w[i], Q[i]) if i < n else (Q[i], w[i])
-        side = 0
-        if force >= value - lower[i] or lower[i] == upper[i]:
-            side = -1
-        elif force <= value - upper[i]:
-            side = 1
-        # Leaps from one bound to the other make the guesses cycle, so go by way of the inside.
-        at_other = value >= upper[i] if side < 0 else value <= lower[i]
-        if lower[i] < upper[i] and (side * sides[i] == -1 or at_other):
-            side = 0
-        changes += side != sides[i]
-        sides[i], free[i] = side, (side == 0) == (i < n)
-        targets[i] = 0.0 if side == 0 else lower[i] if side < 0 else upper[i]
-        entry = abs(clamp(force, value - upper[i], value - lower[i]))
-        residual = max(residual, entry if entry == entry else np.inf)
-    return residual, changes
+from .scalars import Vector, clamp
 
 
 @jit

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from .compilation import jit
 from .launch import kernel
 from .scalars import Entries, Vector, at, clamp, from_magnitude, magnitude, span
 
@@ -32,48 +31,6 @@ def box_residual(
         out[i] = entry = clamp(pull, least, most) + 0.0 * force[i] + 0.0 * value[i]
         worst, size = max(worst, magnitude(entry)), max(size, magnitude(value[i]))
     return from_magnitude(worst), from_magnitude(size)
-
-
-@jit
-def extents(
-    value: Vector, force: Vector, offset: Entries, weight: Entries
-) -> tuple[float, float, float]:
-    """The largest ``|value| / weight``, ``|force| weight`` and ``|offset| weight``."""
-    values = forces = offsets = 0.0
-    for i in range(len(value)):
-        w = at(weight, i)
-        values, forces = max(values, abs(value[i]) / w), max(forces, abs(force[i]) * w)
-        offsets = max(offsets, abs(at(offset, i)) * w)
-    return values, forces, offsets
-
-
-@jit
-def active_data(
-    value: Vector,
-    force: Vector,
-    offset: Entries,
-    lower: Entries,
-    upper: Entries,
-    weight: Entries,
-    value_size: float,
-    force_size: float,
-) -> tuple[float, float, float]:
-    """The largest bound that holds its value, and the largest offset where none does.
-
-    Also the smallest bound that is not zero. Bounds are divided by the weights, and offsets
-    multiplied. The two sizes say how to compare a distance with a force.
-    """
-    held = driven = 0.0
-    smallest = np.inf
-    for i in range(len(value)):
-        w, low, high = at(weight, i), at(lower, i), at(upper, i)
-        reached = value[i] - force[i] * w * w * (value_size / force_size)
-        if reached <= low or reached >= high:
-            held = max(held, abs(low if reached <= low else high) / w)
-        else:
-            driven = max(driven, abs(at(offset, i)) * w)
-        smallest = min(smallest, abs(low) / w if low else np.inf, abs(high) / w if high else np.inf)
-    return held, driven, smallest
 
 
 @kernel(returns=3)

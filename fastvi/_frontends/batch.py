@@ -1,0 +1,121 @@
+"""Many small dense problems at once."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from fastvi_kernels.projections import tidy_bounds
+from fastvi_kernels.scalars import Flags, Vector
+from fastvi_kernels.small import UNSOLVED
+from numpy.typing import ArrayLike, NDArray
+
+from .._driver.result import Result, Status
+from .._inputs.values import INFINITE, bounds, filled, real_array, require_finite
+from .._problem.operators import Affine
+from .._problem.problem import Problem
+from .._problem.sets import Box
+from .._solver.small import MOST_UNKNOWNS, run_small
+from .._solver.solver import Solver
+
+_WORK_A_CALL = 2e8  # multiplications between looks at Ctrl-C
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class BatchResult:
+    """Each array has an entry, or a row, for each problem.
+
+    Attributes:
+        failures: The whole ``Result`` of each problem that was not solved, by its index.
+    """
+
+    x: Vector
+    success: Flags
+    status: NDArray[np.object_]
+    residual: Vector
+    nit: NDArray[np.int64]
+    failures: dict[int, Result]
+
+    def __repr__(self) -> str:
+        return f"<{np.count_nonzero(self.success)} of {len(self.x)} problems solved>"
+
+
+def solve_batch(
+    M: ArrayLike,
+    q: ArrayLike,
+    lb: ArrayLike | None = 0,
+    ub: ArrayLike | None = np.inf,
+    **options: Any,
+) -> BatchResult:
+    """For each k, solve ``M[k] x + q[k]`` on ``lb[k] <= x <= ub[k]``, on all cores.
+
+    ``q`` is (k, n), and ``M`` is (k, n, n) or one (n, n). The bounds and ``x0`` are scalars, (n,)
+    or (k, n). Options are ``solve``'s, and hold for each problem by itself.
+
+    Example:
+        >>> solve_batch([[2, 1], [-1, 2]], [[-4, 5], [1, -2]]).x.round(6)
+        array([[2., 0.],
+               [0., 1.]])
+    """
+    offsets, matrices = _finite(q, "q"), _finite(M, "M")
+    if offsets.ndim != 2 or not offsets.shape[1]:
+        raise ValueError(f"q must have a row for each problem, but has shape {offsets.shape}")
+    count, n = offsets.shape
+    if matrices.shape not in ((n, n), (1, n, n), (count, n, n)):
+        raise ValueError(f"M has shape {matrices.shape}, but {(count, n, n)} or {(n, n)} is needed")
+    matrices, boxes = matrices.reshape(-1, n, n), _boxes(lb, ub, count, n)
+    x0 = options.pop("x0", None)
+    x0 = x0.x if isinstance(x0, BatchResult | Result) else x0
+    starts = _rows(_finite(0.0 if x0 is None else x0, "x0"), "x0", count, n)
+    checked = Solver(Problem(Affine(0.0, 0.0), Box(0, np.ones(n))), **options)
+
+    x, nit, residual = np.empty((count, n)), np.full(count, UNSOLVED, np.int64), np.empty(count)
+    x[:] = starts
+    if n <= MOST_UNKNOWNS and checked._is_direct():
+        length = int(_WORK_A_CALL // (n**3 + 1000))
+        for part in (slice(first, first + length) for first in range(0, count, length)):
+            data = _share(matrices, part), offsets[part], _share(boxes, part)
+            nit[part], residuals = run_small(x[part], *data, n, checked._tol)
+            residual[part] = residuals[:, 1]
+
+    status, success, failures = np.empty(count, object), np.ones(count, bool), {}
+    status.fill(Status.solved)
+    for k in np.flatnonzero(nit == UNSOLVED).tolist():
+        matrix, box, start = (array[k % len(array)] for array in (matrices, boxes, starts))
+        result = Solver(Problem(Affine(matrix, offsets[k]), Box(*box)), x0=start, **options).solve()
+        x[k], status[k], residual[k], nit[k] = result.x, result.status, result.residual, result.nit
+        if not result.success:
+            success[k], failures[k] = False, result
+    return BatchResult(
+        x=x, success=success, status=status, residual=residual, nit=nit, failures=failures
+    )
+
+
+def _finite(value: Any, name: str) -> Vector:
+    """Not a copy where that can be helped: it is only read."""
+    is_ready = type(value) is np.ndarray and value.dtype == float and value.flags.carray
+    array = value if is_ready else real_array(value, name)
+    require_finite(array, name)
+    return array
+
+
+def _share(array: Vector, part: slice) -> Vector:
+    return array[part] if len(array) > 1 else array
+
+
+def _rows(array: Vector, name: str, count: int, n: int) -> Vector:
+    """One row for all problems, or one each."""
+    if array.shape not in ((), (1,), (n,), (1, n), (count, 1), (count, n)):
+        raise ValueError(f"{name} has shape {array.shape}, but {(n,)} or {(count, n)} is needed")
+    return np.broadcast_to(array, (len(array) if array.ndim == 2 else 1, n))
+
+
+def _boxes(lb: Any, ub: Any, count: int, n: int) -> Vector:
+    given = (
+        _rows(real_array(filled(bound, infinity), name), name, count, n)
+        for bound, name, infinity in ((lb, "lb", -np.inf), (ub, "ub", np.inf))
+    )
+    lower, upper = (np.array(side, order="C") for side in np.broadcast_arrays(*given))
+    if (wrong := tidy_bounds(lower.reshape(-1), upper.reshape(-1), INFINITE)) >= 0:
+        k = wrong // n
+        bounds(lower[k], upper[k], (f"lb[{k}]", f"ub[{k}]") if len(lower) > 1 else ("lb", "ub"))
+    return np.stack([lower, upper], axis=1)

@@ -1,0 +1,66 @@
+"""The parts of an active-set step, in the terms of the module ``newton``."""
+
+import numpy as np
+
+from .compilation import jit
+from .scalars import Flags, Indices, Vector, clamp, helper, span
+
+MOST_STEPS = 40
+SHIFT = 1e-13  # of the largest entry: picks a step where rows are dependent; repeats remove it
+UNGUESSED = 2
+_PATIENCE = 3  # steps without a new low in the number of changed guesses
+_REFINEMENTS = 3
+
+
+@jit
+def guess_active(
+    targets: Vector,
+    free: Flags,
+    sides: np.ndarray,
+    w: Vector,
+    Q: Vector,
+    lower: Vector,
+    upper: Vector,
+    n: int,
+    most_changes: int,
+) -> tuple[float, int]:
+    """Guess which bounds hold. Returns the natural residual, and how many guesses were wrong.
+
+    A free unknown gets the target of its ``Q``; any other gets the target of its ``w``.
+    """
+    residual, changes = 0.0, 0
+    for i in range(len(w)):
+        value, force = (w[i], Q[i]) if i < n else (Q[i], w[i])
+        side = 0
+        if force >= value - lower[i] or lower[i] == upper[i]:
+            side = -1
+        elif force <= value - upper[i]:
+            side = 1
+        # Leaps from one bound to the other make the guesses cycle, so go by way of the inside.
+        at_other = value >= upper[i] if side < 0 else value <= lower[i]
+        if lower[i] < upper[i] and (side * sides[i] == -1 or at_other):
+            side = 0
+        changes += side != sides[i]
+        side = side if changes <= most_changes else sides[i]
+        sides[i], free[i] = side, (side == 0) == (i < n)
+        targets[i] = 0.0 if side == 0 else lower[i] if side < 0 else upper[i]
+        entry = abs(clamp(force, value - upper[i], value - lower[i]))
+        residual = max(residual, entry if entry == entry else np.inf)
+    return residual, changes
+
+
+@helper
+def settling(changes: int, fewest: int, waited: int) -> tuple[int, int, bool]:
+    """The fewest changes so far, the steps since, and whether to go on: the guesses may cycle."""
+    fewest, waited = (changes, 0) if changes < fewest else (fewest, waited + 1)
+    return fewest, waited, waited < (_PATIENCE if fewest else _REFINEMENTS)
+
+
+@jit
+def gather(out: Vector, K: Vector, diagonal: Vector, chosen: Indices) -> None:
+    """The rows and columns ``chosen`` of the dense ``K + diag(diagonal)``."""
+    for a in range(len(chosen)):
+        i = np.uint64(chosen[a])
+        for b in span(0, len(chosen)):
+            out[a, b] = K[i, np.uint64(chosen[b])]
+        out[a, a] += diagonal[i]
