@@ -22,7 +22,6 @@ from threadpoolctl import ThreadpoolController
 import fastvi as vi
 from fastvi._linalg.assembly import as_matrix
 from fastvi._linalg.factorisation import plan
-from fastvi._methods.anderson import MEMORY
 from fastvi._workloads import cournot, dense_lcp
 
 from .harness import best_time, chosen, duration, header, row
@@ -97,14 +96,7 @@ def threads() -> None:
 
 
 def growth() -> None:
-    header(
-        "`cournot`",
-        "An iteration",
-        "Peak memory",
-        "Data",
-        "Anderson history",
-        "Less history ÷ data",
-    )
+    header("`cournot`", "An iteration", "Peak memory", "Data")
     for n in (10**5, 10**6):
         work = cournot(n)
         arrays = [
@@ -116,10 +108,8 @@ def growth() -> None:
         vi.solve(work.problem())
         peak = data + tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        history = 2 * MEMORY * 8 * (n + len(work.capacity))
-        sizes = (f"{size / 1e6:.0f} MB" for size in (peak, data, history))
         step = min(result.time / result.nit for result in results)
-        row(f"n = {n}", duration(step), *sizes, f"{(peak - history) / data:.1f}")
+        row(f"n = {n}", duration(step), *(f"{size / 1e6:.0f} MB" for size in (peak, data)))
 
 
 def _run(code: str, cold: bool = False) -> None:

@@ -141,8 +141,8 @@ def _seconds(solve: Callable[[], Any], check: Callable[[Any], bool]) -> float:
 
 
 def public_programs() -> None:
-    """The geometric mean of times shifted by 1 ms. A wrong answer counts at its own time."""
-    folder, times, solved = data_folder() / "qp", [], np.zeros(2, int)
+    """The geometric mean of times shifted by 1 ms. PIQP is held to its own test at 1e-6."""
+    folder, times, solved = data_folder() / "qp", [], 0
     for entry in csv.DictReader((folder / "optimal_values.csv").read_text().splitlines()):
         qp, constant = _read_qp(folder / f"{entry['name']}.mat")
 
@@ -151,16 +151,13 @@ def public_programs() -> None:
             return result.x, result.multipliers
 
         solves = ours, partial(with_piqp(qp), 1e-6)
-        solved += [
-            _judged(qp, constant, float(entry["optimal_value"]), solve())[1] for solve in solves
-        ]
+        solved += _judged(qp, constant, float(entry["optimal_value"]), ours())[1]
         times.append([best_time(solve, 0.02) for solve in solves])
     means = np.exp(np.log(np.add(times, 1e-3)).mean(axis=0)) - 1e-3
-    cells = (f"{duration(mean)}, {count} solved" for mean, count in zip(means, solved, strict=True))
     row(
         f"{len(times)} Maros-Mészáros QPs",
-        next(cells),
-        f"PIQP {next(cells)}",
+        f"{duration(means[0])}, {solved} solved",
+        f"PIQP {duration(means[1])}",
         f"{means[1] / means[0]:.2g}",
     )
 

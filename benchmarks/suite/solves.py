@@ -1,3 +1,5 @@
+import numpy as np
+
 import fastvi as vi
 from fastvi._workloads import WORKLOADS, supply_chain
 
@@ -68,6 +70,22 @@ class Field:
 
     def time_solve(self, family: str) -> None:
         assert self.solve().success
+
+
+class Batch:
+    params = ((1, 100, 10_000),)
+    param_names = ("problems",)
+    rounds, repeat, timeout = 1, 3, 300
+
+    def setup(self, count: int) -> None:
+        if not hasattr(vi, "solve_batch"):
+            raise NotImplementedError
+        works = [WORKLOADS["dense_lcp"](10, seed) for seed in range(count)]
+        self.data = np.array([work.M for work in works]), np.array([work.q for work in works])
+        vi.solve_batch(*self.data)
+
+    def time_solve(self, count: int) -> None:
+        assert vi.solve_batch(*self.data).success.all()
 
 
 class Traffic:

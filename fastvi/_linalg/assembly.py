@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from fastvi_kernels import sparse
-from fastvi_kernels.scalars import Vector
+from fastvi_kernels.scalars import Flags, Vector
 from fastvi_kernels.vectors import largest
 from scipy.sparse.linalg import LinearOperator
 
@@ -165,6 +165,12 @@ def _block_product(placed: list[tuple[slice, slice, Matrix]], size: int, x: Vect
     for rows, columns, part in placed:
         out[rows] += part @ x[columns]
     return out
+
+
+def submatrix(matrix: Matrix, rows: Flags, columns: Flags) -> Matrix:
+    if isinstance(matrix, Dense):
+        return from_array(matrix.array[np.ix_(rows, columns)])
+    return Sparse.from_scipy(matrix.to_sparse()[rows][:, columns]).simplified()
 
 
 def block_diagonal(parts: Sequence[Matrix]) -> Matrix:

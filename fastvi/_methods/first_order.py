@@ -6,19 +6,21 @@ from fastvi_kernels.vectors import squared_distance
 
 from .._driver.result import Breakdown
 from .._driver.stage import Stage, Stages
-from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Point
 from . import Settings
 from .anderson import Anderson
 from .base import FIRST_PATIENCE, Tuning
 from .restarts import Restarts
+from .rounded import rounded
 from .scaling import Scaling
+from .working_set import WorkingSet
 
 _FIRST_EPOCH, _EPOCH_GROWTH = 10, 1.4  # epochs lengthen, so the metric changes ever more rarely
 _SETTLED = 100  # iterations for which a repeated solve keeps its step and its balance
 _WORTH_CHANGING = 1.4
 _MOST_CHANGE = 30.0
 _ROWS_DOMINATE = 3.0  # times the slope of F
+_FIRST_CHOICE, _BETWEEN_CHOICES = 16, 100  # steps before a working set is chosen, and at most
 _PLATEAU = 30_000  # steps for which a program may show no gain, while its prices climb
 
 
@@ -39,24 +41,34 @@ class FirstOrder(Stage):
         averaged: bool = False,
     ) -> None:
         super().__init__()
-        self.name, self._scaling = settings.name, scaling
+        self.name, self._settings, self._scaling = settings.name, settings, scaling
         model, inner = scaling.model, scaling.inward(start)
         self.tuning = tuning or Tuning.of(model, inner[0])
         if tuning:  # the step is known to suit, and a trial of another would clear the memory
             tuning.patience = max(tuning.patience, _SETTLED)
-        self._method = method = settings._start(model, inner, self.tuning)
-        accelerates = switch(settings, settings.acceleration) and not averaged
-        self._anderson = Anderson(method) if accelerates else None
-        self._restarts = Restarts(method) if averaged else None
         # A changing metric would void the bound on the distance that plain settings promise.
-        self._adapts = adapts = settings._untouched and switch(settings, settings.scaling)
-        self._curves = not isinstance(model.F, AffineEvaluator) and bool(
-            model.m or not method.backtracks
-        )
+        self._adapts = settings._untouched and switch(settings, settings.scaling)
+        self._is_averaged, self._part = averaged, WorkingSet(model)
+        self._begin(inner)
+        self._curves = not model.F.is_affine and bool(model.m or not self._method.backtracks)
         first_epoch = _SETTLED if tuning else _FIRST_EPOCH
-        self._epoch_end = first_epoch if adapts and (model.m or self._curves) else math.inf
-        self._anchor = self._marker = method.w.copy()
-        self._has_begun = False
+        self._epoch_end = first_epoch if self._adapts and (model.m or self._curves) else math.inf
+        self._next_choice = _FIRST_CHOICE if self._adapts and self._part.can_shrink else math.inf
+        self._marker = inner
+
+    def _begin(self, start: Point) -> None:
+        """``start`` is scaled, and whole."""
+        settings, model, part = self._settings, self._part.model, self._part.inward(start[0])
+        self._anderson: Anderson | None = None
+        self._restarts: Restarts | None = None
+        self._method = method = settings._start(
+            rounded(model) if self._adapts else model, (part, start[1]), self.tuning
+        )
+        if self._is_averaged:
+            self._restarts = Restarts(method)
+        elif switch(settings, settings.acceleration):
+            self._anderson = Anderson(method, self.trend.steps)
+        self._anchor, self._has_begun = method.w.copy(), False
 
     def until(self, steps: float) -> Stages:
         """Step until it has taken that many in all, or is in trouble."""
@@ -69,6 +81,8 @@ class FirstOrder(Stage):
         return None
 
     def _advance(self) -> None:
+        if self._has_begun and self.trend.steps >= self._next_choice:
+            self._choose_working_set()
         method = self._method
         if not self._has_begun:
             self._has_begun = True
@@ -84,6 +98,18 @@ class FirstOrder(Stage):
             method.correct(method.gamma * method.length)
             method.predict()
         self.gap = method.gap
+
+    def _choose_working_set(self) -> None:
+        steps, point = self.trend.steps, self._whole(self._method.point())
+        self._next_choice = steps + min(steps, _BETWEEN_CHOICES)
+        working = self._part.better_choice(point, self.tuning.slope)
+        if working is not None:
+            self._anderson = None  # its memory is the most that a method holds
+            self._part.choose(working, point[0])
+            self._begin(point)
+
+    def _whole(self, point: Point) -> Point:
+        return self._part.outward(point[0]), point[1]
 
     def _step_and_restart(self, restarts: Restarts) -> None:
         method, self.trend.patience = self._method, _PLATEAU
@@ -106,7 +132,7 @@ class FirstOrder(Stage):
     def _adapted(self) -> bool:
         """Ends an epoch, and says whether the tuning has changed."""
         self._epoch_end = _FIRST_EPOCH + _EPOCH_GROWTH * self.trend.steps
-        model, tuning, resloped = self._scaling.model, self.tuning, False
+        model, tuning, resloped = self._part.model, self.tuning, False
         if self._curves:
             slope = model.F.slope(self._method.point()[0], model.domain)
             if resloped := slope > 0.0 and not 0.25 * slope < tuning.slope < 4.0 * slope:
@@ -134,17 +160,15 @@ class FirstOrder(Stage):
 
     def drift(self) -> Point:
         """How the predictor has moved, in scaled units, since the last call, or since the start."""
-        model, now = self._scaling.model, self._method.predicted
-        moved, self._marker = now - self._marker, now.copy()
-        return moved[: model.n], moved[len(moved) - model.m :]
+        x, multipliers = self._whole((self._method.new_x, self._method.new_multipliers))
+        last, self._marker = self._marker, (x.copy(), multipliers.copy())
+        return x - last[0], multipliers - last[1]
 
     def point(self) -> Point:
-        return self._scaling.outward(self._method.point())
+        return self._scaling.outward(self._whole(self._method.point()))
 
     def iterates(self) -> tuple[Point, Point]:
-        method, n = self._method, self._scaling.model.n
-        iterate, predictor = (method.x[:n], method.multipliers), method.new_x[:n]
-        return (
-            self._scaling.outward(iterate, clip=False),
-            self._scaling.outward((predictor, method.new_multipliers), clip=False),
-        )
+        method = self._method
+        points = (method.x, method.multipliers), (method.new_x, method.new_multipliers)
+        iterate, predictor = (self._scaling.outward(self._whole(p), clip=False) for p in points)
+        return iterate, predictor

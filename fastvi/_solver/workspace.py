@@ -34,7 +34,8 @@ class Workspace:
         """Begin a solve, on a model with the same matrices and new vectors."""
         self._model, self._x, built = model, x, vars(self)
         newtons = [built[name] for name in ("newton", "unscaled_newton") if name in built]
-        for scaling in {built.get("scaling"), *(newton.scaling for newton in newtons)} - {None}:
+        scalings = {newton.scaling for newton in newtons}
+        for scaling in scalings | {self.scaling} if "scaling" in built else scalings:
             scaling.refresh(model)
         for newton in newtons:
             newton.refresh()

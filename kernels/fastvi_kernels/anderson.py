@@ -48,7 +48,7 @@ def record(
         for j in range(used):
             with_change = with_f = 0.0
             for k in span(0, count):
-                with_change += f_changes[chunk, j, k] * f_changes[chunk, slot, k]
+                with_change += np.float64(f_changes[chunk, j, k]) * f_changes[chunk, slot, k]
                 with_f += f_changes[chunk, j, k] * last_f[first + k]
             products[chunk, 0, j], products[chunk, 1, j] = with_change, with_f
 

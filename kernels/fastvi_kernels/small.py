@@ -92,7 +92,7 @@ def _relative_residual(
 
 @borrowing_helper
 def _measure(K: Vector, w: Vector, n: int, shift: Vector, row_sizes: Vector) -> tuple[float, float]:
-    """Fills ``shift`` and ``row_sizes``, 1 for a variable. Returns the largest entries of M and of x."""
+    """Fills ``shift`` and ``row_sizes``. Returns the largest entries of M and of x."""
     slope = start = largest = 0.0
     for i in span(0, len(w)):
         top = 0.0

@@ -81,3 +81,10 @@ def descend(
     """The correction ``w = clip(w - length d)``."""
     for i in span(start, stop):
         w[i] = clamp(w[i] - length * d[i], at(lower, i), at(upper, i))
+
+
+@kernel()
+def difference(start: int, stop: int, out: Vector, x: Vector, y: Vector) -> None:
+    """``out = x - y``, where ``out`` may be in single precision."""
+    for i in span(start, stop):
+        out[i] = x[i] - y[i]

@@ -79,6 +79,7 @@ CASES = {
         None,
         {4: np.r_[a * x + y, 2 * x + z]},
     ),
+    vec.difference: ((OUT, x, y), None, {0: x - y}),
     vec.accumulate: ((y, 2.0, x), None, {0: y + 2 * x}),
     vec.inner: ((x, p, y), x @ (p * y), {}),
     vec.squared_distance: ((x, p, y), p @ (x - y) ** 2, {}),

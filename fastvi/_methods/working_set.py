@@ -1,0 +1,87 @@
+"""A large affine problem without the variables that rest firmly on a bound.
+
+With half of them out, a product reads a quarter of the matrix, and far more stays in the cache.
+The loop still measures the whole problem.
+"""
+
+import numpy as np
+from fastvi_kernels import vectors
+from fastvi_kernels.lqp import FLOOR
+from fastvi_kernels.scalars import Flags, Vector, at
+
+from .._linalg.assembly import submatrix
+from .._problem.evaluators import AffineEvaluator
+from .._problem.layout import Layout
+from .._problem.model import Model, Point
+from .._problem.residual import Residual
+
+_LARGE = 100_000  # entries of M
+_WORTH_CHANGING = 0.75  # of the variables now in play
+_FIRM = 0.07  # of the mean force against a bound
+_CAUTION = 1.1  # what that grows by after each wrong choice
+_SETTLED = 0.02  # of the firm variables: fewer have left their bounds since the last look
+_NEAR = 100.0  # a force counts as against a bound if it would cover this many times the distance
+
+
+class WorkingSet:
+    """``model`` is the part of ``whole`` that is in play. At first that is all of it."""
+
+    def __init__(self, whole: Model) -> None:
+        self.whole = self.model = whole
+        self._working: Flags | None = None
+        self._firm = _FIRM
+        self._were_firm: Flags | None = None
+        F, is_plain = whole.F, whole.domain.is_box and whole.A.explicit and len(whole.blocks) == 1
+        self.can_shrink = (
+            is_plain and isinstance(F, AffineEvaluator) and F.M.explicit and F.M.work >= _LARGE
+        )
+
+    def inward(self, x: Vector) -> Vector:
+        return x if self._working is None else x[self._working]
+
+    def outward(self, x: Vector) -> Vector:
+        """It leaves out any slacks that follow the variables."""
+        if self._working is None:
+            return x[: self.whole.n]
+        whole = self._held.copy()
+        whole[self._working] = x[: self.model.n]
+        return whole
+
+    def better_choice(self, point: Point, slope: float) -> Flags | None:
+        """If a variable that is out wants to move, or many more could go."""
+        domain, x = self.whole.domain, point[0]
+        inside = np.count_nonzero((domain.lower + FLOOR < x) & (x < domain.upper))
+        if self._working is None and inside >= _WORTH_CHANGING * len(x):
+            return None
+        residual = Residual(self.whole)
+        worst, is_wrong = residual(*point), False
+        if self._working is not None:
+            is_wrong = vectors.largest(residual.entries[: len(x)] * ~self._working) >= worst
+            self._firm *= (
+                _CAUTION if is_wrong else 1.0
+            )  # so that in the end none is out, if need be
+        force = residual.force
+        distance = np.where(force > 0.0, x - domain.lower, domain.upper - x)
+        pressure = np.maximum(np.abs(force) - _NEAR * slope * distance, 0.0)
+        working = ~(pressure > self._firm * pressure.sum() / (np.count_nonzero(pressure) or 1))
+        were_firm, self._were_firm, count = self._were_firm, ~working, np.count_nonzero(working)
+        if is_wrong:
+            return working if 0 < count < _WORTH_CHANGING * len(x) else np.ones(len(x), bool)
+        if were_firm is None or not 0 < count < _WORTH_CHANGING * self.model.n:
+            return None
+        # A free boundary that is still moving would be held up.
+        left = np.count_nonzero(were_firm & (pressure == 0.0))
+        return working if left < _SETTLED * np.count_nonzero(were_firm) else None
+
+    def choose(self, working: Flags, x: Vector) -> None:
+        whole, F, domain = self.whole, self.whole.F, self.whole.domain
+        assert isinstance(F, AffineEvaluator)
+        self.model, self._working = whole, None
+        if working.all():
+            return
+        nearer = np.where(x - domain.lower <= domain.upper - x, domain.lower, domain.upper)
+        self._working, self._held = working, np.where(working, 0.0, nearer)
+        part = AffineEvaluator(submatrix(F.M, working, working), F(self._held)[working], F.tally)
+        box = Layout(part.size, at(domain.lower, working), at(domain.upper, working))
+        A, shift = submatrix(whole.A, np.ones(whole.m, bool), working), whole.A @ self._held
+        self.model = Model(part, box, A, whole.lb - shift, whole.ub - shift, (part.size,))
