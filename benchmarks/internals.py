@@ -78,7 +78,7 @@ def _busy_core() -> Iterator[None]:
 def threads() -> None:
     every = numba.get_num_threads()
     header("Problem", "One thread", "Default", "Speed-up", "Slowdown with a core taken")
-    cases = [(cournot, 10**k) for k in (3, 4, 5, 6)] + [(dense_lcp, 1000), (dense_lcp, 3000)]
+    cases = [(cournot, 10**k) for k in (3, 4, 5)] + [(dense_lcp, 1000), (dense_lcp, 3000)]
     for make, n in cases:
         problem = make(n).problem()
         solves = [partial(_solve_on, count, problem) for count in (1, every)]
