@@ -7,10 +7,12 @@ from ._files.plots import plot_history
 from ._files.problems import load, save
 from ._frontends.batch import solve_batch
 from ._frontends.complementarity import solve_lcp, solve_mcp
-from ._frontends.games import Player, solve_game
+from ._frontends.games import solve_game
 from ._frontends.minimize import scipy_method
 from ._frontends.nearest import nearest_correlation, nearest_psd
+from ._frontends.players import Player, Population
 from ._frontends.qp import solve_qp
+from ._frontends.sensitivity import sensitivity
 from ._frontends.sweeps import solve_many
 from ._methods import ADM, LQP, PADM, PDPCM, PPDM
 from ._problem.operators import Affine, Function
@@ -46,6 +48,7 @@ __all__ = [
     "NonNegative",
     "PSDCone",
     "Player",
+    "Population",
     "Problem",
     "Product",
     "Reals",
@@ -60,6 +63,7 @@ __all__ = [
     "plot_history",
     "save",
     "scipy_method",
+    "sensitivity",
     "solve",
     "solve_batch",
     "solve_game",

@@ -1,26 +1,28 @@
-"""A CVXPY solver for linear and quadratic programs: ``problem.solve(solver=FastVI())``."""
+"""A CVXPY solver for quadratic and cone programs: ``problem.solve(solver=FastVI())``."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from ._driver.result import Result, Status
+from ._driver.result import Status
+from ._frontends.conic import Answer, ConeProgram, Cones, solve_cone_program
 from ._inputs.extras import require
-from ._inputs.values import CrossedBoundsError
-from ._problem.operators import Affine
-from ._problem.problem import Problem
-from ._problem.sets import Box
-from ._solver.solver import solve
+from ._inputs.values import CrossedBoundsError, bounds
 
 if TYPE_CHECKING:
-    from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
+    from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 else:
-    QpSolver = require("cvxpy.reductions.solvers.qp_solvers.qp_solver", "cvxpy").QpSolver
+    ConicSolver = require(
+        "cvxpy.reductions.solvers.conic_solvers.conic_solver", "cvxpy"
+    ).ConicSolver
 
-from cvxpy import settings
+from cvxpy import SolverError, settings
+from cvxpy.constraints import SOC, NonNeg, SvecPSD, Zero
 from cvxpy.reductions.solution import Solution, failure_solution
+from cvxpy.reductions.solvers.solver import expand_cones
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
+from cvxpy.utilities.psd_utils import TriangleKind
 
 __all__ = ["FastVI"]
 
@@ -32,16 +34,19 @@ _STATUSES = {
     Status.time_limit: settings.USER_LIMIT,
     Status.stopped: settings.USER_LIMIT,
 }
+_CONE_NAMES = {"ExpCone": "exponential", "PowCone3D": "power", "PowConeND": "power"}
 
 
-class FastVI(QpSolver):
+class FastVI(ConicSolver):
     """Keywords here, or to ``problem.solve``, are the options of ``fastvi.solve``.
 
     CVXPY keeps ``method`` for itself, so give that one here. The ``Result`` is at
     ``problem.solver_stats.extra_stats``.
     """
 
-    BOUNDED_VARIABLES = True
+    BOUNDED_VARIABLES = PSD_SQRT2_SCALING = True
+    SUPPORTED_CONSTRAINTS = (Zero, NonNeg, SOC, SvecPSD)
+    PSD_TRIANGLE_KIND = TriangleKind.UPPER
 
     def __init__(self, **options: Any) -> None:
         super().__init__()
@@ -68,6 +73,21 @@ class FastVI(QpSolver):
     def cite(self, data: Any) -> str:
         return "@misc{fastvi, title = {fastvi: fast solvers for monotone variational inequalities}}"
 
+    def supports_quad_obj(self) -> bool:
+        return True
+
+    def can_solve(self, problem_form: Any) -> bool:
+        """CVXPY's own refusal would not say why."""
+        supported = frozenset(self.SUPPORTED_CONSTRAINTS)
+        cones = problem_form.cones(quad_obj=problem_form.has_quadratic_objective()).copy()
+        others = {cone.__name__ for cone in expand_cones(cones, supported)[0] - supported}
+        if others:
+            names = " and ".join(sorted({_CONE_NAMES.get(name, name) for name in others}))
+            raise SolverError(
+                f"FastVI takes second-order and PSD cones, but this problem needs {names} cones."
+            )
+        return bool(super().can_solve(problem_form))
+
     def solve_via_data(
         self,
         data: dict[str, Any],
@@ -75,45 +95,42 @@ class FastVI(QpSolver):
         verbose: bool,
         solver_opts: dict[str, Any],
         solver_cache: dict[str, Any] | None = None,
-    ) -> Result | None:
+    ) -> Answer | None:
         """None if bounds leave no value, which a ``Problem`` would refuse as malformed."""
-        P, equal, most = data[settings.P], data[settings.B], data[settings.G]
-        rows = (
-            sp.vstack([data[settings.A], data[settings.F]], format="csr"),
-            np.concatenate([equal, np.full(len(most), -np.inf)]),
-            np.concatenate([equal, most]),
-        )
-        try:
-            domain = Box(data.get(settings.LOWER_BOUNDS), data.get(settings.UPPER_BOUNDS))
-            problem = Problem(Affine((P + P.T) / 2, data[settings.Q]), domain, rows, constant=0.0)
-        except CrossedBoundsError:
-            return None
+        q, dims = data[settings.C], data[self.DIMS]
+        P = sp.csr_array(data.get(settings.P, (len(q), len(q))))
+        cones = Cones(dims.zero, dims.nonneg, dims.soc, dims.psd)
         options: dict[str, Any] = {"verbose": verbose} | self._options | solver_opts
         options.pop("use_quad_obj", None)  # CVXPY's own
         cache = {} if solver_cache is None else solver_cache
-        last = cache.get(self.name()) if warm_start else None
-        if last and (len(last.x), len(last.multipliers)) == (problem.size, problem.rows):
-            options.setdefault("x0", last)
-        result = solve(problem, **options)
-        if result.success:
-            cache[self.name()] = result
-        return result
+        try:
+            given = data.get(settings.LOWER_BOUNDS), data.get(settings.UPPER_BOUNDS)
+            box = bounds(*given, ("lower", "upper"), len(q))
+            program = ConeProgram((P + P.T) / 2, q, data[settings.A], data[settings.B], *box, cones)
+            warm = cache.get(self.name()) if warm_start else None
+            answer = solve_cone_program(program, warm, **options)
+        except CrossedBoundsError:
+            return None
+        if answer.result.success:
+            cache[self.name()] = answer.result
+        return answer
 
-    def invert(self, solution: Result | None, inverse_data: Any) -> Any:
+    def invert(self, solution: Answer | None, inverse_data: Any) -> Any:
         if solution is None:
             return failure_solution(settings.INFEASIBLE)
-        status = _STATUSES.get(solution.status, settings.SOLVER_ERROR)
+        result = solution.result
+        status = _STATUSES.get(result.status, settings.SOLVER_ERROR)
         attributes = {
-            settings.SOLVE_TIME: solution.time,
-            settings.NUM_ITERS: solution.nit,
-            settings.EXTRA_STATS: solution,
+            settings.SOLVE_TIME: result.time,
+            settings.NUM_ITERS: result.nit,
+            settings.EXTRA_STATS: result,
         }
-        if status not in settings.SOLUTION_PRESENT:
-            return failure_solution(status, attributes)
-        # Since CVXPY 1.8 the solver maps the duals to constraints. They have the opposite sign.
-        equal, most = np.split(-solution.multipliers, [inverse_data[self.DIMS].zero])
+        equal, others = np.split(solution.z, [inverse_data[self.DIMS].zero])
         duals = get_dual_values(equal, extract_dual_value, inverse_data[self.EQ_CONSTR])
-        duals |= get_dual_values(most, extract_dual_value, inverse_data[self.NEQ_CONSTR])
-        value = solution.fun + inverse_data[settings.OFFSET]
-        primal = {inverse_data[self.VAR_ID]: solution.x.copy()}
-        return Solution(status, value, primal, duals, attributes)
+        duals |= get_dual_values(others, extract_dual_value, inverse_data[self.NEQ_CONSTR])
+        if status not in settings.SOLUTION_PRESENT:
+            return failure_solution(
+                status, attributes, duals if status == settings.INFEASIBLE else None
+            )
+        value = result.fun + inverse_data[settings.OFFSET]
+        return Solution(status, value, {inverse_data[self.VAR_ID]: solution.x}, duals, attributes)

@@ -27,6 +27,10 @@ class BoundedQP(NamedTuple):
     def solve(self, **options: Any) -> vi.Result:
         return vi.solve_qp(*self[:5], lb=self.lb, ub=self.ub, **options)
 
+    def problem(self) -> vi.Problem:
+        F = vi.Affine(0 if self.P is None else self.P, self.q)
+        return vi.Problem(F, vi.Box(self.lb, self.ub), (self.A, self.l, self.u), constant=0)
+
     def is_solved_by(self, x: Vector, multipliers: Vector) -> bool:
         """Feasibility, the signs of the forces and the relative gap, each to 1e-4."""
         Px = 0 * x if self.P is None else self.P @ x

@@ -189,14 +189,17 @@ class Loop:
         x, multipliers = model.outward((point[0].copy(), point[1].copy()))
         if model.restates and certificate is not None and verdict.status is Status.no_solution:
             certificate = model.restates._direction(certificate)
-        blocks = model.blocks
+        elif model.restates and certificate is not None:
+            certificate = model.outward((np.zeros(model.n), certificate))[1]
+        blocks = (model.restates or model).blocks
+        caveat = model.restates._caveat(point) if model.restates and self.success else ""
         iterations, times, residuals = np.array(self._history).T
         return Result(
             x=x,
             multipliers=multipliers,
             blocks=(x,) if len(blocks) == 1 else tuple(x[block] for block in slices(blocks)),
             status=verdict.status,
-            message=self._diagnosis.message(verdict, point),
+            message=self._diagnosis.message(verdict, point) + caveat,
             residual=residual,
             nit=self.nit,
             nfev=self.model.F.tally.evaluations,

@@ -36,6 +36,8 @@ def save(path: PathLike, problem: Problem) -> None:
     model, operator = problem._model(), problem.operator
     if not isinstance(operator, Affine):
         raise ValueError("save cannot store a callable operator, only Affine")
+    if problem._nonlinear:
+        raise ValueError("save cannot store nonlinear constraints")
     if not model.domain.is_box:
         raise ValueError("save cannot store this domain, only boxes and products of boxes")
     F, (lower, upper) = operator._bind(model.n, model.F.tally), model.domain.bounding_box()

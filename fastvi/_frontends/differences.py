@@ -7,6 +7,7 @@ from fastvi_kernels.scalars import Vector
 
 from .._inputs.values import flat
 from .._problem.evaluators import UserFunction
+from .._problem.stencils import stencil
 
 _DOUBLE, _SINGLE = 2.0**-52, 2.0**-23
 _SMALL = 1e-2  # a variable below this may be in small units, or only near zero
@@ -62,17 +63,10 @@ class DifferencedCost:
 
         h, shortest = min(share * max(abs(t), 1.0), (high - low) / 4), share * max(abs(t), 1e-10)
         while h:
-            if low <= t - h and t + h <= high:
-                near, far = at(t + h), at(t - h)
-                slope, bend, spread = (near - far) / (2 * h), near + far - 2 * center, 1.0
-            else:
-                step = h if t - h < low else -h
-                near, far = at(t + step), at(t + 2 * step)
-                slope = (4 * near - far - 3 * center) / (2 * step)
-                bend, spread = far + center - 2 * near, 4.0
+            slope, bend, rounding = stencil(at, center, t, h, low, high)
             # Where the cost is too large to show it, the bend of a small variable does not matter.
             too_long = not abs(bend) <= max(_TOO_BENT, share) * abs(center)
             if abs(t) >= _SMALL or h <= shortest or not too_long:
-                return slope, spread * epsilon * max(abs(near), abs(far)) / (2 * h)
+                return slope, epsilon * rounding
             h = max(1e-3 * h, shortest)
         return 0.0, 0.0

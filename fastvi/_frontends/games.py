@@ -1,102 +1,99 @@
-"""Generalised Nash games with shared linear constraints."""
+"""Generalised Nash games with shared constraints."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from fastvi_kernels.scalars import Entries, Vector
+from fastvi_kernels.scalars import Vector
 from numpy.typing import ArrayLike
 
 from .._driver.result import Result, Status
-from .._inputs.values import flat, vector
-from .._linalg.assembly import slices
-from .._problem.evaluators import UserFunction
+from .._inputs.caching import cached_property
+from .._inputs.values import vector
+from .._linalg.assembly import as_matrix, sized, slices
+from .._problem.constraints import LinearRows, NonlinearRows, Rows, constraint_groups
 from .._problem.operators import Function, Noisy
 from .._problem.problem import Problem
-from .._problem.sets import Product, as_set
 from .._solver.solver import solve
-from .differences import DifferencedCost, scalar
+from .differences import scalar
+from .players import Cast, Individuals, Player, Population
 
 
-class Player:
-    """One player, who minimises a cost that is convex in its own variables.
-
-    Args:
-        domain: The player's own set.
-        gradient: Takes all players' variables, and returns the gradient in the player's own.
-        cost: Takes all players' variables. Without ``gradient``, it is differenced.
-    """
-
-    def __init__(
-        self, domain: Any, gradient: UserFunction | None = None, cost: UserFunction | None = None
-    ) -> None:
-        if gradient is None and cost is None:
-            raise ValueError("a Player needs a gradient or a cost")
-        for name, function in (("gradient", gradient), ("cost", cost)):
-            if function is not None and not callable(function):
-                raise TypeError(f"{name} must be callable, not {type(function).__name__}")
-        self.domain, self.gradient, self.cost = as_set(domain, "domain"), gradient, cost
+def _eased(values: Vector, lb: Vector, ub: Vector) -> tuple[Vector, Vector]:
+    """Rows that a point misses by a hair are eased to it, so that staying put is always allowed."""
+    return np.minimum(lb, values), np.maximum(ub, values)
 
 
 class _Game:
-    def __init__(self, players: Sequence[Player], shared: Any) -> None:
-        self.players = list(players)
-        if not self.players or not all(isinstance(player, Player) for player in self.players):
-            raise TypeError("players must be a non-empty sequence of Player")
-        domains = [player.domain for player in self.players]
-        sizes = [domain.size for domain in domains]
-        self.blocks = slices(sizes)
-        self._differenced = {
-            k: DifferencedCost(
-                player.cost, self.blocks[k].start, *domains[k]._layout().bounding_box()
-            )
-            for k, player in enumerate(self.players)
-            if player.cost is not None and player.gradient is None
-        }
-        operator = Noisy(self._noisy_gradients) if self._differenced else self._gradients
-        self.problem = Problem(operator, Product(*domains), shared, sizes)
+    """Its rows are the shared ones, and then the players' own."""
 
-    def _gradients(self, x: Vector) -> Vector:
-        return np.concatenate([self._gradient(k, x)[0] for k in range(len(self.players))])
+    def __init__(self, cast: Cast, shared: Any) -> None:
+        sizes, groups = [domain.size for domain in cast.domains], constraint_groups(shared)
+        self.cast, self.blocks, self._shared_groups = cast, slices(sizes), len(groups)
+        self.problem = Problem(cast.operator(), cast.whole, groups + cast.rows, sizes)
 
-    def _noisy_gradients(self, x: Vector) -> Vector:
-        return np.hstack(
-            [np.broadcast_arrays(*self._gradient(k, x)) for k in range(len(self.players))]
-        )
+    @property
+    def shared_rows(self) -> int:
+        return sum(self.problem._group_heights()[: self._shared_groups])
 
-    def _gradient(self, k: int, x: Vector) -> tuple[Vector, Entries]:
-        """And its noise."""
-        player = self.players[k]
-        if player.gradient is None:
-            return self._differenced[k](x)
-        name = f"the gradient of player {k}"
-        return flat(np.atleast_1d(player.gradient(x.copy())), name, player.domain.size), 0.0
+    @cached_property
+    def _columns(self) -> Any:
+        return self.problem._A.T.to_sparse() if self.problem._A.explicit else None
+
+    def _rows_on(
+        self, block: slice, x: Vector, profile: Callable[[Vector], Vector]
+    ) -> Iterator[Rows]:
+        """The rows that one player feels, while the others stay at ``x``."""
+        whole, felt = self.problem, np.ones(len(self.problem._lb), bool)
+        if self._columns is None:
+            A = whole._A.block(slice(0, len(felt)), block)
+        else:
+            entries = self._columns[block].T.tocsr()
+            felt = np.diff(entries.indptr) > 0
+            A = sized(as_matrix(entries[felt], "A"), block.stop - block.start)
+        Ax = whole._A @ x
+        others, (lb, ub) = Ax[felt] - A @ x[block], _eased(Ax, whole._lb, whole._ub)
+        yield LinearRows("", A, lb[felt] - others, ub[felt] - others)
+        for group in whole._nonlinear:
+            if group.span in (None, (block.start, block.stop)):
+                yield _restricted(group, block, x, profile)
 
     def gain(self, k: int, x: Vector) -> float:
-        player, block, whole = self.players[k], self.blocks[k], self.problem
+        cast, block, cost = self.cast, self.blocks[k], self.cast.cost_of(k)
         own = x[block]
 
         def profile(strategy: Vector) -> Vector:
             return np.concatenate([x[: block.start], strategy, x[block.stop :]])
 
-        # Rows that x misses by a hair are eased to it, so that staying put is always allowed.
-        A, Ax = whole._A.block(slice(0, whole.rows), block), whole._A @ x
-        room = np.minimum(whole._lb - Ax, 0.0), np.maximum(whole._ub - Ax, 0.0)
-        rows = A, A @ own + room[0], A @ own + room[1]
-        F = Function(lambda strategy: self._gradient(k, profile(strategy))[0])
-        if player.gradient is None:
-            F = Noisy(lambda strategy: self._gradient(k, profile(strategy)))
-        reply = solve(Problem(F, player.domain, rows), x0=own)
+        F = Function(lambda strategy: cast.gradient_of(k, profile(strategy))[0])
+        if isinstance(cast.gradient_of(k, x)[1], np.ndarray):
+            F = Noisy(lambda strategy: cast.gradient_of(k, profile(strategy)))
+        reply = solve(Problem(F, cast.domains[k], list(self._rows_on(block, x, profile))), x0=own)
         if not reply.success:
             return np.inf if reply.status is Status.diverged else np.nan
-        if player.cost is not None:
-            costs = [scalar(player.cost(profile(s)), "the cost") for s in (own, reply.x)]
+        if cost is not None:
+            costs = [scalar(cost(profile(s)), "the cost") for s in (own, reply.x)]
             return max(costs[0] - costs[1], 0.0)
         nodes, weights = np.polynomial.legendre.leggauss(16)
         step = own - reply.x
-        slopes = [self._gradient(k, profile(own - t * step))[0] @ step for t in (nodes + 1) / 2]
+        slopes = [cast.gradient_of(k, profile(own - t * step))[0] @ step for t in (nodes + 1) / 2]
         return max(float(weights @ slopes) / 2, 0.0)
+
+
+def _restricted(
+    group: NonlinearRows, block: slice, x: Vector, profile: Callable[[Vector], Vector]
+) -> NonlinearRows:
+    lb, ub = _eased(group(x), group.lb, group.ub)
+    if group.span:
+        return replace(group, lb=lb, ub=ub, span=None)
+
+    def jac(strategy: Vector) -> Any:
+        J = group.jacobian(profile(strategy), lb, (x, x))
+        return np.nan if J is None else J.block(slice(0, len(lb)), block).to_sparse()
+
+    given = jac if group.jac else None
+    return NonlinearRows(group.prefix, lambda s: group.fun(profile(s)), given, None, lb, ub)
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -104,28 +101,36 @@ class GameResult(Result):
     _game: _Game
 
     @property
-    def strategies(self) -> tuple[Vector, ...]:
-        """Each player's variables."""
-        return self.blocks
+    def strategies(self) -> tuple[Vector, ...] | Vector:
+        """Each player's variables. Those of a ``Population`` are the rows of one array."""
+        is_table = isinstance(self._game.cast, Population)
+        return self.x.reshape(len(self.blocks), -1) if is_table else self.blocks
+
+    @property
+    def problem(self) -> Problem:
+        """The game as it was solved, for ``sensitivity``."""
+        return self._game.problem
 
     @property
     def prices(self) -> Vector:
         """What a unit of each shared row costs its users: at least 0 at an upper bound."""
-        return 0.0 - self.multipliers
+        return 0.0 - self.multipliers[: self._game.shared_rows]
 
     def gains(self, x: ArrayLike | None = None) -> Vector:
         """How much each player could save by deviating alone from the result, or from ``x``.
 
         It is infinite where a cost falls without bound, and NaN where no best reply was found.
         """
-        point = self.x if x is None else vector(x, "x", len(self.x))
+        point = self.x if x is None else vector(np.ravel(x), "x", len(self.x))
         return np.array([self._game.gain(k, point) for k in range(len(self.blocks))])
 
 
-def solve_game(players: Sequence[Player], shared: Any = None, **options: Any) -> GameResult:
+def solve_game(
+    players: Sequence[Player] | Population, shared: Any = None, **options: Any
+) -> GameResult:
     """The variational equilibrium: the one at which all players face the same prices.
 
-    ``shared`` holds linear constraints on all the variables, in any form that ``Problem`` takes.
+    ``shared`` holds constraints on all the variables, in any form that ``Problem`` takes.
     Options are ``solve``'s. The result adds ``strategies``, ``prices`` and ``gains()``.
 
     Example:
@@ -136,5 +141,7 @@ def solve_game(players: Sequence[Player], shared: Any = None, **options: Any) ->
         >>> result.x.round(4), result.prices.round(4)
         (array([3., 3.]), array([3.]))
     """
-    game = _Game(players, shared)
+    game = _Game(players if isinstance(players, Population) else Individuals(players), shared)
+    if isinstance(players, Population) and np.ndim(x0 := options.get("x0")) == 2:  # type: ignore[arg-type]
+        options["x0"] = np.ravel(x0)  # type: ignore[arg-type]
     return GameResult(**vars(solve(game.problem, **options)), _game=game)

@@ -35,9 +35,9 @@ def scipy_method(
 ) -> Any:
     """Minimise a smooth convex function: pass this as ``method`` to ``scipy.optimize.minimize``.
 
-    Constraints must be ``LinearConstraint``. The options are ``rtol``, ``maxiter``,
-    ``time_limit``, ``disp`` and ``method``, which is fastvi's. Anything that it cannot honour is an
-    error.
+    Constraints take any of SciPy's forms, and must be convex. The options are ``rtol``,
+    ``maxiter``, ``time_limit``, ``disp`` and ``method``, which is fastvi's. Anything that it cannot
+    honour is an error.
 
     Example:
         >>> from scipy.optimize import minimize
@@ -63,7 +63,7 @@ def scipy_method(
     if callable(jac):
         F = Function(lambda x: jac(x, *args), hessian)
     result = solve(
-        Problem(F, Box(lower, upper), _linear(constraints)),
+        Problem(F, Box(lower, upper), _constraints(constraints)),
         x0=start,
         callback=callback and _adapted(callback, objective, lower, upper),
         verbose=options.pop("disp", False),
@@ -97,16 +97,10 @@ def _box(bounds: Any, size: int) -> tuple[Vector, Vector]:
     return checked_bounds(lower, upper, ("the lower bounds", "the upper bounds"), size)
 
 
-def _linear(constraints: Any) -> list[Any]:
+def _constraints(constraints: Any) -> list[Any]:
     items = list(constraints) if isinstance(constraints, list | tuple) else [constraints]
-    for item in filter(None, items):
-        if not hasattr(item, "A"):
-            raise ValueError(
-                "fastvi takes only LinearConstraint, not a nonlinear constraint or a dict; "
-                f"got {type(item).__name__}"
-            )
-        if np.any(item.keep_feasible):
-            raise ValueError("fastvi cannot honour keep_feasible on a LinearConstraint")
+    if any(np.any(getattr(item, "keep_feasible", False)) for item in items):
+        raise ValueError("fastvi cannot honour keep_feasible on a constraint")
     return list(filter(None, items))
 
 

@@ -173,7 +173,7 @@ def _failure(problem: Problem, error: BaseException) -> Result:
     x = np.full(problem.size, np.nan)
     return Result(
         x=x,
-        multipliers=np.full(problem.rows, np.nan),
+        multipliers=np.full(_known_rows(problem), np.nan),
         blocks=tuple(np.split(x, np.cumsum(problem.blocks)[:-1])),
         status=Status.failed,
         message=f"{described(error).rstrip('.')}. {ADVICE[Status.failed]}",
@@ -185,3 +185,11 @@ def _failure(problem: Problem, error: BaseException) -> Result:
         history=History(np.empty(0, np.int64), np.empty(0), np.empty(0)),
         error=error,
     )
+
+
+def _known_rows(problem: Problem) -> int:
+    """Counting nonlinear rows calls them, and they may be what raised."""
+    try:
+        return problem.rows
+    except Exception:
+        return 0

@@ -127,6 +127,8 @@ class FirstOrder(Stage):
         model, tuning = self._scaling.model, self.tuning
         if not (self._adapts and self._anderson and model.F.is_affine and model.m):
             return False
+        if not model.domain.is_polyhedron:
+            return False
         return tuning.balance * tuning.rows > _ROWS_DOMINATE * tuning.slope
 
     def _adapted(self) -> bool:

@@ -38,17 +38,19 @@ class _PathEnd(NewtonStage):
 class AffineNewton:
     """Keeps its analysis and its last factorisation for as long as the matrices stay.
 
-    The analysis of an ``earlier`` one serves again if the pattern is the same.
+    A ``known`` analysis serves again if the pattern is the same.
     """
 
-    def __init__(self, scaling: Scaling, earlier: "AffineNewton | None" = None) -> None:
+    def __init__(self, scaling: Scaling, known: Analysis | None = None) -> None:
         self.scaling = scaling
         self._planned: tuple[KKT, System] | None = None
         self._sparse: SparseSystem | None = None
-        self._known: Analysis | None = (
-            earlier._sparse.analysis if earlier and earlier._sparse else None
-        )
+        self._known = known
         self._refused = 0.0  # the largest budget that was too small
+
+    @property
+    def analysis(self) -> Analysis | None:
+        return self._sparse.analysis if self._sparse else self._known
 
     def refresh(self) -> None:
         if "_kkt" in vars(self):

@@ -127,7 +127,7 @@ class LinearisedSolver:
     ) -> Generator[None, None, Point | None]:
         linear = self._linear(J, point[0], Fx)
         scaling = Equilibration(linear, equilibrate(linear, point[0]))
-        self._last = newton = AffineNewton(scaling, self._last)
+        self._last = newton = AffineNewton(scaling, self._last.analysis if self._last else None)
         if not newton.affordable(self._budget):
             raise TooDear
         inner = _Linearisation(linear, point, units, 1e-5, _ROUNDING)

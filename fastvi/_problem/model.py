@@ -64,8 +64,10 @@ class Model:
 class Restatement(ABC):
     """A problem whose solves work on other unknowns than the caller's."""
 
+    blocks: tuple[int, ...]  # the caller's
+
     @abstractmethod
-    def _default_start(self, model: Model) -> Vector: ...
+    def _default_start(self, model: Model, multipliers: Vector) -> Point: ...
 
     @abstractmethod
     def _inward(self, point: Point) -> Point: ...
@@ -80,3 +82,7 @@ class Restatement(ABC):
     @abstractmethod
     def _place(self, index: int) -> str:
         """What the caller knows this unknown as."""
+
+    def _caveat(self, point: Point) -> str:
+        """What to add to the message of a solved result."""
+        return ""

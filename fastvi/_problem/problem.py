@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,17 @@ from numpy.typing import ArrayLike
 
 from .._inputs.values import bounds, count, number, vector
 from .._linalg.assembly import as_matrix, assemble, sized, slices
-from .._linalg.matrices import Matrix, Sparse
+from .._linalg.matrices import Matrix
+from .constraints import (
+    LinearRows,
+    NonlinearRows,
+    columns_of,
+    constraint_groups,
+    sized_rows,
+    stacked_rows,
+)
 from .evaluators import AffineEvaluator, Tally, stack
+from .lagrangian import Lagrangian
 from .model import Model
 from .operators import Affine, Operator, Separable, as_operator
 from .residual import Residual
@@ -47,7 +57,8 @@ class Problem:
     Args:
         operator: ``F``, as an ``Affine``, a ``Function`` or a bare callable. It should be monotone.
         domain: A ``ConvexSet`` or SciPy ``Bounds``.
-        constraints: A SciPy ``LinearConstraint``, a tuple ``(A, lb, ub)``, or a list of them.
+        constraints: A SciPy ``LinearConstraint``, a tuple ``(A, lb, ub)``, a convex
+            ``NonlinearConstraint``, or a list of them.
         blocks: The sizes of the blocks, for the methods that split ``x``.
         constant: Marks ``F`` as the gradient of ``x·Mx/2 + q·x + constant``, which results then
             report as ``fun``.
@@ -60,6 +71,8 @@ class Problem:
     """
 
     _guards: Flags | None = None
+    _nonlinear: Sequence[NonlinearRows] = ()
+    _is_linear: Flags | None = None  # of each row, once the nonlinear ones have been counted
 
     def __init__(
         self,
@@ -71,12 +84,15 @@ class Problem:
         constant: float | None = None,
     ) -> None:
         self.operator = as_operator(operator)
-        groups = _constraint_groups(constraints)
-        widths = (A.shape[1] for _, A, _, _ in groups if isinstance(A, Matrix))
-        self.domain = _matching_set(domain, self.operator, next(widths, None))
+        groups = constraint_groups(constraints)
+        self.domain = _matching_set(domain, self.operator, columns_of(groups))
         self._layout = self.domain._layout()
         self.size = self._layout.size
-        self._A, self._lb, self._ub = _stacked_rows(groups, self.size)
+        linear = [sized_rows(g, self.size) for g in groups if isinstance(g, LinearRows)]
+        self._A, self._lb, self._ub = stacked_rows(linear, self.size)
+        heights = (len(rows[1]) for rows in linear)
+        self._heights = [next(heights) if isinstance(g, LinearRows) else None for g in groups]
+        self._nonlinear = [g for g in groups if isinstance(g, NonlinearRows)]
         self.blocks = (self.size,) if blocks is None else self._checked_blocks(blocks)
         if constant is not None and not isinstance(self.operator, Affine):
             raise TypeError("constant needs an Affine operator")
@@ -102,24 +118,50 @@ class Problem:
     @property
     def rows(self) -> int:
         """The number of constraint rows, and so of multipliers."""
-        return len(self._lb)
+        return len(self._linear_rows()) if self._nonlinear else len(self._lb)
+
+    def _linear_rows(self, x: Vector | None = None) -> Flags:
+        """The first call counts the nonlinear rows, by their values at or near ``x``."""
+        if self._is_linear is None:
+            point = self._model().default_start() if x is None else x.copy()
+            self._layout.project(point)
+            self._nonlinear = [group.counted(point) for group in self._nonlinear]
+            kinds = [height is not None for height in self._heights]
+            self._is_linear = np.repeat(kinds, self._group_heights())
+        return self._is_linear
+
+    def _group_heights(self) -> list[int]:
+        counts = (len(group.lb) for group in self._nonlinear)
+        return [next(counts) if height is None else height for height in self._heights]
 
     def residual(self, x: ArrayLike, multipliers: ArrayLike | None = None) -> float:
         """The largest entry of ``x - P[x - (F(x) - Aᵀλ)]`` and ``Ax - clip(Ax - λ, lb, ub)``."""
-        prices = vector(0.0 if multipliers is None else multipliers, "multipliers", self.rows)
-        return Residual(self._model())(vector(x, "x", self.size), prices)
+        point = vector(x, "x", self.size)
+        rows = len(self._linear_rows(point)) if self._nonlinear else self.rows
+        prices = vector(0.0 if multipliers is None else multipliers, "multipliers", rows)
+        if not self._nonlinear:
+            return Residual(self._model())(point, prices)
+        lifted = self._lagrangian()
+        inner = lifted._inward((point, prices))
+        wrong_signs = float(np.abs(lifted._outward(inner)[1] - prices).max(initial=0.0))
+        return max(Residual(lifted.model())(*inner), wrong_signs)
 
     def __repr__(self) -> str:
         return f"<Problem with {self.size} variables and {self.rows} rows>"
 
     def _model(self) -> Model:
+        """Without any nonlinear rows."""
         F = self.operator._bind(self.size, Tally())
         return Model(
             F, self._layout, self._A, self._lb, self._ub, self.blocks, self.constant, self._guards
         )
 
     def _solved_as(self) -> Model:
-        return self._model()
+        return self._lagrangian().model() if self._nonlinear else self._model()
+
+    def _lagrangian(self) -> Lagrangian:
+        is_linear = self._linear_rows()
+        return Lagrangian(self._model(), list(self._nonlinear), is_linear)
 
     def _checked_blocks(self, blocks: Sequence[int]) -> tuple[int, ...]:
         if not np.iterable(blocks):
@@ -132,18 +174,23 @@ class Problem:
                 raise ValueError(f"blocks cut through a set of the domain at {block.start}")
         return sizes
 
-    def _updated(self, q: Any, lb: Any, ub: Any, domain: Any) -> Problem:
-        """A copy with the arguments that are not None replaced. It shares the matrices."""
-        new = copy.copy(self)
-        if q is not None:
-            if not isinstance(self.operator, Affine):
-                raise TypeError("q can be updated only when the operator is Affine")
-            new.operator = Affine(self.operator._M, vector(q, "q", self.size))
+    def _updated(self, q: Any, lb: Any, ub: Any, domain: Any, M: Any, A: Any) -> Problem:
+        """A copy with the arguments that are not None replaced. It shares the rest."""
+        new, operator = copy.copy(self), self.operator
+        if q is not None or M is not None:
+            if not isinstance(operator, Affine):
+                name = "M" if q is None else "q"
+                raise TypeError(f"{name} can be updated only when the operator is Affine")
+            new.operator = Affine(
+                operator._M if M is None else _like(M, "M", (self.size, self.size)),
+                operator._q if q is None else vector(q, "q", self.size),
+            )
+        if A is not None:
+            new._A = _like(A, "A", self._A.shape)
         if lb is not None or ub is not None:
             if not self.rows:
                 raise ValueError("lb and ub bound rows, and there are none; update domain instead")
-            lb, ub = self._lb if lb is None else lb, self._ub if ub is None else ub
-            new._lb, new._ub = bounds(lb, ub, ("lb", "ub"), self.rows)
+            new._set_row_bounds(lb, ub)
         if domain is not None:
             new.domain = as_set(domain, "domain", self.size)
             new._layout = new.domain._layout()
@@ -152,42 +199,26 @@ class Problem:
             new._checked_blocks(self.blocks)
         return new
 
-
-_Group = tuple[str, Matrix | float, Any, Any]
-
-
-def _constraint_groups(constraints: Any) -> list[_Group]:
-    def is_group(item: Any) -> bool:
-        return hasattr(item, "lb") or (isinstance(item, tuple) and len(item) == 3)
-
-    if constraints is None:
-        return []
-    several = isinstance(constraints, list) or (
-        isinstance(constraints, tuple) and all(map(is_group, constraints))
-    )
-    groups = []
-    for k, item in enumerate(constraints if several else [constraints]):
-        name = f"constraints[{k}]" if several else "constraints"
-        if not is_group(item) or not (isinstance(item, tuple) or hasattr(item, "A")):
-            kind = type(item).__name__
-            raise TypeError(f"{name} must be a LinearConstraint or a tuple (A, lb, ub), not {kind}")
-        A, lb, ub = item if isinstance(item, tuple) else (item.A, item.lb, item.ub)
-        prefix = f"{name}." if several else ""
-        groups.append((prefix, as_matrix(A, f"{prefix}A", vector_is_row=True), lb, ub))
-    return groups
+    def _set_row_bounds(self, lb: Any, ub: Any) -> None:
+        is_linear = self._linear_rows() if self._nonlinear else np.ones(self.rows, bool)
+        old = np.empty((2, self.rows))
+        old[:, is_linear] = self._lb, self._ub
+        if self._nonlinear:
+            old[:, ~is_linear] = np.hstack([(group.lb, group.ub) for group in self._nonlinear])
+        given = old[0] if lb is None else lb, old[1] if ub is None else ub
+        lower, upper = bounds(*given, ("lb", "ub"), self.rows)
+        self._lb, self._ub = lower[is_linear], upper[is_linear]
+        parts = slices([len(group.lb) for group in self._nonlinear])
+        self._nonlinear = [
+            replace(group, lb=lower[~is_linear][part], ub=upper[~is_linear][part])
+            for group, part in zip(self._nonlinear, parts, strict=True)
+        ]
 
 
-def _stacked_rows(groups: list[_Group], n: int) -> tuple[Matrix, Vector, Vector]:
-    parts = []
-    for prefix, value, lb, ub in groups:
-        A = sized(value, n)
-        if A.shape[1] != n:
-            raise ValueError(f"{prefix}A has {A.shape[1]} columns, but there are {n} variables")
-        if not A.explicit:
-            A.T @ np.zeros(A.shape[0])  # fails now, by name, if there is no rmatvec
-        parts.append((A, *bounds(lb, ub, (f"{prefix}lb", f"{prefix}ub"), A.shape[0])))
-    if len(parts) < 2:
-        return parts[0] if parts else (Sparse.zeros(0, n), np.empty(0), np.empty(0))
-    matrices, lows, highs = zip(*parts, strict=True)
-    whole = assemble([len(low) for low in lows], [n], {(i, 0): A for i, A in enumerate(matrices)})
-    return whole, np.concatenate(lows), np.concatenate(highs)
+def _like(value: Any, name: str, shape: tuple[int, int]) -> Matrix:
+    matrix = sized(as_matrix(value, name, vector_is_row=name == "A"), shape[1])
+    if matrix.shape != shape:
+        raise ValueError(f"{name} has shape {matrix.shape}, but {shape} is needed")
+    if name == "A" and not matrix.explicit:
+        matrix.T @ np.zeros(shape[0])  # fails now, by name, if there is no rmatvec
+    return matrix

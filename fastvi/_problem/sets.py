@@ -8,7 +8,7 @@ import numpy as np
 from fastvi_kernels.scalars import Vector
 from numpy.typing import ArrayLike
 
-from .._inputs.values import MAX_SIZE, bounds, count, number, vector
+from .._inputs.values import MAX_SIZE, bounds, count, filled, number, real_array, vector
 from .layout import Layout, UncompiledSet, product
 
 
@@ -69,13 +69,39 @@ class Box(CompiledSet):
     """``lower <= x <= upper``. ``None`` and magnitudes above 9e19 are infinite.
 
     A single value repeats. Two single values make a box that takes its size from the operator or
-    the constraints of its problem, and has size 1 otherwise.
+    the constraints of its problem, and has size 1 otherwise. For a ``Population``, either bound may
+    have a row for each player.
     """
 
+    _table: tuple[int, ...] | None = None  # the shape of bounds that came as a matrix
+
     def __init__(self, lower: ArrayLike | None, upper: ArrayLike | None) -> None:
+        if any(getattr(side, "ndim", 0) == 2 or _is_nested(side) for side in (lower, upper)):
+            self._table, lower, upper = _as_table(lower, upper)
         low, high = bounds(lower, upper, ("lower", "upper"))
         super().__init__(Layout(count(len(low), "the size of the box"), low, high))
         self._repeats = len(low) == 1 and np.ndim(lower) == np.ndim(upper) == 0  # type: ignore[arg-type]
+
+
+def _is_nested(side: Any) -> bool:
+    return isinstance(side, list | tuple) and bool(side) and np.size(side[0]) > 1
+
+
+def _as_table(lower: Any, upper: Any) -> tuple[tuple[int, ...], Vector, Vector]:
+    """A column or a row beside a vector of its length is one more vector, not a table."""
+    low, high = (
+        real_array(filled(lower, -np.inf), "lower"),
+        real_array(filled(upper, np.inf), "upper"),
+    )
+    if all(side.size in (1, *side.shape) for side in (low, high)):
+        shape = max(low, high, key=lambda side: (side.ndim, side.size)).shape
+        if low.size == high.size or 1 in (low.size, high.size):
+            return shape, low.reshape(-1), high.reshape(-1)
+    try:
+        low, high = np.broadcast_arrays(low, high)
+    except ValueError:
+        raise ValueError(f"lower has shape {low.shape}, but upper has shape {high.shape}") from None
+    return low.shape, low.reshape(-1), high.reshape(-1)
 
 
 class Ball(CompiledSet):
@@ -130,6 +156,8 @@ def as_set(value: Any, name: str, size: int | None = None) -> ConvexSet:
     """Accepts SciPy's ``Bounds`` too. Scalar bounds repeat to fill ``size``."""
     if isinstance(value, Box) and value._repeats and size:
         return Box(*bounds(value._domain.lower, value._domain.upper, ("lower", "upper"), size))
+    if isinstance(value, Box) and value._table and value.size not in value._table:
+        raise ValueError(f"the bounds of {name} must be vectors, but have shape {value._table}")
     if isinstance(value, ConvexSet):
         return value
     # By its attributes, since importing scipy.optimize takes longer than most solves.

@@ -65,11 +65,10 @@ def factorises_at_once(model: Model) -> bool:
 def opening_budget(model: Model) -> float:
     """What one factorisation may cost before any first-order step.
 
-    Those are seldom quick on a linear or quadratic program with rows, or on a zero-sum game.
+    Those are seldom quick on a linear, quadratic or cone program with rows, or on a zero-sum game.
     """
-    is_hard = model.domain.is_polyhedron and (
-        (model.constant is not None and model.m) or _is_skew(model)
-    )
+    is_program = model.constant is not None and model.m and not model.domain.uncompiled
+    is_hard = is_program or (model.domain.is_polyhedron and _is_skew(model))
     return _OPENING * iteration_work(model) / _FACTORISATIONS if is_hard else 0.0
 
 

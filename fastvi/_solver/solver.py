@@ -16,7 +16,7 @@ from .._driver.stopping import StoppingTest
 from .._inputs.user_code import quietly
 from .._inputs.values import count, number, seconds, vector
 from .._linalg.blas import threads_for
-from .._methods import ADM, METHODS, Settings
+from .._methods import ADM, METHODS, PDPCM, Settings
 from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Model, Point
 from .._problem.operators import Affine
@@ -26,12 +26,12 @@ from .schedule import schedule
 from .small import MOST_UNKNOWNS, is_unhindered, try_small
 from .workspace import Workspace
 
-_AUTO = ADM()
+_ADM, _PDPCM = ADM(), PDPCM()
 _LIMITS = "max_iterations", "time_limit", "stopped"
 
 
 class Solver:
-    """Solves a problem again and again as its vectors change.
+    """Solves a problem again and again as its data change.
 
     It takes the options of ``solve``, and keeps the scaling, the steps, the factorisations and the
     last solution. One ``Solver`` serves one thread at a time.
@@ -64,14 +64,22 @@ class Solver:
         self._sizes: Units | None = None
         self._paused: tuple[Loop, Stages] | None = None
         self.problem, self._method = problem, method
+        self._x: Vector | None = None
+        self._start_from(x0, multipliers0)
         self._workspace = _workspace(method, problem)
+
+    def _start_from(self, x0: ArrayLike | Result | None, multipliers0: ArrayLike | None) -> None:
+        problem = self.problem
         if isinstance(x0, Result):
             multipliers0 = x0.multipliers if multipliers0 is None else multipliers0
             x0 = x0.x
-        self._x = None if x0 is None else vector(x0, "x0", problem.size)
-        self._multipliers = np.zeros(problem.rows)
+        x = None if x0 is None else vector(x0, "x0", problem.size)
+        if problem._nonlinear:
+            problem._linear_rows(x)
+        multipliers = np.zeros(problem.rows)
         if multipliers0 is not None:
-            self._multipliers = vector(multipliers0, "multipliers0", problem.rows)
+            multipliers = vector(multipliers0, "multipliers0", problem.rows)
+        self._x, self._multipliers, self._paused = x, multipliers, None
 
     def update(
         self,
@@ -79,20 +87,33 @@ class Solver:
         lb: ArrayLike | None = None,
         ub: ArrayLike | None = None,
         domain: Any = None,
+        *,
+        M: Any = None,
+        A: Any = None,
     ) -> None:
-        """Replace the operator's offset, the rows' bounds or the domain. An error changes nothing.
+        """Replace parts of the problem, with the same shapes. An error changes nothing.
 
-        ``None`` leaves a part as it is; infinity removes a bound.
+        ``None`` leaves a part as it is; infinity removes a bound. New matrices with the old pattern
+        of nonzeros keep the analysis of the factorisation.
         ``self.problem`` becomes a new ``Problem``; the one that was passed in stays as it is.
         """
-        problem = self.problem._updated(q, lb, ub, domain)
+        problem = self.problem._updated(q, lb, ub, domain, M, A)
         fresh = _workspace(self._method, problem)  # checks that the method still fits
-        if not (problem._layout.is_box and self.problem._layout.is_box) and domain is not None:
-            self._workspace = fresh  # the scaling depends on where the sets lie
+        are_boxes = problem._layout.is_box and self.problem._layout.is_box
+        # The scaling depends on where the sets lie, and a nonlinear row's unknowns on its bounds.
+        if (domain is not None and not are_boxes) or problem._nonlinear:
+            self._workspace = fresh
+        elif M is not None or A is not None:
+            self._workspace = fresh.following(self._workspace)
         self.problem, self._paused = problem, None
 
-    def solve(self) -> Result:
-        """Solve, starting from the last solution or from where a limit stopped the last solve."""
+    def solve(self, x0: ArrayLike | Result | None = None) -> Result:
+        """Solve from ``x0``, or else from where the last solve ended.
+
+        A ``Result`` gives the multipliers too. With an array, they stay as they are.
+        """
+        if x0 is not None:
+            self._start_from(x0, None if isinstance(x0, Result) else self._multipliers)
         return quietly(self._run)[0]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -117,7 +138,7 @@ class Solver:
             self._x, self._multipliers = result.x.copy(), result.multipliers.copy()
         else:
             self._workspace.tuning = None
-        return _with_objective(result, model), loop.last
+        return _with_objective(result, self.problem), loop.last
 
     def _is_direct(self) -> bool:
         """Whether the options let a small problem take the short way."""
@@ -133,7 +154,7 @@ class Solver:
         ):
             model = problem._solved_as()
             if result := try_small(model, self._start(model), self._tol):
-                return quietly(lambda: _with_objective(result, model))
+                return quietly(lambda: _with_objective(result, problem))
         return self.solve()
 
     def _begin(self, model: Model, began: float) -> tuple[Loop, Stages]:
@@ -145,19 +166,19 @@ class Solver:
 
     def _start(self, model: Model) -> Point:
         multipliers, restates = self._multipliers.copy(), model.restates
+        if self._x is None and restates:
+            return restates._default_start(model, multipliers)
         if self._x is None:
-            return restates._default_start(
-                model
-            ) if restates else model.default_start(), multipliers
+            return model.default_start(), multipliers
         start = self._x.copy(), multipliers
         start = restates._inward(start) if restates else start
         model.domain.project(start[0])
         return start
 
 
-def _with_objective(result: Result, model: Model) -> Result:
-    if model.constant is not None and isinstance(model.F, AffineEvaluator):
-        result.fun = inner(result.x, 0.5, model.F(result.x) + model.F.q) + model.constant
+def _with_objective(result: Result, problem: Problem) -> Result:
+    if problem.constant is not None and isinstance(F := problem._model().F, AffineEvaluator):
+        result.fun = inner(result.x, 0.5, F(result.x) + F.q) + problem.constant
     return result
 
 
@@ -185,10 +206,18 @@ def solve_with_sizes(problem: Problem, sizes: Units, **options: Any) -> tuple[Re
     return result, last[0]
 
 
+def _base_method(problem: Problem) -> Settings:
+    """Of ``auto``. On a semidefinite program, ``pdpcm`` needs one eigendecomposition a step."""
+    operator, domain = problem.operator, problem._layout
+    has_psd = any(part.project is None for part in domain.uncompiled)
+    is_scalar = isinstance(operator, Affine) and isinstance(operator._M, float)
+    return _PDPCM if has_psd and is_scalar and not problem._nonlinear else _ADM
+
+
 def _workspace(method: str | Settings, problem: Problem) -> Workspace:
     if isinstance(method, str):
         if method == "auto":
-            return Workspace(_AUTO, uses_newton=True)
+            return Workspace(_base_method(problem), uses_newton=True)
         if method not in METHODS:
             raise ValueError(f"unknown method {method!r}; choose from auto, {', '.join(METHODS)}")
         method = METHODS[method]()

@@ -3,6 +3,7 @@
 from fastvi_kernels.scalars import Vector
 
 from .._inputs.caching import cached_property
+from .._linalg.analysis import Analysis
 from .._methods import Settings
 from .._methods.base import Tuning
 from .._methods.first_order import FirstOrder, switch
@@ -27,13 +28,24 @@ class Workspace:
         self.newton_won = False  # in the last solve
         self.polish_pays = True  # until active-set steps have failed from a last solution
         self._is_averaged = False
+        self._analysis: Analysis | None = None  # of earlier matrices
         self.differences = Differences()
         self._weighed: tuple[Vector, Weights] | None = None
+
+    def following(self, earlier: "Workspace") -> "Workspace":
+        """Take what outlasts new matrices. The scaling does not: the stopping test rests on it."""
+        newtons = earlier._newtons()
+        self._analysis = next(filter(None, (n.analysis for n in newtons)), earlier._analysis)
+        self.newton_won = earlier.newton_won
+        return self
+
+    def _newtons(self) -> list[AffineNewton]:
+        return [vars(self)[name] for name in ("newton", "unscaled_newton") if name in vars(self)]
 
     def refresh(self, model: Model, x: Vector) -> None:
         """Begin a solve, on a model with the same matrices and new vectors."""
         self._model, self._x, built = model, x, vars(self)
-        newtons = [built[name] for name in ("newton", "unscaled_newton") if name in built]
+        newtons = self._newtons()
         scalings = {newton.scaling for newton in newtons}
         for scaling in scalings | {self.scaling} if "scaling" in built else scalings:
             scaling.refresh(model)
@@ -57,12 +69,12 @@ class Workspace:
         """The geometric units of an averaged method do not suit its regularisation."""
         if self._is_averaged:
             return AffineNewton(Equilibration(self._model, self.weigh(self._x)))
-        return AffineNewton(self.scaling)
+        return AffineNewton(self.scaling, self._analysis)
 
     @cached_property
     def unscaled_newton(self) -> AffineNewton:
         """Pivoted LU needs no scaling, which would be most of the work on a small problem."""
-        return AffineNewton(Scaling(self._model))
+        return AffineNewton(Scaling(self._model), self._analysis)
 
     def first_order(self, start: Point) -> FirstOrder:
         stage = FirstOrder(

@@ -45,8 +45,6 @@ def test_cvxpy_statuses_and_warm_start():
     assert counts[0] == counts[2] > counts[1] == 0
     target.value = [3.0, 0.0]
     assert problem.solve(solver=solver) == pytest.approx(2.25)
-    with pytest.raises(cp.SolverError):
-        cp.Problem(cp.Minimize(cp.norm(x))).solve(solver=solver)
 
 
 def test_a_new_solver_object_warm_starts_too():
@@ -61,3 +59,70 @@ def test_a_new_solver_object_warm_starts_too():
 def test_crossed_bounds_are_infeasible():
     x = cp.Variable(2, bounds=[cp.Parameter(2, value=[3, 0]), 1])
     assert cp.Problem(cp.Minimize(cp.sum(x))).solve(solver=FastVI()) == np.inf
+
+
+def cone_problem(kind, rng):
+    x, X, B = cp.Variable(4), cp.Variable((4, 4), symmetric=True), rng.standard_normal((6, 4))
+    C, Y = B[:4] + B[:4].T, cp.Variable((3, 3))
+    return {
+        "norm": (cp.norm(B @ x - 1) + cp.norm1(x) / 9, [cp.sum(x) == 1]),
+        "ball": (B[0] @ x + cp.sum_squares(x) / 9, [cp.SOC(2 - x[0], B @ x), x <= 0.3]),
+        "many": (B[1] @ x, [cp.SOC(np.array([1.0, 2]), cp.reshape(x, (2, 2), "F") + 0.3)]),
+        "cut": (cp.trace(C @ X), [X >> 0, cp.diag(X) == 1]),
+        "shifted": (cp.sum_squares(X - C), [2 * X - np.eye(4) >> 0, X[0, 1] >= 0.2]),
+        "lmi": (x[0], [x[0] * np.eye(4) >> C + x[1] * np.diag(B[5]), cp.norm(x[1:]) <= 1]),
+        "unsymmetric": (cp.sum_squares(Y - B[:3, :3]), [Y >> 0]),
+    }[kind]
+
+
+@pytest.mark.parametrize("kind", ["norm", "ball", "many", "cut", "shifted", "lmi", "unsymmetric"])
+@pytest.mark.parametrize("seed", range(2))
+def test_cones_agree_with_clarabel(kind, seed):
+    cost, constraints = cone_problem(kind, np.random.default_rng(seed))
+    problem, answers = cp.Problem(cp.Minimize(cost), constraints), []
+    tight = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-9)
+    for solver, options in ((cp.CLARABEL, tight), (FastVI(), {"tol": 1e-8})):
+        problem.solve(solver=solver, **options)
+        assert problem.status == cp.OPTIMAL
+        duals = [part.value for constraint in constraints for part in constraint.dual_variables]
+        answers.append([problem.solution.opt_val, *duals])
+        assert problem.solution.opt_val == pytest.approx(cost.value, abs=1e-6)
+    for expected, ours in zip(*answers, strict=True):
+        np.testing.assert_allclose(ours, expected, atol=1e-4)
+
+
+def test_certificates_of_infeasibility():
+    x, X = cp.Variable(2), cp.Variable((2, 2), symmetric=True)
+    low, high = x[0] + x[1] >= 3, x <= 1
+    assert cp.Problem(cp.Minimize(0), [low, high]).solve(solver=FastVI()) == np.inf
+    np.testing.assert_allclose(high.dual_value, low.dual_value)
+    assert low.dual_value > 0
+
+    disc = cp.SOC(cp.Constant(1), x)
+    assert cp.Problem(cp.Minimize(x[0]), [low, disc]).solve(solver=FastVI()) == np.inf
+    head, tail = (np.ravel(part) for part in disc.dual_value)
+    np.testing.assert_allclose(tail, -low.dual_value, atol=1e-6)
+    assert np.linalg.norm(tail) - 1e-6 <= head[0] < 3 * low.dual_value
+
+    psd, diagonal, corner = X >> 0, cp.diag(X) == 1, X[0, 1] == 2
+    assert cp.Problem(cp.Minimize(0), [psd, diagonal, corner]).solve(solver=FastVI()) == np.inf
+    Z = psd.dual_value
+    np.testing.assert_allclose(
+        [*Z.diagonal(), 2 * Z[0, 1]], [*diagonal.dual_value, corner.dual_value], atol=1e-6
+    )
+    assert np.linalg.eigvalsh(Z)[0] > -1e-6 and np.trace(Z) + 4 * Z[0, 1] < -0.1
+
+
+def test_unbounded_cone_programs():
+    x, X = cp.Variable(3), cp.Variable((2, 2), PSD=True)
+    cone = [cp.norm(x[1:]) <= x[0]]
+    assert cp.Problem(cp.Minimize(x[0] - 2 * x[1]), cone).solve(solver=FastVI()) == -np.inf
+    assert cp.Problem(cp.Minimize(cp.trace(X) - 3 * X[0, 1])).solve(solver=FastVI()) == -np.inf
+
+
+def test_other_cones_are_named():
+    x = cp.Variable(3)
+    with pytest.raises(cp.SolverError, match="exponential cones"):
+        cp.Problem(cp.Minimize(cp.log_sum_exp(x))).solve(solver=FastVI())
+    with pytest.raises(cp.SolverError, match="power cones"):
+        cp.Problem(cp.Minimize(x[0]), [cp.PowCone3D(x[0], x[1], x[2], 0.3)]).solve(solver=FastVI())

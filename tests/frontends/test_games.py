@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import minimize
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, brentq, minimize
 
 import fastvi as vi
 
@@ -72,3 +72,86 @@ def test_differences_that_round_to_zero_are_not_a_solution():
 
     assert "too large" in vi.solve_game([vi.Player(ONE, cost=cost)]).message
     assert not minimize(cost, [4.0], method=vi.scipy_method).success
+
+
+@pytest.mark.parametrize("jac", ["2-point", lambda x: 2 * x])
+def test_a_game_in_a_shared_disc(jac):
+    """Nabetani, Tseng and Fukushima's. For a price p its conditions are linear."""
+    players = [
+        vi.Player(ONE, cost=lambda x: x[0] * (x[0] - x[1] - 1)),
+        vi.Player(ONE, cost=lambda x: x[1] * (x[1] - x[0] / 2 - 2)),
+    ]
+
+    def at(p):
+        return np.linalg.solve([[2 + 2 * p, -1], [-0.5, 2 + 2 * p]], [1, 2])
+
+    price = brentq(lambda p: at(p) @ at(p) - 1, 0, 9)
+    result = vi.solve_game(players, NonlinearConstraint(lambda x: x @ x, -np.inf, 1, jac))
+    assert_solved(result, at(price))
+    assert result.prices == pytest.approx([price], abs=1e-5) and result.gains().max() < 1e-5
+    # From (0.6, 0), the first would go to 0.5, and the second to the rim at 0.8.
+    assert result.gains([0.6, 0]) == pytest.approx([0.01, 1.2], abs=1e-5)
+
+
+@pytest.mark.parametrize("curved", [False, True])
+def test_players_own_constraints_a_population_and_slsqp_agree(curved, rng):
+    """A potential game, so the equilibrium is a minimum."""
+    count, top, need = 5, rng.uniform(1, 2, (5, 3)), rng.uniform(1, 2, 5)
+    costs, limits = rng.uniform(0, 2, (count, 3)), need[:, None] ** 2 * 0.36
+    shared = np.tile(np.eye(3), count), None, [2.4, 9, 9]
+
+    def gradient(X):
+        return costs + X.sum(axis=0) + X
+
+    def own(need, limit):
+        return [([1, 1, 1], need, need), *[NonlinearConstraint(lambda v: v @ v, 0, limit)] * curved]
+
+    def potential(x):
+        return costs.ravel() @ x + (x @ x + np.square(x.reshape(-1, 3).sum(axis=0)).sum()) / 2
+
+    rows = [LinearConstraint(shared[0], ub=shared[2])]
+    rows += [LinearConstraint(np.kron(np.eye(count), np.ones(3)), need, need)]
+    rows += [
+        NonlinearConstraint(lambda x: (x.reshape(-1, 3) ** 2).sum(1), 0, limits[:, 0])
+    ] * curved
+    box = Bounds(0, top.ravel())
+    expected = minimize(potential, np.ones(15), bounds=box, constraints=rows, tol=1e-12).x
+    players = [
+        vi.Player(
+            vi.Box(0, top[k]),
+            lambda x, k=k: gradient(x.reshape(-1, 3))[k],
+            constraints=own(need[k], limits[k]),
+        )
+        for k in range(count)
+    ]
+    population = vi.Population(count, vi.Box(0, top), gradient, constraints=own(need, limits))
+    results = [vi.solve_game(cast, shared) for cast in (players, population)]
+    for result in results:
+        assert_solved(result, expected, atol=1e-4)
+        assert result.prices.shape == (3,) and result.gains().max() < 1e-5
+    assert results[1].strategies.shape == (count, 3)
+    even = np.repeat(need[:, None] / 3, 3, axis=1)
+    np.testing.assert_allclose(results[0].gains(even.ravel()), results[1].gains(even), atol=1e-6)
+    assert results[1].gains(even).max() > 1e-3
+
+
+def test_a_population_on_simplices():
+    drivers = vi.Population(50, vi.Simplex(2), lambda X: (X.sum(axis=0) + X) * [1, 3])
+    assert_solved(vi.solve_game(drivers, x0=np.ones((50, 2))), np.tile([0.75, 0.25], 50))
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: vi.Population(0, ONE, abs), "count"),
+        (lambda: vi.Population(2, ONE, None), "gradient"),
+        (lambda: vi.Population(2, vi.Box(0, np.ones((3, 2))), abs), "count is 2"),
+        (lambda: vi.Population(2, ONE, abs, constraints=([1], [0, 0, 0], 1)), "lb has shape"),
+        (lambda: vi.Population(2, ONE, abs, constraints=([1, 1], 0, 1)), "2 columns"),
+        (lambda: vi.Player(ONE, abs, constraints=([1, 1], 0, 1)), "2 columns"),
+        (lambda: vi.solve_game(vi.Population(2, vi.Reals(3), np.transpose)), "returned shape"),
+    ],
+)
+def test_bad_players(make, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        make()

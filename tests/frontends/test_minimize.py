@@ -57,8 +57,7 @@ def test_minimize_callbacks_and_options():
     assert not run(callback=stop).success and seen[-1] > 2
     assert run(options={"maxiter": 2}).nit == 2
     for unusable in (
-        {"constraints": NonlinearConstraint(np.sum, 0, 1)},
-        {"constraints": [{"type": "eq", "fun": np.sum}]},
+        {"constraints": NonlinearConstraint(np.sum, 0, 1, keep_feasible=True)},
         {"constraints": LinearConstraint([1, 1], 0, 9, keep_feasible=True)},
         {"options": {"gtol": 1}},
         {"hess": BFGS()},
@@ -81,3 +80,22 @@ def test_forms_of_bounds(bounds):
         lambda x: ((x - 3) ** 2).sum(), [0, 0], method=vi.scipy_method, bounds=bounds()
     )
     assert_solved(result, [1, 3])
+
+
+@pytest.mark.parametrize("derivatives", [False, True])
+@pytest.mark.parametrize("seed", range(4))
+def test_dict_constraints_agree_with_slsqp(derivatives, seed):
+    constraints = [
+        {"type": "eq", "fun": lambda x: x.sum() - 1, "jac": np.ones_like},
+        {"type": "ineq", "fun": lambda x, r: r - x @ x, "jac": lambda x, r: -2 * x, "args": [0.3]},
+        {"type": "ineq", "fun": lambda x: np.log(x[:2] / 0.2), "jac": lambda x: np.eye(2, 4) / x},
+    ]
+    if not derivatives:
+        constraints = [{k: v for k, v in c.items() if k != "jac"} for c in constraints]
+    B = np.random.default_rng(seed).standard_normal((20, 4))
+    common = dict(x0=np.ones(4), args=(B,), bounds=[(1e-3, None)] * 4, constraints=constraints)
+    expected = minimize(logistic, **common, method="SLSQP", tol=1e-12)
+    jac = logistic_gradient if derivatives else None
+    result = minimize(logistic, **common, jac=jac, method=vi.scipy_method)
+    assert_solved(result, expected.x, atol=1e-4)
+    assert "not convex" not in result.message

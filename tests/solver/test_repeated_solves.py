@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import fastvi as vi
+from benchmarks.suite.field import mpc
+from fastvi._linalg.analysis import Analysis
 from fastvi._workloads import cournot, obstacle
 
 from ..support import EVERY_METHOD, assert_solved, planted
@@ -81,3 +83,45 @@ def test_a_paused_solver_pickles_and_follows_an_update():
     assert pickle.loads(pickle.dumps(solver)).solve().nit == 3
     solver.update(q=1.0)
     assert any(solver.solve().x.max() < 1e-9 for _ in range(20))
+
+
+@pytest.mark.parametrize("method", ["auto", "adm", "lqp"])
+def test_new_matrices(method):
+    solver = vi.Solver(planted(0).problem(), method)
+    for case in map(planted, range(3)):
+        solver.update(case.q, case.lb, case.ub, M=case.M, A=case.A)
+        assert_solved(solver.solve(), case.x)
+    for wrong in ({"M": np.eye(8)}, {"A": case.A[:2]}, {"M": case.M * np.nan}):
+        with pytest.raises(ValueError, match=next(iter(wrong))):
+            solver.update(q=np.zeros(9), **wrong)
+    assert solver.solve().nit == 0
+
+
+def test_a_control_loop_analyses_each_pattern_once(monkeypatch):
+    calls, within, solvers = [], Analysis.within, []
+    monkeypatch.setattr(Analysis, "within", lambda *args: calls.append(1) or within(*args))
+
+    def step(qp, last):
+        if last is None:
+            solvers.append(vi.Solver(qp.problem()))
+        solvers[0].update(lb=qp.l, ub=qp.u, A=qp.A)
+        return solvers[0].solve()
+
+    steps = mpc(40, 8)(step)
+    assert all(r.success and qp.is_solved_by(r.x, r.multipliers) for qp, r in steps)
+    assert len(calls) == 1
+    qp, thinner = steps[-1][0], steps[-1][0].A.copy()
+    thinner.data[thinner.indices == 12 * 40] = 0  # the first control has no effect
+    solvers[0].update(A=thinner)
+    result = solvers[0].solve()
+    assert qp._replace(A=thinner).is_solved_by(result.x, result.multipliers) and len(calls) == 2
+
+
+def test_a_start_for_one_solve():
+    case = planted(0)
+    answer, solver = vi.solve(case.problem()), vi.Solver(case.problem(), "adm", maxiter=3)
+    assert not solver.solve().success
+    with pytest.raises(ValueError, match="x0"):
+        solver.solve([1, 2])
+    assert solver.solve(answer).nit == 0
+    assert solver.solve(x0=np.full(9, 5.0)).nit == 3

@@ -93,14 +93,14 @@ class NlProblem(Problem, Restatement):
     def _updated(self, *_: Any, **__: Any) -> Problem:
         raise TypeError("a model from an .nl file cannot be updated; load it again")
 
-    def _default_start(self, model: Model) -> Vector:
+    def _default_start(self, model: Model, multipliers: Vector) -> Point:
         """A variable without a start begins at zero, as in AMPL, unless F has no value there."""
         given = self._given[self._kept]
         for rest in (0.0, model.default_start(), 1.0):
             model.domain.project(x := np.where(np.isnan(given), rest, given))
             if np.isfinite(model.F(x)).all():
                 break
-        return x
+        return x, multipliers
 
     def _inward(self, point: Point) -> Point:
         return point[0][self._kept], point[1]

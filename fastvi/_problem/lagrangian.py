@@ -1,0 +1,122 @@
+"""A problem with nonlinear rows, restated with their multipliers as further variables.
+
+Each finite side of a row gets a price ``μ >= 0``, and an equality one free price. With ``λ`` their
+signed sum, the operator is ``(F(x) - g'(x)ᵀλ, the slacks)``, which is monotone for convex rows.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from fastvi_kernels.scalars import Flags, Vector
+
+from .._linalg.assembly import assemble, slices
+from .._linalg.matrices import Matrix, Sparse
+from .constraints import NonlinearRows
+from .evaluators import Evaluator
+from .layout import Layout, product
+from .model import Model, Point, Restatement
+
+_BENT_AWAY = 1e-6  # of a row's terms: more than rounding and differences can explain
+
+
+class Lagrangian(Evaluator, Restatement):
+    """``linear`` has the other rows. ``is_linear`` says which of the caller's rows those are."""
+
+    def __init__(self, linear: Model, groups: list[NonlinearRows], is_linear: Flags) -> None:
+        self._linear, self._groups, self._is_linear, self.blocks = (
+            linear,
+            groups,
+            is_linear,
+            linear.blocks,
+        )
+        self._box, self._parts = linear.domain.bounding_box(), slices([len(g.lb) for g in groups])
+        lb, ub = (
+            np.concatenate(side) for side in zip(*((g.lb, g.ub) for g in groups), strict=True)
+        )
+        lows, highs = np.flatnonzero(np.isfinite(lb)), np.flatnonzero(np.isfinite(ub) & (lb < ub))
+        self._rows, self._signs = (
+            np.r_[lows, highs],
+            np.repeat([1.0, -1.0], [len(lows), len(highs)]),
+        )
+        self._sides, self._count = np.r_[lb[lows], ub[highs]], len(lb)
+        self._floors = np.where((lb == ub)[self._rows], -np.inf, 0.0)
+        self.size, self.tally = linear.n + len(self._rows), linear.F.tally
+        self.has_jacobian = linear.F.has_jacobian and all(g.jac and g.hess for g in groups)
+        self._is_differenced = not all(g.jac for g in groups)
+
+    def model(self) -> Model:
+        linear, prices = self._linear, len(self._rows)
+        domain = product([linear.domain, Layout(prices, self._floors)])
+        A = assemble([linear.m], [linear.n, prices], {(0, 0): linear.A})
+        return Model(self, domain, A, linear.lb, linear.ub, (self.size,), restates=self)
+
+    def _multipliers(self, z: Vector) -> Vector:
+        return np.bincount(self._rows, self._signs * z[self._linear.n :], self._count).astype(float)
+
+    def evaluate(self, out: Vector, x: Vector) -> None:
+        F, n, multipliers = self._linear.F, self._linear.n, self._multipliers(x)
+        point, values = x[:n], np.empty(self._count)
+        F.evaluate(out[:n], point)
+        self.precision = max(F.precision, 1e-10 * self._is_differenced)
+        self.noise = None if F.noise is None else np.r_[F.noise, np.zeros(len(self._rows))]
+        for group, part in zip(self._groups, self._parts, strict=True):
+            values[part] = value = group(point)
+            if multipliers[part].any():
+                J = group.jacobian(point, value, self._box)
+                out[:n][group.block] -= np.nan if J is None else J.T @ multipliers[part]
+        out[n:] = self._signs * (values[self._rows] - self._sides)
+
+    def jacobian(self, x: Vector) -> Matrix | None:
+        n, multipliers = self._linear.n, self._multipliers(x)
+        point, own = x[:n], self._linear.F.jacobian(x[:n]) if self.has_jacobian else None
+        if own is None or not own.explicit:
+            return None
+        top, slopes = own.to_sparse(), []
+        for group, part in zip(self._groups, self._parts, strict=True):
+            J = group.jacobian(point, group.lb, self._box)
+            H = group.hessian(point, -multipliers[part])
+            if J is None or H is None:
+                return None
+            embed = sp.eye_array(n, format="csr")[group.block]
+            top = top + embed.T @ H.to_sparse() @ embed
+            slopes.append(J.to_sparse() @ embed)
+        left = sp.diags_array(self._signs) @ sp.vstack(slopes, format="csr")[self._rows]
+        return Sparse.from_scipy(sp.block_array([[top, -left.T], [left, None]], format="csr"))
+
+    def _default_start(self, model: Model, multipliers: Vector) -> Point:
+        return self._inward((self._linear.default_start(), multipliers))
+
+    def _inward(self, point: Point) -> Point:
+        prices = np.maximum(self._signs * point[1][~self._is_linear][self._rows], self._floors)
+        return np.r_[point[0], prices], point[1][self._is_linear]
+
+    def _outward(self, point: Point) -> Point:
+        multipliers = np.empty(len(self._is_linear))
+        multipliers[self._is_linear] = point[1]
+        multipliers[~self._is_linear] = self._multipliers(point[0])
+        return point[0][: self._linear.n], multipliers
+
+    def _direction(self, d: Vector) -> Vector:
+        return d[: self._linear.n]
+
+    def _place(self, index: int) -> str:
+        rows = np.r_[np.flatnonzero(~self._is_linear)[self._rows], np.flatnonzero(self._is_linear)]
+        n = self._linear.n
+        return f"variable {index}" if index < n else f"row {rows[index - n]}"
+
+    def _caveat(self, point: Point) -> str:
+        """A row that holds the point must lie on one side of its tangent. This looks nearby."""
+        n, multipliers = self._linear.n, self._multipliers(point[0])
+        x, places = point[0][:n], np.flatnonzero(~self._is_linear)
+        nearby = x + 0.01 * np.random.default_rng(0).standard_normal(n) * (np.abs(x).max() or 1.0)
+        self._linear.domain.project(nearby)
+        for group, part in zip(self._groups, self._parts, strict=True):
+            signs = np.sign(multipliers[part]) * (
+                np.abs(multipliers[part]) > 1e-6 * np.abs(multipliers).max()
+            )
+            J = group.jacobian(x, value := group(x), self._box) if signs.any() else None
+            if J is not None:
+                bend = group(nearby) - value - J @ (nearby - x)[group.block]
+                terms = np.abs(value) + J.row_sizes() * np.abs(nearby).sum() / n
+                for row in places[part][signs * bend > _BENT_AWAY * terms]:
+                    return f" Row {row} is not convex, so this may be only a stationary point."
+        return ""

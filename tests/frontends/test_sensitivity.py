@@ -1,0 +1,103 @@
+"""Sensitivities, against central differences of whole solves."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.optimize import NonlinearConstraint
+from scipy.sparse.linalg import aslinearoperator
+
+import fastvi as vi
+
+from ..support import planted
+
+
+def shifted(case, form, domain, dF=0.0, dlb=0.0, dub=0.0):
+    def f(x):
+        return case.M @ x + case.cubic * x**3 + case.q + dF
+
+    F = {"function": f, "jac": vi.Function(f, lambda x: case.M + np.diag(3 * case.cubic * x**2))}
+    convert = aslinearoperator if form == "operator" else sp.csr_array
+    rows = convert(case.A), case.lb + dlb, case.ub + dub
+    return vi.Problem(F.get(form) or vi.Affine(convert(case.M), case.q + dF), domain, rows)
+
+
+@pytest.mark.parametrize("form", ["sparse", "operator", "function", "jac"])
+@pytest.mark.parametrize("simplex", [False, True])
+@pytest.mark.parametrize("inequalities", [False, True])
+@pytest.mark.parametrize("seed", range(2))
+def test_against_central_differences(form, simplex, inequalities, seed):
+    cubic, rng = 0.2 * (form in ("function", "jac")), np.random.default_rng(seed)
+    case = planted(seed, coupled=True, inequalities=inequalities, cubic=cubic)
+    head = vi.Simplex(5, case.x[:5].sum()) if simplex else vi.NonNegative(5)
+    domain, h = vi.Product(head, vi.Box(np.zeros(4), 9)), 1e-4
+    problem = shifted(case, form, domain)
+    derivative = vi.sensitivity(problem, vi.solve(problem))
+    dF, dlb, g = rng.standard_normal(9), rng.standard_normal(3), rng.standard_normal(9)
+    changes = dF, dlb, rng.standard_normal(3) if inequalities else dlb
+    ahead, behind = (
+        vi.solve(shifted(case, form, domain, *(t * d for d in changes)), tol=1e-11) for t in (h, -h)
+    )
+    dx, dmultipliers = derivative.forward(*changes)
+    np.testing.assert_allclose(dx, (ahead.x - behind.x) / (2 * h), atol=1e-4)
+    expected = (ahead.multipliers - behind.multipliers) / (2 * h)
+    np.testing.assert_allclose(dmultipliers, expected, atol=1e-4)
+    assert sum(map(np.dot, derivative.backward(g), changes)) == pytest.approx(g @ dx, abs=1e-9)
+
+
+def test_odd_units(rng):
+    case, own = planted(0, coupled=True, inequalities=True), 1e5 * 10 ** rng.uniform(-2, 2, 9)
+    F = vi.Affine(1e3 * case.M / np.outer(own, own), 1e3 * case.q / own)
+    problem = vi.Problem(F, vi.NonNegative(9), (case.A / own, case.lb, case.ub))
+    plain = vi.sensitivity(case.problem(), vi.solve(case.problem())).forward(1, 1, 1)[0]
+    dx = vi.sensitivity(problem, vi.solve(problem)).forward(1e3 / own, 1, 1)[0]
+    np.testing.assert_allclose(dx / own, plain, atol=1e-7)
+
+
+def derive(F, domain, rows=None):
+    problem = vi.Problem(F, domain, rows)
+    return vi.sensitivity(problem, vi.solve(problem))
+
+
+def test_a_degenerate_solution_keeps_its_bounds():
+    with pytest.warns(RuntimeWarning, match="degenerate: variable 1"):
+        derivative = derive(vi.Affine(1, [-1, 0]), vi.NonNegative(2))
+    np.testing.assert_allclose(derivative.forward([-1, -1])[0], [1, 0])
+
+
+def test_a_solution_that_is_not_unique_moves_least():
+    with pytest.warns(RuntimeWarning, match="solution is not unique"):
+        derivative = derive(vi.Affine(np.ones((2, 2)), -2), vi.Reals(2))
+    least = np.linalg.pinv(np.ones((2, 2))) @ [2, 0]
+    np.testing.assert_allclose(derivative.forward([-2, 0])[0], least, atol=1e-9)
+
+
+def test_repeated_rows_share_their_multiplier():
+    with pytest.warns(RuntimeWarning, match="multipliers are not unique"):
+        derivative = derive(vi.Affine(1, 0), vi.Reals(2), (np.ones((2, 2)), 2, 2))
+    np.testing.assert_allclose(derivative.forward(0, 1, 1), [[0.5, 0.5], [0.25, 0.25]], atol=1e-4)
+
+
+def test_nothing_moves_at_a_corner():
+    assert not derive(vi.Affine(1, 1), vi.NonNegative(2)).forward(1)[0].any()
+
+
+def test_the_price_of_a_game():
+    firms = vi.Population(2, vi.NonNegative(1), lambda X: X.sum() + X - 12)
+    result = vi.solve_game(firms, ([1, 1], None, 6))
+    dx, dmultipliers = vi.sensitivity(result.problem, result).forward(dub=1)
+    np.testing.assert_allclose([*dx, *dmultipliers], [0.5, 0.5, 1.5], atol=1e-6)
+
+
+def test_refusals():
+    F, X = vi.Affine(1, [-3, -4]), vi.NonNegative(2)
+    with pytest.raises(ValueError, match="only boxes"):
+        derive(F, vi.Ball(2, 1))
+    with pytest.raises(ValueError, match="only linear"):
+        derive(F, X, NonlinearConstraint(lambda x: x @ x, 0, 1))
+    problem = vi.Problem(F, X)
+    with pytest.raises(ValueError, match="max_iterations"):
+        vi.sensitivity(problem, vi.solve(problem, maxiter=0))
+    with pytest.raises(ValueError, match="does not solve"):
+        vi.sensitivity(problem, vi.solve_lcp(1, [-1, -1]))
+    with pytest.raises(ValueError, match="dF has length 3"):
+        derive(F, X).forward([1, 2, 3])
