@@ -14,8 +14,8 @@ from fastvi_kernels.scalars import Entries, Vector
 
 from .._linalg.assembly import add
 from .._linalg.matrices import Diagonal, Matrix
+from .._linalg.spectral import spectral
 from .._problem.evaluators import AffineEvaluator, Evaluator, Tally
-from .._problem.layout import spectral
 from .._problem.model import Model
 from .adm import ADM, Adm
 from .base import Tuning

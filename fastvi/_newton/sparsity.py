@@ -14,6 +14,7 @@ from fastvi_kernels.scalars import Flags, Indices
 
 _PARTS = 4  # into which each round cuts a block
 _TELLING = 256  # blocks from which a nearly full row means that groups will not pay
+_FIRST_TELLING = 16  # blocks from which many full rows mean the same
 _MOST_PAIRS = 2e9  # of entries within rows, which colouring visits
 
 
@@ -33,6 +34,13 @@ class Groups:
         of_entries = self.colours[rows.indices]
         order = np.argsort(of_entries, kind="stable")
         self.entries = np.split(order, np.searchsorted(of_entries[order], np.arange(1, self.count)))
+
+
+def _is_too_full(pattern: Any) -> bool:
+    lengths, blocks = np.diff(pattern.indptr), pattern.shape[1]
+    if blocks >= _TELLING:
+        return bool(2 * lengths.max() > blocks)
+    return bool(blocks >= _FIRST_TELLING and np.mean(lengths == blocks) > 0.25)
 
 
 class SparsitySearch:
@@ -56,11 +64,7 @@ class SparsitySearch:
         """Until it is done, or the next round would pass that many values of F in all."""
         while self.groups and self._width > 1:
             coming = self._spent + _PARTS * self.groups.count
-            blocks, fullest = (
-                self.groups.pattern.shape[1],
-                np.diff(self.groups.pattern.indptr).max(),
-            )
-            if coming > self._n or (blocks >= _TELLING and 2 * fullest > blocks):
+            if coming > self._n or _is_too_full(self.groups.pattern):
                 self.groups = None
             elif coming > evaluations:
                 return

@@ -11,12 +11,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 from fastvi_kernels import projections
 from fastvi_kernels.scalars import Entries, Flags, Indices, Vector, at
-from scipy.linalg import eigh
-from scipy.linalg.blas import dsyrk
 
 from .._inputs.user_code import call_user
 from .._inputs.values import flat
 from .._linalg.entries import compact, spread
+from .._linalg.spectral import spectral
 
 Kind = Literal["ball", "simplex", "cone"]
 
@@ -39,23 +38,6 @@ class UncompiledSet(NamedTuple):
     end: int
     project: Callable[[Vector], Vector] | None = None
     scale: float = 1.0
-
-
-def spectral(matrix: Vector, function: Callable[[Vector], Vector]) -> Vector:
-    """A nonnegative function of the symmetric part of a matrix. Exactly symmetric."""
-    if not np.isfinite(matrix).all():
-        return np.full(matrix.shape, np.nan)
-    symmetric = np.add(matrix, matrix.T)
-    symmetric *= 0.5
-    values, basis = eigh(symmetric.T, overwrite_a=True, check_finite=False, driver="evd")
-    mapped = function(values)
-    kept = mapped > 0
-    if not kept.any():
-        return np.zeros(matrix.shape)
-    upper: Vector = dsyrk(1.0, basis[:, kept] * np.sqrt(mapped[kept]))
-    whole = np.add(upper, upper.T, order="C")
-    np.fill_diagonal(whole, upper.diagonal())
-    return whole
 
 
 @dataclass(slots=True)

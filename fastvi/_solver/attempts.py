@@ -46,7 +46,8 @@ class NewtonAttempts:
                 workspace.polish_pays = not self._is_repeat
                 return (yield from self._affine(MAX_COST, None))
         elif workspace.newton_won:
-            return (yield from self._affine(0.0, self._start if workspace.polish_pays else None))
+            start = self._start if workspace.polish_pays else None
+            return (yield from self._affine(MAX_COST, start))
         elif budget := opening_budget(model):
             is_warm = self._start[1].any()
             return (yield from self._affine(budget, self._start if is_warm else None))

@@ -14,6 +14,7 @@ from .launch import tasks
 from .scalars import Flags, Indices, Vector, borrowing_helper, span
 
 _CHUNK = 256  # rows of one product that has to be scattered
+_WORTH_VECTORS = 12  # adjacent columns
 _WORTH_BLAS = 400  # multiplications
 
 # firsts, offsets, row_starts, rows and order, as the module ``symbolic`` finds them.
@@ -65,6 +66,16 @@ def _update_by_column(
 ) -> None:
     """``_update`` for a descendant of one column, as most are."""
     (base, width, local), (p, q, last, _, _, source) = panel, update
+    top = local[_u(rows[_u(p)])]
+    if q - p >= _WORTH_VECTORS and local[_u(rows[_u(q - 1)])] - top == q - p - 1:
+        for a in range(last - p if pivot else 0):
+            row = _u(base + local[_u(rows[_u(p + a)])] * width + top)
+            left = pivot * L[_u(source + a)]
+            if a < q - p:
+                cancelled[_u(top + a)] += abs(left * U[_u(source + a)])
+            for c in span(0, min(a + 1, q - p)):
+                L[row + c] -= left * U[_u(source) + c]
+        return
     for b in range(q - p if pivot else 0):
         k, right = local[_u(rows[_u(p + b)])], pivot * U[_u(source + b)]
         cancelled[_u(k)] += abs(right * L[_u(source + b)])

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 import fastvi as vi
 from benchmarks.equilibria import EQUILIBRIA, economy, elastic_transport
 from benchmarks.markets import fisher, spatial_price
+from fastvi._newton.sparsity import SparsitySearch
 
 from ..support import assert_solved, monotone
 
@@ -144,3 +145,9 @@ def test_a_pattern_that_is_hidden_at_the_start_is_found_later():
     rows, q = (totals, totals @ x, totals @ x), 5 - cost(x)
     problem = vi.Problem(lambda v: cost(v) + q, vi.NonNegative(n), rows)
     assert_solved(vi.solve(problem, tol=1e-9, maxiter=500), x, atol=1e-3)
+
+
+def test_the_search_for_a_pattern_soon_gives_up_on_full_rows():
+    n = 4800
+    search = SparsitySearch(n, lambda moved: np.tile(moved.reshape(-1, 24).any(axis=0), n // 24))
+    assert len(list(search.advance(np.inf))) < 50 and search.groups is None

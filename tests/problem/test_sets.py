@@ -69,3 +69,11 @@ def test_planted_solution_on_every_set(convex, method, rng):
 @pytest.mark.parametrize("domain", [vi.Box(0, 1), Bounds(0, 1), Bounds([0, 0], [1, 1e30])])
 def test_scalar_bounds_take_the_size_of_the_operator(domain):
     assert_solved(vi.solve(vi.Problem(vi.Affine(1, [-3, 2]), domain)), [1, 0])
+
+
+@pytest.mark.parametrize("positive", [0, 1, 8, 30, 60])
+def test_the_psd_cone_at_any_rank(positive, rng):
+    basis = np.linalg.qr(rng.standard_normal((60, 60)))[0]
+    values = np.where(np.arange(60) < positive, 1.0, -1.0) * rng.uniform(0.1, 1, 60)
+    image = vi.PSDCone(60).project((basis * values @ basis.T).ravel())
+    np.testing.assert_allclose(image, (basis * values.clip(0) @ basis.T).ravel(), atol=1e-13)

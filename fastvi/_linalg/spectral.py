@@ -1,0 +1,41 @@
+"""Functions of a symmetric matrix that vanish on its negative eigenvalues."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+
+import numpy as np
+from fastvi_kernels.scalars import Vector
+from scipy.linalg import eigh
+from scipy.linalg.blas import dsyrk
+from scipy.linalg.lapack import dsytrf
+
+from .blas import one_thread
+
+_WORTH_COUNTING = 50  # the side
+_FEW = 0.15  # of the eigenvalues: up to here, finding the positive ones alone is quicker
+_THREADS_LOSE = range(26, 301)  # sides
+
+
+def _positive_count(matrix: Vector) -> float:
+    """By Sylvester's law of inertia. A 2-by-2 pivot has one eigenvalue of each sign."""
+    factors, pivots, _ = dsytrf(matrix, lower=True)
+    return float(np.where(pivots > 0, factors.diagonal() > 0.0, 0.5).sum())
+
+
+def spectral(matrix: Vector, function: Callable[[Vector], Vector]) -> Vector:
+    """Of the symmetric part. The result is positive semidefinite and exactly symmetric."""
+    if not np.isfinite(matrix).all():
+        return np.full(matrix.shape, np.nan)
+    symmetric, side = np.add(matrix, matrix.T).T, len(matrix)
+    symmetric *= 0.5
+    with one_thread if side in _THREADS_LOSE else nullcontext():
+        has_few = side >= _WORTH_COUNTING and _positive_count(symmetric) <= _FEW * side
+        how = {"driver": "evr", "subset_by_value": (0.0, np.inf)} if has_few else {"driver": "evd"}
+        values, basis = eigh(symmetric, overwrite_a=True, check_finite=False, **how)
+        mapped = function(values)
+        if not (kept := mapped > 0).any():
+            return np.zeros(matrix.shape)
+        upper: Vector = dsyrk(1.0, basis[:, kept] * np.sqrt(mapped[kept]))
+    whole = np.add(upper, upper.T, order="C")
+    np.fill_diagonal(whole, upper.diagonal())
+    return whole
