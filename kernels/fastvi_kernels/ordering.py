@@ -34,8 +34,12 @@ def minimum_degree(
         scratch[13],
         scratch[14],
     )
-    for k in range(edges):
-        pool[k] = neighbours[k]
+    # Neighbours that were set aside still count, or their fill would spread unseen.
+    hidden = np.zeros(n, np.int32)
+    for i in range(n):
+        for k in range(starts[i], starts[i + 1]):
+            pool[k] = neighbours[k]
+            hidden[i] += aside[neighbours[k]]
     for i in range(n + 1):
         head[i] = bucket[i] = merged[i] = -1
     for i in range(n):
@@ -92,7 +96,7 @@ def minimum_degree(
         # Prune each member's list, which frees a place for the new element, and bound its degree.
         for k in range(begin, free):
             i = pool[k]
-            kept, bound, key = first[i], 0, 0
+            kept, bound, key = first[i], np.int64(hidden[i]), 0
             for j in range(first[i], first[i] + length[i]):
                 e = pool[j]
                 if state[e] == _GONE or member[e] == stamp:
@@ -102,7 +106,7 @@ def minimum_degree(
                     continue
                 bound += outside[e] if state[e] == _ELEMENT else weight[e]
                 pool[kept], kept, key = e, kept + 1, key + e
-            if kept == first[i]:  # it has no other neighbours, so it goes with the pivot
+            if kept == first[i] and hidden[i] <= hidden[pivot]:  # so it goes with the pivot
                 size, state[i], weight[pivot] = size - weight[i], _GONE, weight[pivot] + weight[i]
                 merged[tail[pivot]], tail[pivot] = i, tail[i]
                 continue
@@ -139,7 +143,7 @@ def minimum_degree(
         for k in range(begin, end):
             i = pool[k]
             if state[i] == _VARIABLE:
-                degree[i] = d = min(degree[i] + size, last - placed) - weight[i]
+                degree[i] = d = min(degree[i] + size, last - placed + hidden[i]) - weight[i]
                 after[i], before[i] = head[d], -1
                 before[head[d]], head[d] = i, i
                 pool[free], free, lowest = i, free + 1, min(lowest, d)
