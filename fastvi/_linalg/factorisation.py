@@ -16,7 +16,6 @@ from fastvi_kernels import factors
 from fastvi_kernels.active_set import gather
 from fastvi_kernels.scalars import Flags, Vector
 from fastvi_kernels.substitution import substitute
-from fastvi_kernels.vectors import largest
 from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
@@ -30,7 +29,6 @@ MAX_COST = 2e10  # about ten seconds, during which Ctrl-C has to wait
 ALWAYS_DENSE = 150
 _BLAS_THREADS = 1e6, 3e7  # multiplications in a supernode, between which they start and do not pay
 _SURELY_QUICK = 3e6
-_TRUSTED = 1e-2  # of the right-hand side: repeated steps remove an error below this
 
 
 def dense_cost(size: int) -> float:
@@ -49,6 +47,7 @@ def superlu(matrix: Any) -> Callable[[Vector], Vector]:
 class System(ABC):
     K: Matrix
     cost: float
+    may_pivot = False  # whether ``pivoted_solve`` can do better than ``solve``
     _held: bytes | None = None
 
     def factor(self, diagonal: Vector, free: Flags, *, reuse: bool = False) -> None:
@@ -59,9 +58,6 @@ class System(ABC):
             self._factor()
             self._held = key
 
-    def product(self, z: Vector) -> Vector:
-        return (self.K @ z + self.diagonal * z) * self.free
-
     @abstractmethod
     def _factor(self) -> None: ...
 
@@ -69,8 +65,7 @@ class System(ABC):
     def solve(self, rhs: Vector) -> Vector:
         """Zero on the unknowns that are not free. Not finite if the system is singular."""
 
-    def checked_solve(self, rhs: Vector) -> Vector:
-        """The same, with pivoting if the answer shows that it is needed."""
+    def pivoted_solve(self, rhs: Vector) -> Vector:
         return self.solve(rhs)
 
 
@@ -104,6 +99,8 @@ class SparseSystem(System):
     def __init__(self, K: Sparse, analysis: Analysis) -> None:
         self.K, self.analysis, self.cost = K, analysis, analysis.cost
         self._signs = analysis.graph.signs(K)
+        # SuperLU cannot be priced, and a large system with signs is most likely only singular.
+        self.may_pivot = self._signs is None or self.cost <= _SURELY_QUICK
 
     @cached_property
     def factors(self) -> factors.Factors:
@@ -139,14 +136,9 @@ class SparseSystem(System):
         substitute(out, rhs, np.empty(len(rhs)), pattern, self.factors)
         return out
 
-    def checked_solve(self, rhs: Vector) -> Vector:
-        rhs, free = rhs * self.free, self.free
+    def pivoted_solve(self, rhs: Vector) -> Vector:
+        free = self.free
         if self._pivoted is None:
-            out = self.solve(rhs)
-            # SuperLU cannot be priced, and a large system with signs is most likely only singular.
-            is_risky = self._signs is not None and self.cost > _SURELY_QUICK
-            if is_risky or largest(self.product(out) - rhs) <= _TRUSTED * largest(rhs):
-                return out
             whole = self.K.to_sparse() + sp.diags_array(self.diagonal)
             self._pivoted = superlu(sp.csc_array(whole[free][:, free]))
         out = np.zeros(len(rhs))

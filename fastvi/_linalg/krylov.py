@@ -20,8 +20,8 @@ class KrylovSystem(System):
         return
 
     def _product(self, v: Vector) -> Vector:
-        self._products -= 1
-        return self.product(v.ravel())
+        self._products, z = self._products - 1, v.ravel()
+        return (self.K @ z + self.diagonal * z) * self.free
 
     def solve(self, rhs: Vector) -> Vector:
         rhs = rhs * self.free

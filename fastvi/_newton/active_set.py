@@ -3,7 +3,14 @@
 import math
 
 import numpy as np
-from fastvi_kernels.active_set import MOST_STEPS, SHIFT, UNGUESSED, guess_active, settling
+from fastvi_kernels.active_set import (
+    MOST_STEPS,
+    SHIFT,
+    UNGUESSED,
+    guess_active,
+    is_solved,
+    settling,
+)
 from fastvi_kernels.scalars import Vector
 
 from .._driver.stage import Stages
@@ -31,12 +38,16 @@ def active_set(kkt: KKT, system: System, w: Vector, tol: float) -> Stages:
             np.copyto(w, targets, where=~free)
             stage.evaluate()
         system.factor(shift, free, reuse=True)
-        w += system.checked_solve(targets - stage.Q)
+        rhs, before = targets - stage.Q, w.copy()
+        w += system.solve(rhs)
         stage.evaluate()
+        if system.may_pivot and not is_solved(rhs, targets, stage.Q, free):
+            w[:] = before + system.pivoted_solve(rhs)
+            stage.evaluate()
         stage.gap, changes = guess_active(*arguments)
         if stage.gap == math.inf:
             break
-        stage.due = changes == 0 or stage.gap <= tol
+        stage.due = stage.gap <= tol or (changes == 0 and (fewest == 0 or stage.gap <= 10 * tol))
         yield stage
         if system.cost > _DEAR and changes > _MANY and changes > _CRAWLING * fewest:
             break

@@ -182,7 +182,8 @@ def interior(kkt: KKT, system: SparseSystem, tol: float, care: float) -> Stages:
         if not (stage.mu < 1e60 and vectors.largest(stage.w) < 1e30):
             break
         is_late = stage.mu < 1e-9 * first_mu
-        stage.due = bool(kkt.cones) or stage.gap <= 10 * tol or is_late or waited > 1
+        is_near = stage.mu < 1e-4 * first_mu if kkt.cones else stage.gap <= 10 * tol
+        stage.due = is_near or is_late or waited > 1
         yield stage
         waited, error = waited + 1, stage.trend.lowest if kkt.cones else stage.gap
         # Short steps at the very end come from rounding, and widening would only add to it.

@@ -200,11 +200,13 @@ class Problem:
         return new
 
     def _set_row_bounds(self, lb: Any, ub: Any) -> None:
-        is_linear = self._linear_rows() if self._nonlinear else np.ones(self.rows, bool)
-        old = np.empty((2, self.rows))
+        if not self._nonlinear:
+            given = self._lb if lb is None else lb, self._ub if ub is None else ub
+            self._lb, self._ub = bounds(*given, ("lb", "ub"), self.rows)
+            return
+        is_linear, old = self._linear_rows(), np.empty((2, self.rows))
         old[:, is_linear] = self._lb, self._ub
-        if self._nonlinear:
-            old[:, ~is_linear] = np.hstack([(group.lb, group.ub) for group in self._nonlinear])
+        old[:, ~is_linear] = np.hstack([(group.lb, group.ub) for group in self._nonlinear])
         given = old[0] if lb is None else lb, old[1] if ub is None else ub
         lower, upper = bounds(*given, ("lb", "ub"), self.rows)
         self._lb, self._ub = lower[is_linear], upper[is_linear]

@@ -68,7 +68,7 @@ class Workspace:
     def newton(self) -> AffineNewton:
         """The geometric units of an averaged method do not suit its regularisation."""
         if self._is_averaged:
-            return AffineNewton(Equilibration(self._model, self.weigh(self._x)))
+            return AffineNewton(Equilibration(self._model, self.weigh(self._x)), self._analysis)
         return AffineNewton(self.scaling, self._analysis)
 
     @cached_property

@@ -10,6 +10,7 @@ SHIFT = 1e-13  # of the largest entry: picks a step where rows are dependent; re
 UNGUESSED = 2
 _PATIENCE = 3  # steps without a new low in the number of changed guesses
 _REFINEMENTS = 3
+_TRUSTED = 1e-2
 
 
 @jit
@@ -47,6 +48,17 @@ def guess_active(
         entry = abs(clamp(force, value - upper[i], value - lower[i]))
         residual = max(residual, entry if entry == entry else np.inf)
     return residual, changes
+
+
+@jit
+def is_solved(rhs: Vector, targets: Vector, Q: Vector, free: Flags) -> bool:
+    """Whether a step has brought Q near enough to its targets. Repeated steps remove the rest."""
+    size = error = 0.0
+    for i in span(0, len(rhs)):
+        size = max(size, abs(rhs[i]) * free[i])
+        entry = abs(targets[i] - Q[i]) * free[i]
+        error = max(error, entry if entry == entry else np.inf)
+    return error <= _TRUSTED * size
 
 
 @helper

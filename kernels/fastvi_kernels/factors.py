@@ -14,7 +14,7 @@ from .launch import tasks
 from .scalars import Flags, Indices, Vector, borrowing_helper, span
 
 _CHUNK = 256  # rows of one product that has to be scattered
-_WORTH_VECTORS = 12  # adjacent columns
+_WORTH_BATCHING, _BATCH = 12, 64  # columns that a descendant meets; descendants in one product
 _WORTH_BLAS = 400  # multiplications
 
 # firsts, offsets, row_starts, rows and order, as the module ``symbolic`` finds them.
@@ -66,16 +66,6 @@ def _update_by_column(
 ) -> None:
     """``_update`` for a descendant of one column, as most are."""
     (base, width, local), (p, q, last, _, _, source) = panel, update
-    top = local[_u(rows[_u(p)])]
-    if q - p >= _WORTH_VECTORS and local[_u(rows[_u(q - 1)])] - top == q - p - 1:
-        for a in range(last - p if pivot else 0):
-            row = _u(base + local[_u(rows[_u(p + a)])] * width + top)
-            left = pivot * L[_u(source + a)]
-            if a < q - p:
-                cancelled[_u(top + a)] += abs(left * U[_u(source + a)])
-            for c in span(0, min(a + 1, q - p)):
-                L[row + c] -= left * U[_u(source) + c]
-        return
     for b in range(q - p if pivot else 0):
         k, right = local[_u(rows[_u(p + b)])], pivot * U[_u(source + b)]
         cancelled[_u(k)] += abs(right * L[_u(source + b)])
@@ -98,7 +88,7 @@ def _update(
 ) -> None:
     """``L -= L D Uᵀ``, from a descendant's panel. With the two swapped, it updates U."""
     (base, width, local), (p, q, last, column, w, source) = panel, update
-    (scaled, buffer, cancelled), m, n = scratch, last - p, q - p
+    (scaled, buffer, cancelled, _), m, n = scratch, last - p, q - p
     for b in range(n):
         total, row = 0.0, _u(source + b * w)
         for c in span(0, w):
@@ -129,6 +119,29 @@ def _update(
                     L[row + _u(top) + b] += buffer[found + b]
                 for b in span(0, 0 if is_run else n):
                     L[row + _u(local[_u(rows[_u(p) + b])])] += buffer[found + b]
+
+
+@borrowing_helper
+def _add_to_batch(
+    L: Vector, pivot: float, rows: Indices, panel: Panel, update: Update, scratch: Any, slot: int
+) -> None:
+    """Spread a descendant of one column over the panel's diagonal block, for ``_apply_batch``."""
+    (_, width, local), (p, q, _, _, _, source), (_, _, cancelled, batch) = panel, update, scratch
+    for k in span(0, width):
+        batch[0, k, slot] = batch[1, k, slot] = 0.0
+    for b in range(q - p):
+        k, entry = _u(local[_u(rows[_u(p + b)])]), L[_u(source + b)]
+        batch[0, k, slot], batch[1, k, slot] = entry, pivot * entry
+        cancelled[k] += abs(pivot * entry * entry)
+
+
+@borrowing_helper
+def _apply_batch(L: Vector, panel: Panel, batch: Vector, count: int, dgemm: int) -> None:
+    base, width, _ = panel
+    for k in span(0, width):
+        for slot in span(count, _BATCH):
+            batch[0, k, slot] = batch[1, k, slot] = 0.0
+    subtract_product(dgemm, L[base:], width, 1.0, batch[0], batch[1], width, width, _BATCH)
 
 
 @borrowing_helper
@@ -215,14 +228,22 @@ def _supernodes(
             local[_u(first + k)], cancelled[_u(k)] = k, 0.0
         for k in range(below):
             local[_u(rows[_u(row_starts[s] + k)])] = width + k
-        panel = base, width, local
+        panel, batched = (base, width, local), 0
         _load(panel, first, order, factors, graph, values)
         for e in span(update_starts[s], update_starts[s + one]):
             d, p, q = _u(sources[e, 0]), np.int64(sources[e, 1]), np.int64(sources[e, 2])
             w = firsts[d + one] - np.int64(firsts[d])
             source = offsets[d] + (w + p - row_starts[d]) * w
             update = p, q, np.int64(row_starts[d + one]), np.int64(firsts[d]), w, source
-            for side in range(1 if is_symmetric else 2):
+            # As a factor model's assets are: many, each meeting most of the last rows.
+            is_broad = q == update[2] and q - p >= max(_WORTH_BATCHING, width // 2)
+            if w == 1 and is_symmetric and is_broad:
+                _add_to_batch(L, pivots[_u(firsts[d])], rows, panel, update, scratch, batched)
+                batched += 1
+            if batched == _BATCH or (batched and e + one == _u(update_starts[s + one])):
+                _apply_batch(L, panel, scratch[3], batched, blas[0])
+                batched = 0
+            for side in range(2 if not is_symmetric else 0 if w == 1 and is_broad else 1):
                 left, right = (U, L) if side else (L, U)
                 if w == 1:
                     _update_by_column(
@@ -261,6 +282,11 @@ def factorise(
         (starts, neighbours, across, down, on_diagonal, place),
         (data, diagonal, free, is_symmetric),
         np.empty(len(order), np.int32),
-        (np.empty(widest * widest), np.empty(_CHUNK * widest), np.empty(widest)),
+        (
+            np.empty(widest * widest),
+            np.empty(_CHUNK * widest),
+            np.empty(widest),
+            np.empty((2, widest, _BATCH)),
+        ),
         (dgemm, dtrsm),
     )

@@ -34,6 +34,10 @@ MATRICES = {
     "game": lambda rng: saddle(
         sp.csr_array((450, 450)), sp.csr_array(rng.uniform(-1, 1, (460, 450)))
     ),
+    "factors": lambda rng: saddle(
+        sp.eye_array(700),
+        sp.csr_array(rng.standard_normal((30, 700)) * (rng.random((30, 700)) < 0.9)),
+    ),
     "pieces": lambda rng: sp.block_diag(
         [cube(3), [[0.0]], sp.triu(cube(5)), cube(1)], format="csr"
     ),
@@ -50,7 +54,7 @@ def test_sparse_factorisation_agrees_with_superlu(name, ordering, rng, monkeypat
     K = MATRICES[name](rng)
     system, n = factorisation.sparse_system(as_matrix(K, "K"), np.inf), K.shape[0]
     assert sorted(system.analysis.supernodes.pattern[-1]) == list(range(n))
-    assert (system.factors[0] is system.factors[1]) == (name in ("signs", "game"))
+    assert (system.factors[0] is system.factors[1]) == (name in ("signs", "game", "factors"))
     assert name != "threaded" or system.analysis.supernodes.subtrees
     for free in (rng.random(n) < 0.7, np.ones(n, bool)):
         diagonal, rhs, expected = rng.uniform(0.1, 1, n), rng.standard_normal(n), np.zeros(n)

@@ -125,3 +125,13 @@ def test_a_start_for_one_solve():
         solver.solve([1, 2])
     assert solver.solve(answer).nit == 0
     assert solver.solve(x0=np.full(9, 5.0)).nit == 3
+
+
+def test_new_matrices_in_other_units(rng):
+    qp = mpc(40, 1)(lambda qp, _: qp.solve())[0][0]
+    solver = vi.Solver(qp.problem())
+    x, units = solver.solve().x, 10 ** rng.uniform(-4, 4, len(qp.l))
+    solver.update(lb=0.9 * units * qp.l, ub=0.9 * units * qp.u, A=qp.A * units[:, None])
+    assert not np.allclose(solver.solve().x, x)
+    solver.update(lb=qp.l, ub=qp.u, A=qp.A, M=1e3 * qp.P)
+    assert_solved(solver.solve(), x)
