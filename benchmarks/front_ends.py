@@ -21,7 +21,7 @@ Runs = dict[str, Callable[[], float]]  # each returns its seconds; fastvi's is t
 
 
 def _timed(call: Callable[[], Any]) -> Callable[[], float]:
-    return partial(best_time, call, 0.5)
+    return partial(best_time, call, 0.2)
 
 
 def charging(seed: int, cars: int = 1000) -> Runs:
@@ -63,7 +63,7 @@ def _through_cvxpy(problem: cp.Problem, peer: str, **accuracy: float) -> Runs:
         problem.unpack_results(solve(), chain, inverse)
         optima.append(problem.value)
         assert problem.status == cp.OPTIMAL and np.ptp(optima) <= 1e-4 * abs(optima[0])
-        return best_time(solve)
+        return best_time(solve, 0.2)
 
     return {"": partial(run, FastVI()), peer: partial(run, peer, **accuracy)}
 
@@ -113,6 +113,12 @@ def control(seed: int) -> Runs:
     return {name: _timed(partial(loop, step)) for name, step in steps.items()}
 
 
+def _in_turns(runs: Runs) -> dict[str, float]:
+    """So that a drift in the machine's speed hits all."""
+    rounds = [[run() for run in runs.values()] for _ in range(3)]
+    return dict(zip(runs, np.min(rounds, axis=0), strict=True))
+
+
 CASES = {
     "population": ("1,000 cars as a `Population`", charging),
     "portfolio": ("A portfolio of 2,000 through CVXPY", portfolio),
@@ -125,7 +131,7 @@ if __name__ == "__main__":
     parser.add_argument("cases", nargs="*", help=f"some of {', '.join(CASES)}")
     header("Problem", "fastvi", "Against", "Its time", "That ÷ fastvi")
     for title, make in map(CASES.get, chosen(CASES, parser.parse_args().cases)):
-        seeds = [{name: run() for name, run in make(seed).items()} for seed in range(3)]
+        seeds = [_in_turns(make(seed)) for seed in range(3)]
         times = {name: np.median([each[name] for each in seeds]) for name in seeds[0]}
         ours = times.pop("")
         for name, seconds in times.items():

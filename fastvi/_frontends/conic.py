@@ -83,7 +83,9 @@ class _Statement:
         )
         self._t, self._kept = solved @ b, len(kept)
 
-        rows = A @ self._T + sp.hstack([sp.csr_array((len(b), len(kept))), slacks])
+        rows = sp.hstack([A, slacks], format="csr")
+        if len(defining):
+            rows = A @ self._T + sp.hstack([sp.csr_array((len(b), len(kept))), slacks])
         remaining = np.delete(np.arange(len(b)), defining)
         upper = (b - A @ self._t)[remaining]
         lower = np.where((cones.zero <= remaining) & (remaining < linear), -np.inf, upper)
@@ -92,7 +94,8 @@ class _Statement:
         sets += [*map(shapes.__getitem__, cones.second_order), *map(PSDCone, cones.psd)]
         M, Pt = self._T.T @ program.P @ self._T, program.P @ self._t
         self._F = Affine(M if M.nnz else 0.0, self._T.T @ (program.q + Pt))
-        self._rows, constant = sp.csr_array(rows)[remaining], self._t @ (program.q + Pt / 2)
+        self._rows = sp.csr_array(rows)[remaining] if len(defining) else rows
+        constant = self._t @ (program.q + Pt / 2)
         self.problem = Problem(
             self._F, Product(*sets), (self._rows, lower, upper), constant=constant
         )

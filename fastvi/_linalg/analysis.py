@@ -18,6 +18,7 @@ _PER_WORK = 8.0  # multiplications by BLAS in the time of one entry of a sparse 
 _WORTH_DISSECTING = 400  # multiplications for each entry of the matrix
 _LARGE = 200_000  # unknowns, from which a mesh is not worth a second ordering
 _MESH = 40  # times n^1.5: the multiplications of a good dissection in the plane
+_BLAS_STAYS_SERIAL = 2**18  # multiplications in one product
 _WORTH_THREADS, _TASKS = 4e7, 8
 
 
@@ -160,7 +161,8 @@ class Supernodes:
             self.update_starts[:-1].copy(), self.updates, work, row_starts, rows, firsts, owner
         )
 
-        self.heaviest = float(work.max())
+        has_large_products = widths * (widths + heights) * symbolic.WIDEST > _BLAS_STAYS_SERIAL
+        self.heaviest = float(work.max(initial=0.0, where=has_large_products))
         self.subtrees: Schedule | None = None
         self.top = Schedule(
             np.zeros(1, np.int32), np.full(1, count, np.int32), np.ones(count, bool)

@@ -28,8 +28,11 @@ class KKT:
         self.n, self.M, self.A = model.n, model.F.M, model.A
         self._kept: Flags | slice = slice(None)
         self._folded: Sparse | None = None
-        if fold and model.domain.is_box and isinstance(self.A, Sparse):
+        if fold and "simplex" not in model.domain.families and isinstance(self.A, Sparse):
             is_single = np.diff(self.A.indptr) == 1
+            for family in model.domain.families.values():  # their members can have no bounds
+                columns = self.A.indices[self.A.indptr[:-1][is_single]]
+                is_single[is_single] = ~np.isin(columns, membership(family)[1])
             if np.count_nonzero(is_single) >= _MANY_SINGLETONS:
                 self._kept, self._single_rows = ~is_single, np.flatnonzero(is_single)
                 self._folded, self.A = self.A.rows(is_single), self.A.rows(~is_single)

@@ -49,3 +49,9 @@ def subtract_product(
 def divide_by_triangle(dtrsm: int, B: Vector, T: Vector, m: int, k: int) -> None:
     """``B = B T⁻ᵀ``, both stored by rows, for a unit lower triangle T of side k."""
     _fortran(dtrsm, (_L, _U, _T, _U, k, m, 1.0, T, k, B, k))
+
+
+@borrowing_helper
+def subtract_outer_products(dgemm: int, C: Vector, A: Vector, B: Vector, n: int, k: int) -> None:
+    """``C -= Aᵀ B``, all by rows: A and B are k by n."""
+    _fortran(dgemm, (_N, _T, n, n, k, -1.0, B, n, A, n, 1.0, C, n))

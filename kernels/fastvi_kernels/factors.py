@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .blas import divide_by_triangle, subtract_product
+from .blas import divide_by_triangle, subtract_outer_products, subtract_product
 from .launch import tasks
 from .scalars import Flags, Indices, Vector, borrowing_helper, span
 
@@ -49,9 +49,9 @@ def _load(
             i = _u(neighbours[e])
             if place[i] > first + k and free[i]:
                 at = _u(base + local[_u(place[i])] * width + k)
-                L[at] = signs[i] * data[_u(down[e])] if down[e] >= 0 else 0.0
-                if not is_symmetric and across[e] >= 0:
-                    U[at] = data[_u(across[e])]
+                U[at] = signs[j] * data[_u(across[e])] if across[e] >= 0 else 0.0
+                if not is_symmetric:  # the entries down a column lie far apart
+                    L[at] = data[_u(down[e])] if down[e] >= 0 else 0.0
 
 
 @borrowing_helper
@@ -125,23 +125,17 @@ def _update(
 def _add_to_batch(
     L: Vector, pivot: float, rows: Indices, panel: Panel, update: Update, scratch: Any, slot: int
 ) -> None:
-    """Spread a descendant of one column over the panel's diagonal block, for ``_apply_batch``."""
+    """Spread a descendant of one column over the panel's columns, with and without its pivot."""
     (_, width, local), (p, q, _, _, _, source), (_, _, cancelled, batch) = panel, update, scratch
+    at = _u(slot * width)
     for k in span(0, width):
-        batch[0, k, slot] = batch[1, k, slot] = 0.0
-    for b in range(q - p):
+        batch[0, at + k] = batch[1, at + k] = 0.0
+    b = 0
+    while b < q - p:
         k, entry = _u(local[_u(rows[_u(p + b)])]), L[_u(source + b)]
-        batch[0, k, slot], batch[1, k, slot] = entry, pivot * entry
+        batch[0, at + k], batch[1, at + k] = entry, pivot * entry
         cancelled[k] += abs(pivot * entry * entry)
-
-
-@borrowing_helper
-def _apply_batch(L: Vector, panel: Panel, batch: Vector, count: int, dgemm: int) -> None:
-    base, width, _ = panel
-    for k in span(0, width):
-        for slot in span(count, _BATCH):
-            batch[0, k, slot] = batch[1, k, slot] = 0.0
-    subtract_product(dgemm, L[base:], width, 1.0, batch[0], batch[1], width, width, _BATCH)
+        b += 1
 
 
 @borrowing_helper
@@ -241,7 +235,9 @@ def _supernodes(
                 _add_to_batch(L, pivots[_u(firsts[d])], rows, panel, update, scratch, batched)
                 batched += 1
             if batched == _BATCH or (batched and e + one == _u(update_starts[s + one])):
-                _apply_batch(L, panel, scratch[3], batched, blas[0])
+                subtract_outer_products(
+                    blas[0], L[base:], scratch[3][0], scratch[3][1], width, batched
+                )
                 batched = 0
             for side in range(2 if not is_symmetric else 0 if w == 1 and is_broad else 1):
                 left, right = (U, L) if side else (L, U)
@@ -286,7 +282,7 @@ def factorise(
             np.empty(widest * widest),
             np.empty(_CHUNK * widest),
             np.empty(widest),
-            np.empty((2, widest, _BATCH)),
+            np.empty((2, widest * _BATCH)),
         ),
         (dgemm, dtrsm),
     )
