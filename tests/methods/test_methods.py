@@ -214,3 +214,16 @@ def test_all_methods_agree_on_a_large_problem():
     reference = vi.solve(problem, tol=1e-9)
     for method in METHODS:
         assert_solved(vi.solve(problem, method), reference.x)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_defaults_call_F_inside_the_domain_alone(method):
+    case = planted(3, cubic=0.3, inequalities=True)
+
+    def F(x):
+        assert (x >= 0).all()
+        return case.part(slice(None))(x)
+
+    sizes = case.sizes if method == "padm" else None
+    problem = vi.Problem(F, vi.NonNegative(9), (case.A, case.lb, case.ub), sizes)
+    assert_solved(vi.solve(problem, method), case.x)
