@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ._driver.result import Status
-from ._frontends.conic import Answer, ConeProgram, Cones, solve_cone_program
+from ._frontends.cone_programs import Answer, ConeProgram, Cones
+from ._frontends.conic import solve_cone_program
 from ._inputs.extras import require
 from ._inputs.values import CrossedBoundsError, bounds
 
@@ -120,6 +121,7 @@ class FastVI(ConicSolver):
             return failure_solution(settings.INFEASIBLE)
         result = solution.result
         status = _STATUSES.get(result.status, settings.SOLVER_ERROR)
+        status = settings.OPTIMAL_INACCURATE if solution.is_rough else status
         attributes = {
             settings.SOLVE_TIME: result.time,
             settings.NUM_ITERS: result.nit,

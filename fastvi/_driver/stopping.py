@@ -23,7 +23,9 @@ _OPAQUE = 100.0  # times the relative target: what rounding inside a callable ma
 _AT_ROUNDING = (
     "The residual is at the rounding of the data, which is too large or too small for 1e-6."
 )
-_AT_NOISE = "The residual is at the noise of the differenced cost. Give a gradient to go further."
+_AT_NOISE = (
+    "The residual is at the noise of the differences. Give a gradient, or jac, to go further."
+)
 
 
 class StoppingTest:

@@ -122,7 +122,8 @@ class Population(Cast):
         count: How many players.
         domain: One player's set. The bounds of a ``Box`` may have a row for each player.
         gradient: Maps all strategies, of shape (count, size), to each player's own gradient.
-        constraints: On one player's variables. Their bounds may have a first axis of ``count``.
+        constraints: On one player's variables. Their bounds may have a first axis of ``count``,
+            which is how a nonlinear constraint's vector of that length is read.
 
     Example:
         >>> import fastvi as vi
@@ -145,23 +146,23 @@ class Population(Cast):
     def _set_domains(self, domain: Any, columns: int | None) -> None:
         if not isinstance(domain, ConvexSet) and np.ndim(getattr(domain, "lb", 0)) == 2:
             domain = Box(domain.lb, domain.ub)
-        table = domain._table if isinstance(domain, Box) else None
-        if table and table[0] == self.count and len(table) == 2:
-            shape = self.count, columns if table[1] == 1 and columns else table[1]
-            sides = (side.reshape(table) for side in domain._layout().bounding_box())
-            lower, upper = (np.broadcast_to(side, shape) for side in sides)
+        tables = domain._tables if isinstance(domain, Box) and domain._tables else ()
+        if any(table.ndim == 2 and len(table) == self.count for table in tables):
+            width = max(table.shape[-1] for table in tables if table.ndim)
+            shape = self.count, columns if width == 1 and columns else width
+            lower, upper = (np.broadcast_to(table, shape) for table in tables)
             self.domains = list(map(Box, lower, upper))
             self.whole = Box(lower.ravel(), upper.ravel())
             return
-        if table and domain.size not in table:
-            raise ValueError(f"the bounds of domain have shape {table}, but count is {self.count}")
+        for shape in (table.shape for table in tables if table.size not in (1, *table.shape)):
+            raise ValueError(f"the bounds of domain have shape {shape}, but count is {self.count}")
         self.domains = [as_set(domain, "domain", columns)] * self.count
         self.whole = Product(*self.domains)
 
     def _each(self, bound: Any, infinity: float, name: str, rows: int | None) -> Vector:
-        """A bound with a row for each player. Of nonlinear rows, the number is not yet known."""
+        """A bound with a row for each player. The number of nonlinear rows is not yet known."""
         array = real_array(filled(bound, infinity), name)
-        array = array[:, None] if rows == 1 and array.shape == (self.count,) else array
+        array = array[:, None] if rows in (1, None) and array.shape == (self.count,) else array
         shape = self.count, rows or (array.shape[-1] if array.ndim else 1)
         try:
             return np.broadcast_to(array, shape)

@@ -10,8 +10,8 @@ from scipy.sparse.linalg import splu
 
 from .matrices import norm
 
-_SHIFT = 1e-11  # of an equilibrated matrix: singular values below it count as zero
-_ROUNDS = 3
+_SHIFT = 1e-13  # of an equilibrated matrix: singular values below it count as zero
+_ROUNDS, _MOST_REFINEMENTS = 4, 30
 
 
 class Pseudoinverse:
@@ -42,8 +42,13 @@ class Pseudoinverse:
 
     def solve(self, rhs: Vector, *, transposed: bool = False) -> Vector:
         K, out = self._K.T if transposed else self._K, np.zeros(len(rhs))
-        for _ in range(_ROUNDS):
-            out += self._solve(self._off_null(rhs - K @ out, transposed), transposed)
+        last = np.inf
+        for _ in range(_MOST_REFINEMENTS):
+            step = self._solve(self._off_null(rhs - K @ out, transposed), transposed)
+            out += step
+            if not 1e-12 * norm(out) < (size := norm(step)) < 0.7 * last:
+                break
+            last = size
         return self._off_null(out, transposed)
 
     def _off_null(self, z: Vector, transposed: bool) -> Vector:

@@ -14,7 +14,9 @@ from .constraints import NonlinearRows
 from .evaluators import Evaluator
 from .layout import Layout, product
 from .model import Model, Point, Restatement
+from .stencils import EPSILON
 
+_NEGLIGIBLE = 1e-8  # noise that the default tolerance cannot feel
 _BENT_AWAY = 1e-6  # of a row's terms: more than rounding and differences can explain
 
 
@@ -57,12 +59,19 @@ class Lagrangian(Evaluator, Restatement):
         point, values = x[:n], np.empty(self._count)
         F.evaluate(out[:n], point)
         self.precision = max(F.precision, 1e-10 * self._is_differenced)
-        self.noise = None if F.noise is None else np.r_[F.noise, np.zeros(len(self._rows))]
+        noise = np.zeros(self.size)
         for group, part in zip(self._groups, self._parts, strict=True):
             values[part] = value = group(point)
             if multipliers[part].any():
                 J = group.jacobian(point, value, self._box)
                 out[:n][group.block] -= np.nan if J is None else J.T @ multipliers[part]
+                if J is not None and not group.jac:
+                    own = point[group.block]
+                    terms = np.abs(value) + J.row_sizes() * np.abs(own).sum()
+                    rounding = EPSILON ** (2 / 3) * (np.abs(multipliers[part]) @ terms)
+                    noise[:n][group.block] += rounding / np.maximum(np.abs(own), 1.0)
+        noise[:n] += 0.0 if F.noise is None else F.noise
+        self.noise = noise if F.noise is not None or noise.max() > _NEGLIGIBLE else None
         out[n:] = self._signs * (values[self._rows] - self._sides)
 
     def jacobian(self, x: Vector) -> Matrix | None:

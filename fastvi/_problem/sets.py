@@ -73,35 +73,40 @@ class Box(CompiledSet):
     have a row for each player.
     """
 
-    _table: tuple[int, ...] | None = None  # the shape of bounds that came as a matrix
+    _tables: tuple[Vector, Vector] | None = None  # the bounds as given, if either was a matrix
 
     def __init__(self, lower: ArrayLike | None, upper: ArrayLike | None) -> None:
-        if any(getattr(side, "ndim", 0) == 2 or _is_nested(side) for side in (lower, upper)):
-            self._table, lower, upper = _as_table(lower, upper)
+        if _is_matrix(lower) or _is_matrix(upper):
+            self._tables = _table(lower, -np.inf, "lower"), _table(upper, np.inf, "upper")
+            lower, upper = _flattened(*self._tables)
         low, high = bounds(lower, upper, ("lower", "upper"))
         super().__init__(Layout(count(len(low), "the size of the box"), low, high))
         self._repeats = len(low) == 1 and np.ndim(lower) == np.ndim(upper) == 0  # type: ignore[arg-type]
 
 
-def _is_nested(side: Any) -> bool:
-    return isinstance(side, list | tuple) and bool(side) and np.size(side[0]) > 1
+def _is_matrix(side: Any) -> bool:
+    if isinstance(side, list | tuple):
+        return bool(side) and all(isinstance(row, list | tuple | np.ndarray) for row in side)
+    return getattr(side, "ndim", 0) == 2
 
 
-def _as_table(lower: Any, upper: Any) -> tuple[tuple[int, ...], Vector, Vector]:
-    """A column or a row beside a vector of its length is one more vector, not a table."""
-    low, high = (
-        real_array(filled(lower, -np.inf), "lower"),
-        real_array(filled(upper, np.inf), "upper"),
-    )
-    if all(side.size in (1, *side.shape) for side in (low, high)):
-        shape = max(low, high, key=lambda side: (side.ndim, side.size)).shape
-        if low.size == high.size or 1 in (low.size, high.size):
-            return shape, low.reshape(-1), high.reshape(-1)
-    try:
-        low, high = np.broadcast_arrays(low, high)
-    except ValueError:
-        raise ValueError(f"lower has shape {low.shape}, but upper has shape {high.shape}") from None
-    return low.shape, low.reshape(-1), high.reshape(-1)
+def _table(side: Any, infinity: float, name: str) -> Vector:
+    table = real_array(filled(side, infinity), name)
+    return table.reshape(len(side), -1) if _is_matrix(side) and np.ndim(side[0]) else table
+
+
+def _are_vectors(low: Vector, high: Vector) -> bool:
+    are_thin = all(side.size in (1, *side.shape) for side in (low, high))
+    return are_thin and (low.size == high.size or 1 in (low.size, high.size))
+
+
+def _flattened(low: Vector, high: Vector) -> tuple[Vector, Vector]:
+    if not _are_vectors(low, high):
+        try:
+            low, high = np.broadcast_arrays(low, high)
+        except ValueError:
+            raise ValueError(f"lower has shape {low.shape}, but upper has {high.shape}") from None
+    return low.reshape(-1), high.reshape(-1)
 
 
 class Ball(CompiledSet):
@@ -156,8 +161,9 @@ def as_set(value: Any, name: str, size: int | None = None) -> ConvexSet:
     """Accepts SciPy's ``Bounds`` too. Scalar bounds repeat to fill ``size``."""
     if isinstance(value, Box) and value._repeats and size:
         return Box(*bounds(value._domain.lower, value._domain.upper, ("lower", "upper"), size))
-    if isinstance(value, Box) and value._table and value.size not in value._table:
-        raise ValueError(f"the bounds of {name} must be vectors, but have shape {value._table}")
+    if isinstance(value, Box) and value._tables and not _are_vectors(*value._tables):
+        shapes = " and ".join(str(table.shape) for table in value._tables)
+        raise ValueError(f"the bounds of {name} must be vectors, but have shapes {shapes}")
     if isinstance(value, ConvexSet):
         return value
     # By its attributes, since importing scipy.optimize takes longer than most solves.

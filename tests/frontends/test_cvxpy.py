@@ -1,5 +1,7 @@
 """The CVXPY solver, against Clarabel."""
 
+import contextlib
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -126,3 +128,25 @@ def test_other_cones_are_named():
         cp.Problem(cp.Minimize(cp.log_sum_exp(x))).solve(solver=FastVI())
     with pytest.raises(cp.SolverError, match="power cones"):
         cp.Problem(cp.Minimize(x[0]), [cp.PowCone3D(x[0], x[1], x[2], 0.3)]).solve(solver=FastVI())
+
+
+def test_the_dual_of_a_hermitian_constraint(rng):
+    B, H = rng.standard_normal((3, 3, 2)) @ [1, 1j], cp.Variable((3, 3), hermitian=True)
+    C, constraints = B + B.conj().T, [H >> 0, cp.real(cp.trace(H)) == 1]
+    cp.Problem(cp.Minimize(cp.real(cp.trace(C @ H))), constraints).solve(solver=FastVI())
+    expected = C - np.linalg.eigvalsh(C)[0] * np.eye(3)
+    np.testing.assert_allclose(constraints[0].dual_value, expected, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("size", [1e3, 2e5, 1e6, 1e8])
+def test_a_distant_optimum_gets_no_false_status(size):
+    t = cp.Variable()
+    for problem, optimum in (
+        (cp.Problem(cp.Minimize(cp.inv_pos(t)), [t <= 1 / size]), size),
+        (cp.Problem(cp.Maximize(cp.sqrt(t) - t / size)), size / 4),
+    ):
+        with contextlib.suppress(cp.SolverError):
+            problem.solve(solver=FastVI())
+        assert problem.status not in (cp.INFEASIBLE, cp.UNBOUNDED)
+        assert problem.status != cp.OPTIMAL or problem.value == pytest.approx(optimum, rel=1e-2)

@@ -155,3 +155,20 @@ def test_a_population_on_simplices():
 def test_bad_players(make, words):
     with pytest.raises((ValueError, TypeError), match=words):
         make()
+
+
+@pytest.mark.parametrize(
+    ("domain", "constraints", "expected"),
+    [
+        (vi.Box(0, [[1], [2]]), None, [[1], [2]]),
+        (vi.Box([0, 0], np.array([[1], [2]])), None, [[1, 1], [2, 2]]),
+        (vi.Box(np.zeros((1, 2)), [[1], [2]]), None, [[1, 1], [2, 2]]),
+        (vi.Box(0, [1, 2]), None, [[1, 2], [1, 2]]),
+        (Bounds(0, [[1, 2], [3, 4]]), None, [[1, 2], [3, 4]]),
+        (vi.Box(0, [[1, None], [3, 4]]), None, [[1, 10], [3, 4]]),
+        (ONE, NonlinearConstraint(np.square, -np.inf, [1, 4]), [[1], [2]]),
+    ],
+)
+def test_bounds_for_each_player(domain, constraints, expected):
+    result = vi.solve_game(vi.Population(2, domain, lambda X: X - 10, constraints=constraints))
+    np.testing.assert_allclose(result.strategies, expected, atol=1e-5)

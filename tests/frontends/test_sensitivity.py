@@ -1,5 +1,7 @@
 """Sensitivities, against central differences of whole solves."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -101,3 +103,13 @@ def test_refusals():
         vi.sensitivity(problem, vi.solve_lcp(1, [-1, -1]))
     with pytest.raises(ValueError, match="dF has length 3"):
         derive(F, X).forward([1, 2, 3])
+
+
+def test_a_badly_conditioned_beam_is_not_taken_for_singular():
+    n = 1000
+    second = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n), format="csr")
+    dx = np.sin(np.pi * np.arange(1, n + 1) / (n + 1))
+    dF = -((2 * np.sin(np.pi / (2 * n + 2))) ** 4) * dx
+    with warnings.catch_warnings(action="error"):
+        derivative = derive(vi.Affine(second @ second, 0), vi.Reals(n))
+    np.testing.assert_allclose(derivative.forward(dF)[0], dx, atol=1e-4)

@@ -99,3 +99,13 @@ def test_update_and_save(tmp_path):
     assert_solved(solver.solve(), [1, 4])
     with pytest.raises(ValueError, match="nonlinear"):
         vi.save(tmp_path / "a.npz", solver.problem)
+
+
+@pytest.mark.parametrize("force", [1e5, 1e6, 1e8])
+@pytest.mark.parametrize("seed", range(3))
+def test_large_forces_end_at_the_noise_of_the_differences(force, seed):
+    c = 3 * np.random.default_rng(seed).normal(size=4)
+    disc = NonlinearConstraint(lambda x: x @ x, -np.inf, 1)
+    result = vi.solve(vi.Problem(vi.Affine(force, -force * c), vi.Reals(4), disc), maxiter=500)
+    assert result.success
+    np.testing.assert_allclose(result.x, c / np.linalg.norm(c), atol=1e-6)
