@@ -7,7 +7,6 @@ import sys
 import warnings
 from typing import Any
 
-from .. import traffic
 from .._driver.result import Result
 from .._files.ampl.protocol import solve_stub
 from .._files.archives import array_format, write_arrays
@@ -86,40 +85,6 @@ def run_ampl(arguments: argparse.Namespace) -> int:
     stub, *options = (word for word in arguments.words if word != "-AMPL")
     print(solve_stub(stub, options))
     return SOLVED
-
-
-def run_traffic(arguments: argparse.Namespace) -> int:
-    inputs = [path for path in (arguments.net, arguments.trips, arguments.nodes) if path]
-    if bool(arguments.plot) != bool(arguments.nodes):
-        raise ValueError("--plot and --nodes go together")
-    if arguments.output:
-        require_writable(arguments.output, inputs)
-        if not arguments.output.lower().endswith((".csv", ".txt")):
-            raise ValueError(f"{arguments.output}: the name must end in .csv or .txt")
-    network = traffic.read_tntp(
-        arguments.net,
-        arguments.trips,
-        toll_weight=arguments.toll_weight,
-        distance_weight=arguments.distance_weight,
-    )
-    if arguments.plot:
-        require_picture(arguments.plot, inputs)
-        positions = traffic.read_nodes(arguments.nodes)
-        if missing := {*network.tails.tolist(), *network.heads.tolist()} - positions.keys():
-            raise ValueError(f"{arguments.nodes}: node {min(missing)} has no position")
-    result = traffic.assign(
-        network, gap=arguments.gap, time_limit=arguments.time_limit, verbose=sys.stderr.isatty()
-    )
-    print(result)
-    if arguments.output:
-        columns = network.tails, network.heads, result.flows, result.costs
-        rows = zip(*(column.tolist() for column in columns), strict=True)
-        lines = ["from,to,flow,cost", *(",".join(map(str, row)) for row in rows), ""]
-        with replacing(arguments.output) as stream:
-            stream.write("\n".join(lines).encode())
-    if arguments.plot:
-        save_picture(arguments.plot, lambda axes: traffic.plot_map(result, positions, ax=axes))
-    return SOLVED if result.success else UNSOLVED
 
 
 def run_reproduce(arguments: argparse.Namespace) -> int:

@@ -20,8 +20,8 @@ from .commands import (
     run_demo,
     run_reproduce,
     run_solve,
-    run_traffic,
 )
+from .roads import run_traffic
 
 
 class _Parser(argparse.ArgumentParser):
@@ -79,7 +79,10 @@ def _parser() -> argparse.ArgumentParser:
     roads = commands.add_parser("traffic", help="find the equilibrium of a TNTP road network")
     roads.set_defaults(run=run_traffic)
     roads.add_argument("net", help="the links")
-    roads.add_argument("trips", help="the demand")
+    roads.add_argument("trips", nargs="+", help="the demand: a file for each class of vehicle")
+    roads.add_argument(
+        "--pce", type=float, nargs="+", help="cars that each class's vehicle counts as (1)"
+    )
     roads.add_argument("--gap", type=float, default=1e-8, help="the relative gap to reach (1e-8)")
     roads.add_argument(
         "--toll-weight", type=float, help="cost of a unit of toll (the header's, or 0)"
@@ -89,6 +92,13 @@ def _parser() -> argparse.ArgumentParser:
     )
     roads.add_argument("--time-limit", type=float, metavar="SECONDS")
     roads.add_argument("-o", "--output", metavar="flows.csv", help="write link flows and costs")
+    roads.add_argument("--od-costs", metavar="costs.csv", help="write each pair's least cost")
+    roads.add_argument(
+        "--select-link",
+        nargs=3,
+        metavar=("FROM", "TO", "trips.csv"),
+        help="write each pair's trips through this link",
+    )
     roads.add_argument("--nodes", metavar="FILE", help="node positions, for --plot")
     roads.add_argument("--plot", metavar="map.png", help="draw the links, coloured by congestion")
 

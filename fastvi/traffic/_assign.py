@@ -1,6 +1,7 @@
 """Route generation around the one solver."""
 
 import time
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,8 @@ from .._driver.result import History, Status
 from .._inputs.values import count, number, seconds
 from .._problem.evaluators import UserFunction
 from ._assignment import Assignment
+from ._classes import Demand, Pairs, VehicleClass
 from ._costs import Capacities, Costs
-from ._graph import Graph
 from ._network import Network
 from ._routes import RouteChoice, Routes
 
@@ -45,9 +46,8 @@ class _State(NamedTuple):
 
 
 class _Rounds:
-    def __init__(self, network: Network, costs: Costs, capacities: Capacities) -> None:
-        self._network, self._costs, self._capacities = network, costs, capacities
-        self._graph = Graph(network)
+    def __init__(self, demand: Demand, costs: Costs, capacities: Capacities) -> None:
+        self._demand, self._costs, self._capacities = demand, costs, capacities
 
     def _tolled(self, flows: Vector) -> Vector:
         return self._capacities.add_tolls(self._costs.perceived(flows), flows)
@@ -59,43 +59,44 @@ class _Rounds:
             raise ValueError(f"the cost of link {k} at a flow of {flows[k]:g} is {costs[k]:g}")
         return costs
 
-    def first_routes(self, start: Assignment | None) -> Routes:
+    def first_routes(self, start: Assignment | None, links: int) -> Routes:
         """An earlier result's routes, scaled to this demand; the cheapest route for other pairs."""
-        network, trips = self._network, self._network.trips
-        flows, to_beat = np.zeros(len(network.tails)), np.full(len(trips), np.inf)
+        trips = self._demand.trips
+        flows, to_beat = np.zeros(links), np.full(len(trips), np.inf)
         if start is not None:
-            kept, flows = _carried_over(start, network), start.flows
+            kept, flows = _carried_over(start, self._demand), start.flows
             to_beat[kept.pairs] = 0.0
             self._capacities.multipliers = start._capacity_tolls[self._capacities.links]
-        least, pairs, incidence = self._graph.search(self._checked_costs(flows), to_beat)
+        least, fresh = self._demand.search(self._checked_costs(flows), to_beat)
         self._capacities.calibrate(inner(least, 1.0, trips) / (trips.sum() or 1.0), trips)
-        fresh = Routes(pairs, incidence, trips[pairs])
+        fresh.flows = trips[fresh.pairs]
         return fresh if start is None else kept.merged(kept.flows > 0, fresh)
 
     def measure(self, routes: Routes) -> tuple[_State, Routes]:
         """Also returns the routes for the next round: those in use, and any that are cheaper."""
-        flows, trips, capacities = routes.link_flows(), self._network.trips, self._capacities
+        flows, demand, capacities = routes.link_flows(), self._demand, self._capacities
         costs = capacities.add_tolls(self._checked_costs(flows), flows)
-        route_costs = routes.incidence @ costs
+        route_costs = routes.incidence @ costs + demand.extras(routes)
         cheapest = np.minimum.reduceat(route_costs, routes.firsts)
-        least, pairs, incidence = self._graph.search(costs, (1.0 - _SAME_COST) * cheapest)
-        excess = route_costs - least[routes.pairs]
-        gap = max(inner(routes.flows, 1.0, excess) / (inner(flows, 1.0, costs) or 1.0), 0.0)
+        least, cheaper = demand.search(costs, (1.0 - _SAME_COST) * cheapest)
+        excess, owners = route_costs - least[routes.pairs], demand.pairs.classes[routes.pairs]
+        wasted, spent = (np.bincount(owners, routes.flows * part) for part in (excess, route_costs))
+        gap = float((wasted / np.where(spent, spent, 1.0)).max(initial=0.0))
         tolls = capacities.add_tolls(np.zeros(len(flows)), flows)
         state = _State(max(gap, capacities.violation(flows)), gap, routes, flows, least, tolls)
         # An idle route that is still cheapest would only have to be found again.
         keep = (routes.flows > 0) | (excess <= 2 * _SAME_COST * route_costs)
-        self._mean_cost = inner(least, 1.0, trips) / (trips.sum() or 1.0)
-        return state, routes.merged(keep, Routes(pairs, incidence, np.zeros(len(pairs))))
+        self._mean_cost = inner(least, 1.0, demand.trips) / (demand.trips.sum() or 1.0)
+        return state, routes.merged(keep, cheaper)
 
     def equilibrate(
         self, routes: Routes, state: _State, maxiter: int, deadline: float, *, creeping: bool
     ) -> None:
         self._capacities.update(state.flows, state.gap)
-        choice = RouteChoice(routes, self._network.trips, self._tolled)
+        choice = RouteChoice(routes, self._demand.trips, self._tolled, self._demand.extras(routes))
         if len(choice.rows):
             # The residual mixes costs and flows, so it takes the smaller of their sizes.
-            unit = min(self._mean_cost or 1.0, float(self._network.trips.mean()))
+            unit = min(self._mean_cost or 1.0, float(self._demand.trips.mean()))
             tol, flows = max(1e-2 * state.gap, 1e-15) * unit, routes.flows[choice.rows]
             if creeping and not len(self._capacities.links):
                 flows = choice.newton_step(flows, max(deadline - time.perf_counter(), 0.0))
@@ -108,11 +109,11 @@ class _Rounds:
         if not tolls.any():
             return None
         tolls = tolls / tolls.max()
-        paid = inner(self._graph.search(tolls)[0], 1.0, self._network.trips)
+        paid = inner(self._demand.search(tolls, with_extras=False)[0], 1.0, self._demand.trips)
         return tolls if paid > (1 + 1e-11) * tolls[capacities.links] @ capacities.limits else None
 
 
-def _carried_over(start: Assignment, network: Network) -> Routes:
+def _check_start(start: Assignment, network: Network) -> None:
     if not isinstance(start, Assignment):
         raise TypeError(f"start must be an earlier result of assign, not {type(start).__name__}")
     old = start.network
@@ -121,21 +122,30 @@ def _carried_over(start: Assignment, network: Network) -> Routes:
     )
     if not same_links or old.first_thru_node != network.first_thru_node:
         raise ValueError("start must come from a network with the same links and through nodes")
-    old_pairs, new_pairs = (
-        zip(n.origins.tolist(), n.destinations.tolist(), strict=True) for n in (old, network)
+
+
+def _keys(pairs: Pairs) -> list[tuple[int, ...]]:
+    return list(zip(*(column.tolist() for column in pairs[:3]), strict=True))
+
+
+def _carried_over(start: Assignment, demand: Demand) -> Routes:
+    """The routes that are still wanted and allowed. Classes are matched by position."""
+    places = {pair: k for k, pair in enumerate(_keys(demand.pairs))}
+    moved = np.array([places.get(pair, -1) for pair in _keys(start.pairs)], np.int64)
+    old = start._routes
+    kept = old.chosen(np.flatnonzero((moved[old.pairs] >= 0) & (old.flows > 0)))
+    kept.pairs = moved[kept.pairs]
+    kept = kept.chosen(np.flatnonzero(demand.are_allowed(kept)))
+    kept.flows = (
+        kept.flows / np.bincount(kept.pairs, kept.flows)[kept.pairs] * demand.trips[kept.pairs]
     )
-    places = {pair: k for k, pair in enumerate(new_pairs)}
-    moved = np.array([places.get(pair, -1) for pair in old_pairs], np.int64)
-    kept = start._routes.chosen(np.flatnonzero(moved[start._routes.pairs] >= 0))
-    pairs = moved[kept.pairs]
-    return Routes(
-        pairs, kept.incidence, kept.flows * (network.trips[pairs] / old.trips[kept.pairs])
-    )
+    return kept
 
 
 def assign(
     network: Network,
     *,
+    classes: Sequence[VehicleClass] | None = None,
     gap: float = 1e-8,
     capacities: ArrayLike | None = None,
     cost: UserFunction | None = None,
@@ -149,7 +159,8 @@ def assign(
 
     Args:
         network: The links and the demand.
-        gap: The relative gap to reach. Capacities are met to this relative accuracy too.
+        classes: Kinds of vehicle, whose demands and weights replace the network's.
+        gap: The relative gap for each class to reach, and the accuracy of the capacities.
         capacities: A hard limit on each link's flow; infinity is none.
         cost: ``cost(flows)`` gives every link's whole cost, in place of the network's. It may
             depend on other links asymmetrically, and should be monotone and not negative.
@@ -170,9 +181,12 @@ def assign(
         raise TypeError(f"network must be a Network, not {type(network).__name__}")
     target, maxiter = number(gap, "gap"), count(maxiter, "maxiter", 0)
     deadline = began + seconds(time_limit)
-    costs = Costs(network, cost, bool(system_optimum))
-    rounds = _Rounds(network, costs, Capacities(capacities, len(network.tails)))
-    routes, records = rounds.first_routes(start), list[tuple[int, float, float]]()
+    if start is not None:
+        _check_start(start, network)
+    costs = Costs(network, cost, bool(system_optimum), has_classes=classes is not None)
+    demand, links = Demand(network, classes), len(network.tails)
+    rounds = _Rounds(demand, costs, Capacities(capacities, links))
+    routes, records = rounds.first_routes(start, links), list[tuple[int, float, float]]()
     progress = Progress("gap", "round") if verbose else None
     status, best, certificate, improved = None, None, None, 0
     try:
@@ -205,13 +219,17 @@ def assign(
     assert best is not None
     status, travel = status or Status.max_iterations, costs.travel(best.flows)
     numbers, times, gaps = np.array(records).T
+    if (objective := costs.objective(best.flows)) is not None:
+        objective += inner(best.routes.flows, 1.0, demand.extras(best.routes))
     return Assignment(
         network=network,
         flows=best.flows,
         costs=travel,
         tolls=costs.perceived(best.flows) - travel + best.capacity_tolls,
         gap=best.gap,
-        objective=costs.objective(best.flows),
+        objective=objective,
+        class_flows=demand.class_flows(best.routes),
+        pairs=demand.pairs,
         od_costs=best.od_costs,
         status=status,
         message=_MESSAGES[status],
@@ -219,6 +237,10 @@ def assign(
         time=time.perf_counter() - began,
         history=History(numbers.astype(np.int64), times, gaps),
         certificate=certificate,
-        _routes=best.routes,
+        _routes=Routes(
+            best.routes.pairs,
+            best.routes.incidence,
+            best.routes.flows / demand.pce[demand.pairs.classes[best.routes.pairs]],
+        ),
         _capacity_tolls=best.capacity_tolls,
     )

@@ -8,6 +8,8 @@ from fastvi_kernels.scalars import Vector
 
 from .._driver.result import History, Status
 from .._inputs.caching import cached_property
+from .._inputs.values import count
+from ._classes import Pairs
 from ._network import Network
 from ._routes import Routes
 
@@ -26,13 +28,16 @@ class Assignment:
     """Link arrays are in the network's order. Unless ``success``, it is the best one reached.
 
     Attributes:
-        flows: On each link.
-        costs: Of each link at those flows, without ``tolls``.
+        flows: On each link, in car equivalents.
+        class_flows: The vehicles on each link, with a row for each class.
+        costs: Of each link at those flows, without ``tolls`` or a class's own weights.
         tolls: The charges, in units of cost, that enforce the capacities or the system optimum.
         gap: One less the ratio of the least travel cost to the actual one, both with ``tolls``.
+            With classes, the largest of their gaps.
         objective: The sum of the costs' integrals; the total cost for the system optimum; None
             for a cost function of the caller's.
-        od_costs: The least cost, with ``tolls``, of each of the network's pairs.
+        pairs: The columns ``classes``, ``origins``, ``destinations`` and ``trips``.
+        od_costs: The least cost, with ``tolls``, of each of those pairs.
         nit: Rounds of route generation.
         history: The gap, as ``residual``, by round.
         certificate: For ``infeasible``, link tolls under which the cheapest routes would pay
@@ -41,10 +46,12 @@ class Assignment:
 
     network: Network
     flows: Vector
+    class_flows: Vector
     costs: Vector
     tolls: Vector
     gap: float
     objective: float | None
+    pairs: Pairs
     od_costs: Vector
     status: Status
     message: str
@@ -52,7 +59,7 @@ class Assignment:
     time: float
     history: History
     certificate: Vector | None
-    _routes: Routes
+    _routes: Routes  # in vehicles
     _capacity_tolls: Vector
 
     @property
@@ -60,14 +67,32 @@ class Assignment:
         return self.status is Status.solved
 
     @cached_property
-    def paths(self) -> list[Path]:
-        """The routes that carry flow, by origin and destination."""
-        network, routes = self.network, self._routes.chosen(np.flatnonzero(self._routes.flows))
-        origins, destinations = network.origins[routes.pairs], network.destinations[routes.pairs]
+    def class_paths(self) -> list[list[Path]]:
+        """For each class, the routes that carry vehicles, by origin and destination."""
+        routes = self._routes.chosen(np.flatnonzero(self._routes.flows))
+        owners, origins, destinations = (column[routes.pairs].tolist() for column in self.pairs[:3])
         links = np.split(routes.incidence.indices, routes.incidence.indptr[1:-1])
-        return list(
-            map(Path, origins.tolist(), destinations.tolist(), links, routes.flows.tolist())
-        )
+        found: list[list[Path]] = [[] for _ in self.class_flows]
+        paths = map(Path, origins, destinations, links, routes.flows.tolist())
+        for owner, path in zip(owners, paths, strict=True):
+            found[owner].append(path)
+        return found
+
+    @cached_property
+    def paths(self) -> list[Path]:
+        """Those of all classes, one after another."""
+        return [path for paths in self.class_paths for path in paths]
+
+    def select_link(self, link: int) -> Pairs:
+        """The pairs that use the link at this position, with the vehicles that do as ``trips``.
+
+        An equilibrium fixes the links' flows, but seldom whose they are: this is one valid split.
+        """
+        chosen, routes = np.zeros(len(self.flows)), self._routes
+        chosen[count(link, "link", 0, len(chosen) - 1)] = 1.0
+        vehicles = routes.flows * (routes.incidence @ chosen)
+        through = np.bincount(routes.pairs, vehicles, len(self.od_costs))
+        return Pairs(*(column[through > 0] for column in (*self.pairs[:3], through)))
 
     def __repr__(self) -> str:
         objective = "" if self.objective is None else f", objective {self.objective:.12g}"

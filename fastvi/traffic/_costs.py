@@ -14,13 +14,17 @@ from ._network import Network
 class Costs:
     """``travel`` is what users bear, and ``perceived`` what they choose routes by."""
 
-    def __init__(self, network: Network, own: UserFunction | None, system_optimum: bool) -> None:
+    def __init__(
+        self, network: Network, own: UserFunction | None, system_optimum: bool, *, has_classes: bool
+    ) -> None:
+        """Classes add their own tolls and distances."""
         if own is not None and not callable(own):
             raise TypeError(f"cost must be callable, not {type(own).__name__}")
         if own is not None and system_optimum:
             raise ValueError("system_optimum needs the built-in costs; give marginal ones as cost")
         self._own, self._system_optimum = own, system_optimum
-        self._constant, self._power = network._constant_costs(), network.power.copy()
+        self._constant = network.free_flow_time.copy() if has_classes else network._constant_costs()
+        self._power = network.power.copy()
         self._factor = network.free_flow_time * network.b
         self._capacity = np.where(network.capacity > 0, network.capacity, 1.0)
         self._perceived_factor = self._factor * (1.0 + system_optimum * self._power)

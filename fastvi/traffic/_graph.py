@@ -1,4 +1,4 @@
-"""Shortest routes for all the pairs of a network."""
+"""Shortest routes for pairs of nodes."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from fastvi_kernels.network import shortest_trees, trace_paths
 from fastvi_kernels.scalars import Vector
 
-from ._network import Network
+from ._network import Network, Nodes
 
 _TREE_ENTRIES = 2**22  # origins times nodes in memory at once
 
@@ -20,9 +20,9 @@ class NoRouteError(ValueError):
 
 
 class Graph:
-    def __init__(self, network: Network) -> None:
-        self._network = network
-        ends = network.tails, network.heads, network.origins, network.destinations
+    def __init__(self, network: Network, pairs: tuple[Nodes, Nodes]) -> None:
+        """``pairs`` are origins and destinations, sorted by origin."""
+        self._pairs, ends = pairs, (network.tails, network.heads, *pairs)
         numbers = np.unique(np.concatenate(ends))
         self._tails, heads, origins, self._destinations = (
             np.searchsorted(numbers, nodes).astype(np.int32) for nodes in ends
@@ -61,8 +61,7 @@ class Graph:
             links.append(np.empty(lengths[-1].sum(), np.int32))
             trace_paths(lengths[-1], links[-1], *trees, self._tails)
         if len(cut_off := np.flatnonzero(np.isinf(least))):
-            network, k = self._network, cut_off[0]
-            raise NoRouteError(int(network.origins[k]), int(network.destinations[k]))
+            raise NoRouteError(*(int(nodes[cut_off[0]]) for nodes in self._pairs))
         indices, indptr = np.concatenate(links), np.cumsum(np.concatenate([[0], *lengths]))
         shape = len(indptr) - 1, len(costs)
         routes = sp.csr_array(sp.csr_matrix((np.ones(len(indices)), indices, indptr), shape))

@@ -91,7 +91,7 @@ class Network:
         if first_thru_node is not None:
             first_thru_node = count(first_thru_node, "first_thru_node", -MAX_NODE, MAX_NODE)
         self.first_thru_node = first_thru_node
-        self.origins, self.destinations, self.trips = _pairs(*_demand_columns(demand))
+        self.origins, self.destinations, self.trips = demand_pairs(demand)
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
@@ -103,6 +103,11 @@ class Network:
 
     def __repr__(self) -> str:
         return f"<Network with {len(self.tails)} links and {len(self.trips)} pairs>"
+
+
+def demand_pairs(demand: Any) -> tuple[Nodes, Nodes, Vector]:
+    """The origins, destinations and trips of the pairs with positive demand, sorted."""
+    return _pairs(*_demand_columns(demand))
 
 
 def _demand_columns(demand: Any) -> tuple[Any, Any, Any]:

@@ -56,7 +56,10 @@ class RouteChoice:
     pair's busiest one, which cancels most links, and each pair's mean cost is removed.
     """
 
-    def __init__(self, routes: Routes, trips: Vector, costs: Callable[[Vector], Vector]) -> None:
+    def __init__(
+        self, routes: Routes, trips: Vector, costs: Callable[[Vector], Vector], extras: Vector
+    ) -> None:
+        """``extras`` are the routes' costs that depend on no flow and no other class."""
         self._costs, counts = costs, np.bincount(routes.pairs, minlength=len(trips))
         self.rows = rows = np.flatnonzero(counts[routes.pairs] > 1)
         sizes, self._trips = counts[counts > 1], trips[routes.pairs[rows]]
@@ -65,6 +68,7 @@ class RouteChoice:
         by_flow = np.lexsort((-routes.flows[rows], routes.pairs[rows]))
         busiest = np.repeat(rows[by_flow[self._segments[0]]], sizes)
         self._detours = Sparse.from_scipy(routes.incidence[rows] - routes.incidence[busiest])
+        self._extras = extras[rows] - extras[busiest] if extras.any() else 0.0
         self._base = routes.link_flows() - self._detours.T @ routes.flows[rows]
 
     def improve(self, flows: Vector, tol: float, maxiter: int, time_limit: float) -> Vector:
@@ -107,7 +111,8 @@ class RouteChoice:
         return out
 
     def _excess_costs(self, flows: Vector) -> Vector:
-        excess = self._detours @ self._costs(self._link_flows(flows))
+        excess = np.empty(len(flows))
+        self._detours.apply(excess, self._costs(self._link_flows(flows)), self._extras)
         remove_means(*self._segments, excess)
         return excess
 

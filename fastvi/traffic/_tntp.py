@@ -154,7 +154,7 @@ def read_tntp(
             distance_weight=_weight(distance_weight, "DISTANCE FACTOR", demand, links),
             first_thru_node=through,
         )
-        Graph(network).search(np.ones(len(tails)))
+        Graph(network, (network.origins, network.destinations)).search(np.ones(len(tails)))
     except LinkError as error:
         raise links.error(links.lines[error.link][0], error.cause) from None
     except NoRouteError as error:

@@ -1,0 +1,165 @@
+"""Classes of vehicle, and the demand of all of them as one list of pairs."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from fastvi_kernels.scalars import Flags, Vector
+
+from .._inputs.values import number, real_array
+from .._linalg.assembly import slices
+from ._graph import Graph, NoRouteError
+from ._network import Network, Nodes, demand_pairs
+from ._routes import Routes
+
+
+class VehicleClass:
+    """Vehicles that share a demand, a view of costs and a size.
+
+    Args:
+        demand: In vehicles, in any form that ``Network`` takes.
+        toll_weight: The cost of a unit of toll.
+        distance_weight: That of a unit of length. Both replace the network's.
+        pce: The cars that one vehicle counts as, in congestion and in capacities.
+        banned: The links that it may not use: their positions, or a flag for each link.
+        name: For messages. Left out, it is the class's position.
+    """
+
+    def __init__(
+        self,
+        demand: Any,
+        *,
+        toll_weight: float = 0,
+        distance_weight: float = 0,
+        pce: float = 1,
+        banned: Any = None,
+        name: str | None = None,
+    ) -> None:
+        self.origins, self.destinations, self.trips = demand_pairs(demand)
+        self.toll_weight = number(toll_weight, "toll_weight", or_low=True)
+        self.distance_weight = number(distance_weight, "distance_weight", or_low=True)
+        self.pce, self.name = number(pce, "pce"), name
+        self.banned = np.array(
+            sorted(banned) if isinstance(banned, set) else () if banned is None else banned
+        )
+        real_array(self.banned, "banned")
+
+    def __repr__(self) -> str:
+        return f"<VehicleClass with {len(self.trips)} pairs>"
+
+    def _banned_links(self, links: int, label: str) -> Flags:
+        given, flags = self.banned, np.zeros(links, bool)
+        if given.dtype == bool:
+            if given.shape != (links,):
+                raise ValueError(f"{label}: banned has {given.size} flags for {links} links")
+            return given
+        if len(bad := np.flatnonzero(~np.isin(given.ravel(), np.arange(links)))):
+            cause = f"{given.flat[bad[0]]} is not the position of a link, from 0 to {links - 1}"
+            raise ValueError(f"{label}: in banned, {cause}")
+        flags[given.astype(int)] = True
+        return flags
+
+
+class Pairs(NamedTuple):
+    """Columns of a table. ``classes`` are positions in ``assign``'s list; trips are vehicles."""
+
+    classes: Nodes
+    origins: Nodes
+    destinations: Nodes
+    trips: Vector
+
+
+class _Member(NamedTuple):
+    """``extra`` is what each link costs this class beyond what it costs all."""
+
+    label: str
+    graph: Graph
+    extra: Vector
+    banned: Flags
+
+
+class Demand:
+    """``trips`` are in car equivalents, in which the classes' costs are one monotone operator."""
+
+    def __init__(self, network: Network, classes: Sequence[VehicleClass] | None) -> None:
+        links, own = len(network.tails), (network.origins, network.destinations)
+        if classes is None:
+            self._members = [
+                _Member("", Graph(network, own), np.zeros(links), np.zeros(links, bool))
+            ]
+            columns, self.pce = [(*own, network.trips)], np.ones(1)
+        else:
+            classes = list(classes) if np.iterable(classes) else []
+            if not classes or not all(isinstance(member, VehicleClass) for member in classes):
+                raise TypeError("classes must be a non-empty sequence of VehicleClass")
+            self._members = [_member(network, vehicles, k) for k, vehicles in enumerate(classes)]
+            columns = [(c.origins, c.destinations, c.trips) for c in classes]
+            self.pce = np.array([vehicles.pce for vehicles in classes])
+        counts = [len(trips) for _, _, trips in columns]
+        self._spans, owners = slices(counts), np.repeat(np.arange(len(counts)), counts)
+        self.pairs = Pairs(owners, *map(np.concatenate, zip(*columns, strict=True)))
+        self.trips = self.pairs.trips * self.pce[owners]
+
+    def search(
+        self, costs: Vector, to_beat: Vector | None = None, *, with_extras: bool = True
+    ) -> tuple[Vector, Routes]:
+        """Each pair's least cost, and its route, without flow, if that is below ``to_beat``."""
+        found = []
+        for member, span in zip(self._members, self._spans, strict=True):
+            own = costs + member.extra * with_extras
+            if len(bad := np.flatnonzero((own < 0) & ~member.banned)):
+                raise ValueError(
+                    f"{member.label}: the toll makes the cost of link {bad[0]} negative"
+                )
+            own[member.banned] = np.inf
+            try:
+                least, pairs, incidence = member.graph.search(
+                    own, 0.0 if to_beat is None else to_beat[span]
+                )
+            except NoRouteError as error:
+                if not member.label:
+                    raise
+                allowed = " that it may use" if member.banned.any() else ""
+                raise ValueError(f"{member.label}: {error}{allowed}") from None
+            found.append((least, pairs + span.start, incidence))
+        costs, pairs = (np.concatenate([part[k] for part in found]) for k in (0, 1))
+        routes = [part[2] for part in found]
+        incidence = sp.vstack(routes, format="csr") if len(routes) > 1 else routes[0]
+        return costs, Routes(pairs, incidence, np.zeros(len(pairs)))
+
+    def _rows(self, routes: Routes) -> Iterator[tuple[_Member, slice]]:
+        for member, span in zip(self._members, self._spans, strict=True):
+            yield member, slice(*np.searchsorted(routes.pairs, [span.start, span.stop]))
+
+    def extras(self, routes: Routes) -> Vector:
+        """What each route costs its class beyond what it costs all."""
+        out = np.zeros(len(routes.pairs))
+        for member, rows in self._rows(routes):
+            if member.extra.any():
+                out[rows] = routes.incidence[rows] @ member.extra
+        return out
+
+    def are_allowed(self, routes: Routes) -> Flags:
+        out = np.ones(len(routes.pairs), bool)
+        for member, rows in self._rows(routes):
+            if member.banned.any():
+                out[rows] = routes.incidence[rows] @ member.banned == 0
+        return out
+
+    def class_flows(self, routes: Routes) -> Vector:
+        """In vehicles."""
+        owners = self.pairs.classes[routes.pairs]
+        return np.array(
+            [
+                routes.incidence.T @ (routes.flows * (owners == k) / pce)
+                for k, pce in enumerate(self.pce)
+            ]
+        )
+
+
+def _member(network: Network, vehicles: VehicleClass, position: int) -> _Member:
+    label = f"class {position if vehicles.name is None else vehicles.name}"
+    extra = vehicles.toll_weight * network.toll + vehicles.distance_weight * network.length
+    banned = vehicles._banned_links(len(extra), label)
+    return _Member(label, Graph(network, (vehicles.origins, vehicles.destinations)), extra, banned)
