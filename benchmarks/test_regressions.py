@@ -7,6 +7,7 @@ import fastvi as vi
 from fastvi._workloads import WORKLOADS, supply_chain
 
 from .suite.cases import KERNELS, METHODS, grid_network, kernel_arguments, kernel_call
+from .suite.kernels import NAMES
 
 
 @pytest.mark.parametrize("name", sorted(KERNELS))
@@ -15,6 +16,10 @@ def test_kernel(benchmark, name):
     arguments = kernel_arguments(name, 10_000)
     KERNELS[name](*arguments.values())
     assert not any(np.isnan(value).any() for value in arguments.values())
+
+
+def test_asv_knows_every_kernel():
+    assert sorted(KERNELS) == NAMES
 
 
 @pytest.mark.parametrize("method", METHODS)

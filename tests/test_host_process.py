@@ -15,7 +15,7 @@ import fastvi as vi
 def blas():
     return [i["num_threads"] for i in threadpool_info() if i["user_api"] == "blas"]
 
-problem, before = vi.Problem(vi.Affine(np.arange(1.0, 301), -1), vi.NonNegative(300)), blas()
+problem, before = vi.Problem(vi.Affine(np.eye(300) + 1, -1), vi.NonNegative(300)), blas()
 inside, leave = threading.Event(), threading.Event()
 pause = {"callback": lambda _: (inside.set(), leave.wait())}
 other = threading.Thread(target=vi.solve, args=(problem,), kwargs=pause)

@@ -79,7 +79,8 @@ class DenseSystem(System):
         if len(chosen):
             part = np.empty((len(chosen), len(chosen)))
             gather(part, self._K, self.diagonal, chosen)
-            self._lu, self._pivots, _ = dgetrf(part.T, True)
+            with blas.threads_for(len(chosen)):
+                self._lu, self._pivots, _ = dgetrf(part.T, True)
 
     def solve(self, rhs: Vector) -> Vector:
         out = np.zeros(len(rhs))

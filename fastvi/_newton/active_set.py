@@ -8,6 +8,7 @@ from fastvi_kernels.active_set import (
     SHIFT,
     UNGUESSED,
     guess_active,
+    hold,
     is_solved,
     settling,
 )
@@ -34,8 +35,7 @@ def active_set(kkt: KKT, system: System, w: Vector, tol: float) -> Stages:
     guess_active(*arguments)
     fewest, waited = size + 1, 0
     for _ in range(MOST_STEPS):
-        if not free.all():
-            np.copyto(w, targets, where=~free)
+        if hold(w, targets, free):
             stage.evaluate()
         system.factor(shift, free, reuse=True)
         rhs, before = targets - stage.Q, w.copy()

@@ -123,8 +123,7 @@ class Solver:
     def _run(self) -> tuple[Result, Point]:
         began, paused, self._paused = time.perf_counter(), self._paused, None
         model = paused[0].model if paused else self.problem._solved_as()
-        # A callable's own use of BLAS is not ours to limit.
-        with threads_for(model.n + model.m if isinstance(model.F, AffineEvaluator) else 0):
+        with threads_for(_dense_unknowns(model)):
             loop, stages = paused or self._begin(model, began)
             if paused:
                 model.F.tally.evaluations = 0
@@ -174,6 +173,13 @@ class Solver:
         start = restates._inward(start) if restates else start
         model.domain.project(start[0])
         return start
+
+
+def _dense_unknowns(model: Model) -> int:
+    """Zero for sparse matrices, and for a callable, whose use of BLAS is not ours to limit."""
+    F, size = model.F, model.n + model.m
+    is_dense = isinstance(F, AffineEvaluator) and 12 * (F.M.work + model.A.work) >= size**2
+    return size if is_dense else 0
 
 
 def _with_objective(result: Result, problem: Problem) -> Result:

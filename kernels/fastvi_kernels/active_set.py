@@ -51,6 +51,16 @@ def guess_active(
 
 
 @jit
+def hold(w: Vector, targets: Vector, free: Flags) -> bool:
+    """Put the unknowns that are not free on their targets. Returns whether any has moved."""
+    has_moved = False
+    for i in span(0, len(w)):
+        if not free[i] and w[i] != targets[i]:
+            w[i], has_moved = targets[i], True
+    return has_moved
+
+
+@jit
 def is_solved(rhs: Vector, targets: Vector, Q: Vector, free: Flags) -> bool:
     """Whether a step has brought Q near enough to its targets. Repeated steps remove the rest."""
     size = error = 0.0

@@ -100,9 +100,13 @@ def _update(
         for a in range(m):
             row = base + local[_u(rows[_u(p + a)])] * width
             for b in range(min(a + 1, n)):
-                total = 0.0
-                for c in range(w):
-                    total += L[_u(source + a * w + c)] * scaled[_u(b * w + c)]
+                left, right, total = _u(source + a * w), _u(b * w), 0.0
+                if w <= 3:  # unrolled, since setting up a loop would cost more than its work
+                    total = L[left] * scaled[right] + L[left + _u(1)] * scaled[right + _u(1)]
+                    total += L[left + _u(2)] * scaled[right + _u(2)] if w == 3 else 0.0
+                else:
+                    for c in span(0, w):
+                        total += L[left + c] * scaled[right + c]
                 L[_u(row + local[_u(rows[_u(p + b)])])] -= total
     elif local[rows[last - 1]] - top == m - 1:
         subtract_product(
