@@ -64,6 +64,9 @@ class Schedule(NamedTuple):
     ends: Indices
     chosen: Flags
 
+    def among(self, wanted: Flags) -> "Schedule":
+        return Schedule(self.begins, self.ends, self.chosen & wanted)
+
 
 def _best_tree(edges: Graph, multiplications: float) -> Tree | None:
     n, best = len(edges.diagonal), None

@@ -48,12 +48,14 @@ class System(ABC):
     K: Matrix
     cost: float
     may_pivot = False  # whether ``pivoted_solve`` can do better than ``solve``
+    free: Flags
     _held: bytes | None = None
 
     def factor(self, diagonal: Vector, free: Flags, *, reuse: bool = False) -> None:
-        """Calls with ``reuse`` all pass one diagonal, and do nothing if ``free`` is the same."""
+        """Calls with ``reuse`` all pass one diagonal, and redo only what ``free`` has changed."""
         key = free.tobytes() if reuse else None
         if key is None or key != self._held:
+            self._changed = free != self.free if reuse and self._held else None
             self._held, self.diagonal, self.free = None, diagonal, free.copy()
             self._factor()
             self._held = key
@@ -120,12 +122,19 @@ class SparseSystem(System):
             (self.K.data, self.diagonal, self.free, self._signs is not None),
         )
         arguments = *self._structure, *values, blas.address("dgemm"), blas.address("dtrsm")
-        if nodes.subtrees:
+        subtrees, top = nodes.subtrees, nodes.top
+        if self._changed is not None:
+            stale, (firsts, *_, order) = np.empty(len(top.chosen), bool), nodes.pattern
+            factors.mark_stale(
+                stale, self._changed, firsts, order, nodes.update_starts, nodes.updates
+            )
+            subtrees, top = subtrees and subtrees.among(stale), top.among(stale)
+        if subtrees:
             with blas.one_thread:
-                factors.factorise(*nodes.subtrees, *arguments)
+                factors.factorise(*subtrees, *arguments)
         is_middling = _BLAS_THREADS[0] < nodes.heaviest < _BLAS_THREADS[1]
         with blas.one_thread if is_middling else nullcontext():
-            factors.factorise(*nodes.top, *arguments)
+            factors.factorise(*top, *arguments)
 
     @cached_property
     def _structure(self) -> tuple[np.ndarray, ...]:

@@ -3,6 +3,7 @@
 That needs no pivoting. Each supernode stores a panel of L by rows: its diagonal block, then its
 other rows. U has panels of the same shape, and is L itself where ``signs`` make the rows symmetric.
 Unknowns that are not ``free`` get zero for a pivot and for its inverse, and so drop out.
+Their rows stay, so that no earlier column depends on whether they are free.
 """
 
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .blas import divide_by_triangle, subtract_outer_products, subtract_product
+from .compilation import jit
 from .launch import tasks
 from .scalars import Flags, Indices, Vector, borrowing_helper, span
 
@@ -47,7 +49,7 @@ def _load(
         L[_u(base + k * width + k)] = signs[j] * (own + diagonal[j])
         for e in span(starts[j], starts[j + _u(1)]):
             i = _u(neighbours[e])
-            if place[i] > first + k and free[i]:
+            if place[i] > first + k:
                 at = _u(base + local[_u(place[i])] * width + k)
                 U[at] = signs[j] * data[_u(across[e])] if across[e] >= 0 else 0.0
                 if not is_symmetric:  # the entries down a column lie far apart
@@ -290,3 +292,23 @@ def factorise(
         ),
         (dgemm, dtrsm),
     )
+
+
+@jit
+def mark_stale(
+    stale: Flags,
+    changed: Flags,
+    firsts: Indices,
+    order: Indices,
+    update_starts: Indices,
+    sources: Indices,
+) -> None:
+    """The supernodes that hold a ``changed`` unknown, and those that they update."""
+    for s in span(0, len(stale)):
+        is_stale = False
+        for k in span(firsts[s], firsts[s + _u(1)]):
+            is_stale |= changed[_u(order[k])]
+        e = _u(update_starts[s])
+        while e < _u(update_starts[s + _u(1)]) and not is_stale:
+            is_stale, e = stale[_u(sources[e, 0])], e + _u(1)
+        stale[s] = is_stale

@@ -84,3 +84,16 @@ def test_an_analysis_serves_only_its_own_pattern():
         system.factor(np.zeros(64), np.ones(64, bool))
         assert (system.analysis is first) == same
         np.testing.assert_allclose(K @ system.solve(np.ones(64)), 1)
+
+
+@pytest.mark.parametrize("name", MATRICES)
+def test_redoing_only_what_changed_gives_the_same_factors(name, rng):
+    K = as_matrix(MATRICES[name](rng), "K")
+    kept, fresh = (factorisation.sparse_system(K, np.inf) for _ in range(2))
+    n = K.shape[0]
+    free, diagonal, rhs = rng.random(n) < 0.7, rng.uniform(0.1, 1, n), rng.standard_normal(n)
+    for changes in (0, 1, 3, 30, 1):
+        free[rng.integers(n, size=changes)] ^= True
+        kept.factor(diagonal, free, reuse=True)
+        fresh.factor(diagonal, free)
+        np.testing.assert_allclose(kept.solve(rhs), fresh.solve(rhs), atol=1e-12)
