@@ -92,7 +92,7 @@ class Assignment:
         chosen[count(link, "link", 0, len(chosen) - 1)] = 1.0
         vehicles = routes.flows * (routes.incidence @ chosen)
         through = np.bincount(routes.pairs, vehicles, len(self.od_costs))
-        return Pairs(*(column[through > 0] for column in (*self.pairs[:3], through)))
+        return Pairs._make(column[through > 0] for column in (*self.pairs[:3], through))
 
     def __repr__(self) -> str:
         objective = "" if self.objective is None else f", objective {self.objective:.12g}"
