@@ -134,11 +134,11 @@ def _carried_over(start: Assignment, demand: Demand) -> Routes:
     moved = np.array([places.get(pair, -1) for pair in _keys(start.pairs)], np.int64)
     old = start._routes
     kept = old.chosen(np.flatnonzero((moved[old.pairs] >= 0) & (old.flows > 0)))
-    kept.pairs = moved[kept.pairs]
-    kept = kept.chosen(np.flatnonzero(demand.are_allowed(kept)))
-    kept.flows = (
-        kept.flows / np.bincount(kept.pairs, kept.flows)[kept.pairs] * demand.trips[kept.pairs]
-    )
+    totals, kept.pairs = start.pairs.trips[kept.pairs], moved[kept.pairs]
+    if not (allowed := demand.are_allowed(kept)).all():
+        kept = kept.chosen(np.flatnonzero(allowed))
+        totals = np.bincount(kept.pairs, kept.flows)[kept.pairs]
+    kept.flows = kept.flows * (demand.trips[kept.pairs] / totals)
     return kept
 
 

@@ -138,7 +138,7 @@ def test_the_dual_of_a_hermitian_constraint(rng):
     np.testing.assert_allclose(constraints[0].dual_value, expected, atol=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore::RuntimeWarning:cvxpy")
 @pytest.mark.parametrize("size", [1e3, 2e5, 1e6, 1e8])
 def test_a_distant_optimum_gets_no_false_status(size):
     t = cp.Variable()
