@@ -13,7 +13,7 @@ from .blas import one_thread
 
 _WORTH_COUNTING = 50  # the side
 _FEW = 0.15  # of the eigenvalues: up to here, finding the positive ones alone is quicker
-_THREADS_LOSE = range(26, 301)  # sides
+THREADS_LOSE = range(26, 301)  # sides
 
 
 def _positive_count(matrix: Vector) -> float:
@@ -28,7 +28,7 @@ def spectral(matrix: Vector, function: Callable[[Vector], Vector]) -> Vector:
         return np.full(matrix.shape, np.nan)
     symmetric, side = np.add(matrix, matrix.T).T, len(matrix)
     symmetric *= 0.5
-    with one_thread if side in _THREADS_LOSE else nullcontext():
+    with one_thread if side in THREADS_LOSE else nullcontext():
         has_few = side >= _WORTH_COUNTING and _positive_count(symmetric) <= _FEW * side
         how = {"driver": "evr", "subset_by_value": (0.0, np.inf)} if has_few else {"driver": "evd"}
         values, basis = eigh(symmetric, overwrite_a=True, check_finite=False, **how)

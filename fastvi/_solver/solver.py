@@ -1,6 +1,8 @@
 """The public entry points: check the options, and run the schedule in the loop."""
 
+import math
 import time
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,8 @@ from .._driver.stage import Stages
 from .._driver.stopping import StoppingTest
 from .._inputs.user_code import quietly
 from .._inputs.values import count, number, seconds, vector
-from .._linalg.blas import threads_for
+from .._linalg.blas import one_thread, threads_for
+from .._linalg.spectral import THREADS_LOSE
 from .._methods import ADM, METHODS, PDPCM, Settings
 from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Model, Point
@@ -123,7 +126,7 @@ class Solver:
     def _run(self) -> tuple[Result, Point]:
         began, paused, self._paused = time.perf_counter(), self._paused, None
         model = paused[0].model if paused else self.problem._solved_as()
-        with threads_for(_dense_unknowns(model)):
+        with _blas_limit(model):
             loop, stages = paused or self._begin(model, began)
             if paused:
                 model.F.tally.evaluations = 0
@@ -175,11 +178,15 @@ class Solver:
         return start
 
 
-def _dense_unknowns(model: Model) -> int:
-    """Zero for sparse matrices, and for a callable, whose use of BLAS is not ours to limit."""
+def _blas_limit(model: Model) -> AbstractContextManager[None]:
+    """For the whole solve, where BLAS is called often. A callable's use is not ours to limit."""
     F, size = model.F, model.n + model.m
-    is_dense = isinstance(F, AffineEvaluator) and 12 * (F.M.work + model.A.work) >= size**2
-    return size if is_dense else 0
+    if not isinstance(F, AffineEvaluator):
+        return nullcontext()
+    sides = (math.isqrt(s.end - s.first) for s in model.domain.uncompiled if s.project is None)
+    if max(sides, default=0) in THREADS_LOSE:
+        return one_thread
+    return threads_for(size if 12 * (F.M.work + model.A.work) >= size**2 else 0)
 
 
 def _with_objective(result: Result, problem: Problem) -> Result:
