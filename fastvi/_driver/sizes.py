@@ -81,8 +81,9 @@ class Sizes:
         if not domain.is_box:
             held = max(held, vectors.largest(domain.on_bounded_sets(point.x) / d))
         start, unit = extents(self._start, self._start, 0.0, d)[0], 1.0 / float(np.max(d))
+        is_affine = isinstance(model.F, AffineEvaluator)
         length, force, gross_length, gross_force = explained_sizes(
-            extent, offsets, prices, held, driven, smallest, slope, start, unit, model.F.is_affine
+            extent, offsets, prices, held, driven, smallest, slope, start, unit, is_affine
         )
         return _units(length, force, d, r), _units(gross_length, gross_force, d, r)
 

@@ -10,7 +10,7 @@ from fastvi_kernels.small import UNSOLVED
 from numpy.typing import ArrayLike, NDArray
 
 from .._driver.result import Result, Status
-from .._inputs.values import INFINITE, bounds, filled, real_array, require_finite
+from .._inputs.values import INFINITE, bounds, filled, is_ready, real_array, require_finite
 from .._problem.operators import Affine
 from .._problem.problem import Problem
 from .._problem.sets import Box
@@ -92,8 +92,7 @@ def solve_batch(
 
 def _finite(value: Any, name: str) -> Vector:
     """Not a copy where that can be helped: it is only read."""
-    is_ready = type(value) is np.ndarray and value.dtype == float and value.flags.carray
-    array = value if is_ready else real_array(value, name)
+    array = value if is_ready(value) else real_array(value, name)
     require_finite(array, name)
     return array
 

@@ -1,28 +1,20 @@
 """Linear and mixed complementarity problems."""
 
 from functools import cache
-from typing import Any, TypeGuard
+from typing import Any
 
 import numpy as np
 from fastvi_kernels.scalars import Vector
 from numpy.typing import ArrayLike
 
 from .._driver.result import Result
-from .._inputs.values import bounds
+from .._inputs.values import bounds, is_ready
 from .._problem.evaluators import UserFunction
 from .._problem.operators import Affine, Function, Operator
 from .._problem.problem import Problem
 from .._problem.sets import Box, NonNegative
 from .._solver.small import MOST_UNKNOWNS, small_result
 from .._solver.solver import solve
-
-_DOUBLE = np.dtype(float)
-
-
-def _is_ready(array: Any, dimensions: int) -> TypeGuard[Vector]:
-    """Whether a kernel can read it as it is. Checks and copies cost more than a small solve."""
-    is_plain = type(array) is np.ndarray and array.dtype == _DOUBLE
-    return is_plain and array.ndim == dimensions and array.flags.carray
 
 
 @cache
@@ -37,7 +29,8 @@ def solve_lcp(M: Any, q: ArrayLike, **options: Any) -> Result:
         >>> solve_lcp([[2, 1], [-1, 2]], [-4, 5]).x.round(6)
         array([2., 0.])
     """
-    if not options and _is_ready(M, 2) and _is_ready(q, 1):
+    # Checks and copies cost more than a small solve.
+    if not options and is_ready(M) and is_ready(q) and q.ndim == 1:
         n = len(q)
         is_small = 0 < n <= MOST_UNKNOWNS and M.shape == (n, n)
         if is_small and (

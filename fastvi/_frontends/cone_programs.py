@@ -109,10 +109,12 @@ class Statement:
         )
         self._t, self._kept = solved @ b, len(kept)
 
-        rows = sp.hstack([A, slacks], format="csr")
+        remaining = np.delete(np.arange(len(b)), defining)
         if len(defining):
             rows = A @ self._T + sp.hstack([sp.csr_array((len(b), len(kept))), slacks])
-        remaining = np.delete(np.arange(len(b)), defining)
+            self._rows = sp.csr_array(rows)[remaining]
+        else:  # the same, far sooner
+            self._rows = sp.hstack([A, slacks], format="csr")
         upper = (b - A @ self._t)[remaining]
         lower = np.where((cones.zero <= remaining) & (remaining < linear), -np.inf, upper)
         sets: list[ConvexSet] = [Box(program.lower[kept], program.upper[kept])] if len(kept) else []
@@ -120,7 +122,6 @@ class Statement:
         sets += [*map(shapes.__getitem__, cones.second_order), *map(PSDCone, cones.psd)]
         M, Pt = self._T.T @ program.P @ self._T, program.P @ self._t
         self._F = Affine(M if M.nnz else 0.0, self._T.T @ (program.q + Pt))
-        self._rows = sp.csr_array(rows)[remaining] if len(defining) else rows
         constant = self._t @ (program.q + Pt / 2)
         self.problem = Problem(
             self._F, Product(*sets), (self._rows, lower, upper), constant=constant

@@ -7,9 +7,9 @@ from fastvi_kernels.scalars import Vector
 
 from .._inputs.values import flat
 from .._problem.evaluators import UserFunction
-from .._problem.stencils import stencil
+from .._problem.stencils import EPSILON, stencil
 
-_DOUBLE, _SINGLE = 2.0**-52, 2.0**-23
+_SINGLE = 2.0**-23
 _SMALL = 1e-2  # a variable below this may be in small units, or only near zero
 _TOO_BENT = 1e-6  # a second difference, over the cost, at which the step is too long
 
@@ -53,7 +53,7 @@ class DifferencedCost:
 
     def _slope(self, x: Vector, k: int, center: float) -> tuple[float, float]:
         i, low, high = self._first + k, float(self._lower[k]), float(self._upper[k])
-        t, epsilon = float(x[i]), _SINGLE if self._is_single else _DOUBLE
+        t, epsilon = float(x[i]), _SINGLE if self._is_single else EPSILON
         share = epsilon ** (1 / 3)  # balances rounding against a second-order formula's error
 
         def at(position: float) -> float:

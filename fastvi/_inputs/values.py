@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from fastvi_kernels.projections import tidy_bounds
@@ -11,6 +11,7 @@ from fastvi_kernels.vectors import largest
 
 INFINITE = 9e19  # other solvers spell infinity as 1e20 or 1e30
 MAX_SIZE = 2**31 - 2  # variables, rows or nonzeros: indices are 32-bit
+_DOUBLE = np.dtype(float)
 
 
 class NotFiniteError(ValueError):
@@ -19,6 +20,11 @@ class NotFiniteError(ValueError):
 
 class CrossedBoundsError(ValueError):
     """No value lies between two bounds."""
+
+
+def is_ready(value: Any) -> TypeGuard[Vector]:
+    """Whether a kernel that only reads it can take it as it is, without a copy."""
+    return type(value) is np.ndarray and value.dtype == _DOUBLE and value.flags.carray
 
 
 def real_array(value: Any, name: str) -> Vector:

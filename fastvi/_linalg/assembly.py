@@ -52,6 +52,21 @@ def sized(matrix: Matrix | float, size: int) -> Matrix:
     return matrix if isinstance(matrix, Matrix) else Diagonal(matrix, size)
 
 
+def with_shape(
+    value: Any, name: str, shape: tuple[int, int], *, vector_is_row: bool = False
+) -> Matrix:
+    matrix = sized(as_matrix(value, name, vector_is_row=vector_is_row), shape[1])
+    if matrix.shape != shape:
+        raise ValueError(f"{name} has shape {matrix.shape}, but {shape} is needed")
+    return matrix
+
+
+def require_adjoint(A: Matrix) -> None:
+    """Fails now, by name, if a matrix-free A has no rmatvec."""
+    if not A.explicit:
+        A.T @ np.zeros(A.shape[0])
+
+
 def from_array(array: Vector) -> Matrix:
     if not array.size:
         return Sparse.zeros(*array.shape)

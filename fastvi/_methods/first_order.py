@@ -6,6 +6,7 @@ from fastvi_kernels.vectors import squared_distance
 
 from .._driver.result import Breakdown
 from .._driver.stage import Stage, Stages
+from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Point
 from . import Settings
 from .anderson import Anderson
@@ -50,7 +51,9 @@ class FirstOrder(Stage):
         self._adapts = settings._untouched and switch(settings, settings.scaling)
         self._is_averaged, self._part = averaged, WorkingSet(model)
         self._begin(inner)
-        self._curves = not model.F.is_affine and bool(model.m or not self._method.backtracks)
+        self._curves = not isinstance(model.F, AffineEvaluator) and bool(
+            model.m or not self._method.backtracks
+        )
         first_epoch = _SETTLED if tuning else _FIRST_EPOCH
         self._epoch_end = first_epoch if self._adapts and (model.m or self._curves) else math.inf
         self._next_choice = _FIRST_CHOICE if self._adapts and self._part.can_shrink else math.inf
@@ -125,7 +128,9 @@ class FirstOrder(Stage):
     def would_gain_from_averaging(self) -> bool:
         """Where the rows set the step and not F, the iterates circle, which defeats Anderson."""
         model, tuning = self._scaling.model, self.tuning
-        if not (self._adapts and self._anderson and model.F.is_affine and model.m):
+        if not (
+            self._adapts and self._anderson and isinstance(model.F, AffineEvaluator) and model.m
+        ):
             return False
         if not model.domain.is_polyhedron:
             return False

@@ -14,7 +14,7 @@ from fastvi_kernels import steps, vectors
 from fastvi_kernels.scalars import Entries, Vector
 
 from .._linalg.matrices import Diagonal, Matrix
-from .._problem.evaluators import Evaluator
+from .._problem.evaluators import AffineEvaluator, Evaluator
 from .._problem.layout import Layout
 from .._problem.model import Model, Point
 from .base import Method, Tuning
@@ -47,7 +47,7 @@ class ForwardStep(Subproblem):
     def solve(self, out: Vector, x: Vector, c: Entries, pull: Vector) -> float:
         self._x = x
         self._f.evaluate(self._at_x, x)
-        if not (self._f.is_affine or math.isfinite(vectors.largest(self._at_x))):
+        if not (isinstance(self._f, AffineEvaluator) or math.isfinite(vectors.largest(self._at_x))):
             x[:], self.excess = out, math.nan  # the next trial starts from the last predictor
             return 0.0
         self._step(out, x, c, pull)

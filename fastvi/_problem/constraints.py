@@ -10,7 +10,7 @@ from fastvi_kernels.scalars import Vector
 
 from .._inputs.user_code import call_user
 from .._inputs.values import NotFiniteError, bounds, flat
-from .._linalg.assembly import as_matrix, assemble, sized
+from .._linalg.assembly import as_matrix, assemble, require_adjoint, sized, with_shape
 from .._linalg.matrices import Matrix, Sparse
 from .stencils import differenced_jacobian
 
@@ -79,12 +79,9 @@ Rows = LinearRows | NonlinearRows
 
 def _checked(value: Any, name: str, shape: tuple[int, int], **form: bool) -> Matrix | None:
     try:
-        matrix = sized(as_matrix(value, name, **form), shape[1])
+        return with_shape(value, name, shape, **form)
     except NotFiniteError:
         return None
-    if matrix.shape != shape:
-        raise ValueError(f"{name} has shape {matrix.shape}, but {shape} is needed")
-    return matrix
 
 
 def _is_group(item: Any) -> bool:
@@ -92,14 +89,17 @@ def _is_group(item: Any) -> bool:
     return is_triple or hasattr(item, "lb") or isinstance(item, dict)
 
 
-def constraint_groups(constraints: Any, name: str = "constraints") -> list[Rows]:
+def constraint_groups(constraints: Any) -> list[Rows]:
     if constraints is None:
         return []
     if not isinstance(constraints, list) and not (
         isinstance(constraints, tuple) and all(map(_is_group, constraints))
     ):
-        return [_group(constraints, name, "" if name == "constraints" else f"{name}.")]
-    return [_group(item, f"{name}[{k}]", f"{name}[{k}].") for k, item in enumerate(constraints)]
+        return [_group(constraints, "constraints", "")]
+    return [
+        _group(item, f"constraints[{k}]", f"constraints[{k}].")
+        for k, item in enumerate(constraints)
+    ]
 
 
 def _group(item: Any, name: str, prefix: str) -> Rows:
@@ -151,8 +151,7 @@ def sized_rows(group: LinearRows, n: int) -> tuple[Matrix, Vector, Vector]:
     prefix, A = group.prefix, sized(group.A, n)
     if A.shape[1] != n:
         raise ValueError(f"{prefix}A has {A.shape[1]} columns, but there are {n} variables")
-    if not A.explicit:
-        A.T @ np.zeros(A.shape[0])  # fails now, by name, if there is no rmatvec
+    require_adjoint(A)
     return A, *bounds(group.lb, group.ub, (f"{prefix}lb", f"{prefix}ub"), A.shape[0])
 
 

@@ -31,7 +31,7 @@ class Evaluator(ABC):
     tally: Tally
     noise: Vector | None = None  # how far off the last value may be, if it came from differences
     precision = 2.0**-52  # of its values
-    has_jacobian = is_affine = False
+    has_jacobian = False
     sparsity: Any = None  # the caller's pattern of the Jacobian
 
     @abstractmethod
@@ -72,7 +72,7 @@ class Evaluator(ABC):
 
 
 class AffineEvaluator(Evaluator):
-    has_jacobian = is_affine = True
+    has_jacobian = True
 
     def __init__(self, M: Matrix, q: Entries, tally: Tally) -> None:
         self.M, self.q, self.size, self.tally = M, q, M.shape[0], tally

@@ -12,7 +12,7 @@ from fastvi_kernels.scalars import Flags, Vector
 from numpy.typing import ArrayLike
 
 from .._inputs.values import bounds, count, number, vector
-from .._linalg.assembly import as_matrix, assemble, sized, slices
+from .._linalg.assembly import as_matrix, assemble, require_adjoint, sized, slices, with_shape
 from .._linalg.matrices import Matrix
 from .constraints import (
     LinearRows,
@@ -182,11 +182,12 @@ class Problem:
                 name = "M" if q is None else "q"
                 raise TypeError(f"{name} can be updated only when the operator is Affine")
             new.operator = Affine(
-                operator._M if M is None else _like(M, "M", (self.size, self.size)),
+                operator._M if M is None else with_shape(M, "M", (self.size, self.size)),
                 operator._q if q is None else vector(q, "q", self.size),
             )
         if A is not None:
-            new._A = _like(A, "A", self._A.shape)
+            new._A = with_shape(A, "A", self._A.shape, vector_is_row=True)
+            require_adjoint(new._A)
         if lb is not None or ub is not None:
             if not self.rows:
                 raise ValueError("lb and ub bound rows, and there are none; update domain instead")
@@ -215,12 +216,3 @@ class Problem:
             replace(group, lb=lower[~is_linear][part], ub=upper[~is_linear][part])
             for group, part in zip(self._nonlinear, parts, strict=True)
         ]
-
-
-def _like(value: Any, name: str, shape: tuple[int, int]) -> Matrix:
-    matrix = sized(as_matrix(value, name, vector_is_row=name == "A"), shape[1])
-    if matrix.shape != shape:
-        raise ValueError(f"{name} has shape {matrix.shape}, but {shape} is needed")
-    if name == "A" and not matrix.explicit:
-        matrix.T @ np.zeros(shape[0])  # fails now, by name, if there is no rmatvec
-    return matrix
