@@ -43,6 +43,7 @@ def kernel_arguments(name: str, n: int) -> dict[str, Any]:
         partial(np.zeros, 10, np.int32): "origins",
         partial(np.zeros, (10, nodes), np.int32): "entering",
         partial(np.zeros, (10, nodes)): "distances",
+        partial(np.full, (10, nodes), -1, np.int32): "orders",
         partial(rng.integers, 0, nodes, 4 * nodes, np.int32): "heads",
         partial(rng.integers, 0, n, 5 * n, np.int32): "indices",
         partial(rng.random, 5 * n): "data" + " out" * (name == "scale_entries"),

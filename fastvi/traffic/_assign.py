@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +15,12 @@ from .._driver.result import History, Status
 from .._inputs.values import count, number, seconds
 from .._problem.evaluators import UserFunction
 from ._assignment import Assignment
+from ._choice import RouteChoice
 from ._classes import Demand, Pairs, VehicleClass
 from ._costs import Capacities, Costs
+from ._forks import Forks
 from ._network import Network
-from ._routes import RouteChoice, Routes
+from ._routes import Routes
 
 _FIRST_ITERATIONS, _MOST_ITERATIONS = 15, 200
 _PATIENCE = 40  # rounds without progress
@@ -46,7 +49,10 @@ class _State(NamedTuple):
 
 
 class _Rounds:
-    def __init__(self, demand: Demand, costs: Costs, capacities: Capacities) -> None:
+    def __init__(
+        self, demand: Demand, costs: Costs, capacities: Capacities, network: Network
+    ) -> None:
+        self._heads = np.unique(network.heads, return_inverse=True)[1].astype(np.int32)
         self._demand, self._costs, self._capacities = demand, costs, capacities
 
     def _tolled(self, flows: Vector) -> Vector:
@@ -69,39 +75,48 @@ class _Rounds:
             self._capacities.multipliers = start._capacity_tolls[self._capacities.links]
         least, fresh = self._demand.search(self._checked_costs(flows), to_beat)
         self._capacities.calibrate(inner(least, 1.0, trips) / (trips.sum() or 1.0), trips)
-        fresh.flows = trips[fresh.pairs]
-        return fresh if start is None else kept.merged(kept.flows > 0, fresh)
+        for routes in fresh:
+            routes.flows = trips[routes.pairs]
+        return Routes.merged(fresh if start is None else [kept, *fresh])
 
-    def measure(self, routes: Routes) -> tuple[_State, Routes]:
-        """Also returns the routes for the next round: those in use, and any that are cheaper."""
-        flows, demand, capacities = routes.link_flows(), self._demand, self._capacities
+    def measure(self, routes: Routes) -> tuple[_State, list[Routes]]:
+        """Also returns the routes that are cheaper than any in use."""
+        flows, demand, capacities = (
+            routes.link_flows(len(self._heads)),
+            self._demand,
+            self._capacities,
+        )
         costs = capacities.add_tolls(self._checked_costs(flows), flows)
-        route_costs = routes.incidence @ costs + demand.extras(routes)
-        cheapest = np.minimum.reduceat(route_costs, routes.firsts)
+        route_costs = routes.sums(costs) + demand.extras(routes)
+        cheapest = np.minimum.reduceat(route_costs, routes.firsts[:-1])
         least, cheaper = demand.search(costs, (1.0 - _SAME_COST) * cheapest)
         excess, owners = route_costs - least[routes.pairs], demand.pairs.classes[routes.pairs]
         wasted, spent = (np.bincount(owners, routes.flows * part) for part in (excess, route_costs))
         gap = float((wasted / np.where(spent, spent, 1.0)).max(initial=0.0))
         tolls = capacities.add_tolls(np.zeros(len(flows)), flows)
         state = _State(max(gap, capacities.violation(flows)), gap, routes, flows, least, tolls)
-        # An idle route that is still cheapest would only have to be found again.
-        keep = (routes.flows > 0) | (excess <= 2 * _SAME_COST * route_costs)
         self._mean_cost = inner(least, 1.0, demand.trips) / (demand.trips.sum() or 1.0)
-        return state, routes.merged(keep, cheaper)
+        return state, cheaper
 
     def equilibrate(
-        self, routes: Routes, state: _State, maxiter: int, deadline: float, *, creeping: bool
-    ) -> None:
+        self, state: _State, cheaper: list[Routes], maxiter: int, deadline: float, *, creeping: bool
+    ) -> Routes:
+        demand = self._demand
         self._capacities.update(state.flows, state.gap)
-        choice = RouteChoice(routes, self._demand.trips, self._tolled, self._demand.extras(routes))
-        if len(choice.rows):
-            # The residual mixes costs and flows, so it takes the smaller of their sizes.
-            unit = min(self._mean_cost or 1.0, float(self._demand.trips.mean()))
-            tol, flows = max(1e-2 * state.gap, 1e-15) * unit, routes.flows[choice.rows]
-            if creeping and not len(self._capacities.links):
-                flows = choice.newton_step(flows, max(deadline - time.perf_counter(), 0.0))
-            seconds = max(deadline - time.perf_counter(), 0.0)
-            routes.flows[choice.rows] = choice.improve(flows, tol, maxiter, seconds)
+        forks = Forks(Routes.merged([state.routes, *cheaper]), demand.pairs.classes, self._heads)
+        cheaper.clear()  # frees them, as the caller still holds the list
+        if not len(flows := forks.segments.flows):
+            return state.routes
+        choice = RouteChoice(forks, state.flows, self._tolled, demand.extras(forks.segments))
+        # The residual mixes costs and flows, so it takes the smaller of their sizes.
+        unit = min(self._mean_cost or 1.0, float(demand.trips.mean()))
+        tol = max(1e-2 * state.gap, 1e-15) * unit
+        if creeping and not len(self._capacities.links):
+            flows = choice.newton_step(flows, max(deadline - time.perf_counter(), 0.0))
+        seconds = max(deadline - time.perf_counter(), 0.0)
+        flows = choice.improve(flows, tol, maxiter, seconds)
+        del choice  # before the new routes take their room
+        return forks.routes(flows, demand.trips)
 
     def shortage(self, state: _State) -> Vector | None:
         """Tolls that prove the capacities too small: any flow pays more than they can collect."""
@@ -137,7 +152,7 @@ def _carried_over(start: Assignment, demand: Demand) -> Routes:
     totals, kept.pairs = start.pairs.trips[kept.pairs], moved[kept.pairs]
     if not (allowed := demand.are_allowed(kept)).all():
         kept = kept.chosen(np.flatnonzero(allowed))
-        totals = np.bincount(kept.pairs, kept.flows)[kept.pairs]
+        totals = np.bincount(kept.pairs, kept.flows)[kept.pairs].astype(float)
     kept.flows = kept.flows * (demand.trips[kept.pairs] / totals)
     return kept
 
@@ -185,13 +200,13 @@ def assign(
         _check_start(start, network)
     costs = Costs(network, cost, bool(system_optimum), has_classes=classes is not None)
     demand, links = Demand(network, classes), len(network.tails)
-    rounds = _Rounds(demand, costs, Capacities(capacities, links))
+    rounds = _Rounds(demand, costs, Capacities(capacities, links), network)
     routes, records = rounds.first_routes(start, links), list[tuple[int, float, float]]()
     progress = Progress("gap", "round") if verbose else None
     status, best, certificate, improved = None, None, None, 0
     try:
         for nit in range(maxiter + 1):
-            state, routes = rounds.measure(routes)
+            state, cheaper = rounds.measure(routes)
             records.append((nit, time.perf_counter() - began, state.gap))
             improved = nit if best is None or state.error < 0.9 * best.error else improved
             best = state if best is None or state.error < best.error else best
@@ -210,8 +225,8 @@ def assign(
             # Early rounds lack routes, so solving them closely would be wasted.
             iterations = min(_FIRST_ITERATIONS * (best.gap + 1e-16) ** -0.2, _MOST_ITERATIONS)
             iterations *= min(1 + nit - improved, 5)
-            rounds.equilibrate(
-                routes, state, int(iterations), deadline, creeping=nit > improved + 1
+            routes = rounds.equilibrate(
+                state, cheaper, int(iterations), deadline, creeping=nit > improved + 1
             )
     finally:
         if progress:
@@ -237,10 +252,9 @@ def assign(
         time=time.perf_counter() - began,
         history=History(numbers.astype(np.int64), times, gaps),
         certificate=certificate,
-        _routes=Routes(
-            best.routes.pairs,
-            best.routes.incidence,
-            best.routes.flows / demand.pce[demand.pairs.classes[best.routes.pairs]],
+        _routes=replace(
+            best.routes,
+            flows=best.routes.flows / demand.pce[demand.pairs.classes[best.routes.pairs]],
         ),
         _capacity_tolls=best.capacity_tolls,
     )

@@ -71,7 +71,7 @@ class Assignment:
         """For each class, the routes that carry vehicles, by origin and destination."""
         routes = self._routes.chosen(np.flatnonzero(self._routes.flows))
         owners, origins, destinations = (column[routes.pairs].tolist() for column in self.pairs[:3])
-        links = np.split(routes.incidence.indices, routes.incidence.indptr[1:-1])
+        links = np.split(routes.links.astype(np.int32), routes.starts[1:-1])
         found: list[list[Path]] = [[] for _ in self.class_flows]
         paths = map(Path, origins, destinations, links, routes.flows.tolist())
         for owner, path in zip(owners, paths, strict=True):
@@ -86,11 +86,12 @@ class Assignment:
     def select_link(self, link: int) -> Pairs:
         """The pairs that use the link at this position, with the vehicles that do as ``trips``.
 
-        An equilibrium fixes the links' flows, but seldom whose they are: this is one valid split.
+        An equilibrium fixes the links' flows, but seldom whose they are. This is one valid split,
+        in which pairs that choose between the same stretches of road divide alike.
         """
         chosen, routes = np.zeros(len(self.flows)), self._routes
         chosen[count(link, "link", 0, len(chosen) - 1)] = 1.0
-        vehicles = routes.flows * (routes.incidence @ chosen)
+        vehicles = routes.flows * routes.sums(chosen)
         through = np.bincount(routes.pairs, vehicles, len(self.od_costs))
         return Pairs._make(column[through > 0] for column in (*self.pairs[:3], through))
 

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from fastvi_kernels.scalars import Flags, Vector
 
 from .._inputs.values import number, real_array
@@ -103,9 +102,9 @@ class Demand:
 
     def search(
         self, costs: Vector, to_beat: Vector | None = None, *, with_extras: bool = True
-    ) -> tuple[Vector, Routes]:
+    ) -> tuple[Vector, list[Routes]]:
         """Each pair's least cost, and its route, without flow, if that is below ``to_beat``."""
-        found = []
+        least, found = np.empty(len(self.trips)), []
         for member, span in zip(self._members, self._spans, strict=True):
             own = costs + member.extra * with_extras
             if len(bad := np.flatnonzero((own < 0) & ~member.banned)):
@@ -114,7 +113,7 @@ class Demand:
                 )
             own[member.banned] = np.inf
             try:
-                least, pairs, incidence = member.graph.search(
+                least[span], batches = member.graph.search(
                     own, 0.0 if to_beat is None else to_beat[span]
                 )
             except NoRouteError as error:
@@ -122,40 +121,32 @@ class Demand:
                     raise
                 allowed = " that it may use" if member.banned.any() else ""
                 raise ValueError(f"{member.label}: {error}{allowed}") from None
-            found.append((least, pairs + span.start, incidence))
-        costs, pairs = (np.concatenate([part[k] for part in found]) for k in (0, 1))
-        routes = [part[2] for part in found]
-        incidence = sp.vstack(routes, format="csr") if len(routes) > 1 else routes[0]
-        return costs, Routes(pairs, incidence, np.zeros(len(pairs)))
+            for routes in batches:
+                routes.pairs += span.start
+            found += batches
+        return least, found
 
-    def _rows(self, routes: Routes) -> Iterator[tuple[_Member, slice]]:
+    def _by_class(self, routes: Routes) -> Iterator[tuple[_Member, Routes]]:
         for member, span in zip(self._members, self._spans, strict=True):
-            yield member, slice(*np.searchsorted(routes.pairs, [span.start, span.stop]))
+            yield member, routes.view(*np.searchsorted(routes.pairs, [span.start, span.stop]))
 
     def extras(self, routes: Routes) -> Vector:
         """What each route costs its class beyond what it costs all."""
-        out = np.zeros(len(routes.pairs))
-        for member, rows in self._rows(routes):
-            if member.extra.any():
-                out[rows] = routes.incidence[rows] @ member.extra
-        return out
+        return np.concatenate(
+            [
+                own.sums(member.extra) if member.extra.any() else np.zeros(len(own.pairs))
+                for member, own in self._by_class(routes)
+            ]
+        )
 
     def are_allowed(self, routes: Routes) -> Flags:
-        out = np.ones(len(routes.pairs), bool)
-        for member, rows in self._rows(routes):
-            if member.banned.any():
-                out[rows] = routes.incidence[rows] @ member.banned == 0
-        return out
+        bans = [own.sums(member.banned.astype(float)) for member, own in self._by_class(routes)]
+        return np.asarray(np.concatenate(bans) == 0)
 
     def class_flows(self, routes: Routes) -> Vector:
         """In vehicles."""
-        owners = self.pairs.classes[routes.pairs]
-        return np.array(
-            [
-                routes.incidence.T @ (routes.flows * (owners == k) / pce)
-                for k, pce in enumerate(self.pce)
-            ]
-        )
+        flows = [own.link_flows(len(member.extra)) for member, own in self._by_class(routes)]
+        return np.array(flows) / self.pce[:, None]
 
 
 def _member(network: Network, vehicles: VehicleClass, position: int) -> _Member:

@@ -1,15 +1,14 @@
 """Shortest routes for pairs of nodes."""
 
-from typing import Any
-
 import numpy as np
-import scipy.sparse as sp
-from fastvi_kernels.network import shortest_trees, trace_paths
 from fastvi_kernels.scalars import Vector
+from fastvi_kernels.shortest_paths import shortest_trees, trace_paths
 
 from ._network import Network, Nodes
+from ._routes import Routes, offsets
 
-_TREE_ENTRIES = 2**22  # origins times nodes in memory at once
+_TREE_ENTRIES = 2**20  # origins times nodes in memory at once
+_KEPT_ENTRIES = 2**25  # and of the orders that a class keeps from one search to the next
 
 
 class NoRouteError(ValueError):
@@ -31,38 +30,37 @@ class Graph:
         self._heads, self._size = heads[self._links], len(numbers)
         first_out = np.searchsorted(self._tails[self._links], np.arange(len(numbers) + 1))
         self._first_out = first_out.astype(np.int32)
+        self._link_type = np.uint16 if len(heads) <= 2**16 else np.int32  # routes fill the memory
         through = network.first_thru_node
         self._first_through = 0 if through is None else int(np.searchsorted(numbers, through))
         self._origins, self._trees = np.unique(origins, return_inverse=True)
+        kept = min(len(self._origins), _KEPT_ENTRIES // self._size)
+        self._orders = np.full((kept, self._size - self._first_through), -1, np.int32)
 
-    def search(self, costs: Vector, to_beat: Vector | float = 0.0) -> tuple[Vector, Any, Any]:
-        """Each pair's least cost; the pairs where that is below ``to_beat``; and their routes.
-
-        Routes are the rows of a matrix of ones whose indices are in the order of travel.
-        """
+    def search(self, costs: Vector, to_beat: Vector | float = 0.0) -> tuple[Vector, list[Routes]]:
+        """Each pair's least cost; and, in batches, the routes of those below ``to_beat``."""
         least, to_beat = np.empty(len(self._trees)), np.broadcast_to(to_beat, self._trees.shape)
         graph = self._first_out, self._links, self._heads, costs[self._links], self._first_through
-        batch = max(_TREE_ENTRIES // self._size, 2)
-        better, lengths, links = ([np.empty(0, np.int32)] for _ in range(3))
-        for first in range(0, len(self._origins), batch):
-            origins = self._origins[first : first + batch]
-            entering = np.empty((len(origins), self._size), np.int32)
-            distances = np.empty(entering.shape)
-            shortest_trees(origins, entering, distances, *graph)
-            begin, end = np.searchsorted(self._trees, [first, first + batch])
-            least[begin:end] = distances[
-                self._trees[begin:end] - first, self._destinations[begin:end]
-            ]
-            pairs = begin + np.flatnonzero(least[begin:end] < to_beat[begin:end])
+        batch, found = max(_TREE_ENTRIES // self._size, 2), []
+        entering = np.empty((min(batch, len(self._origins)), self._size), np.int32)
+        distances = np.empty(entering.shape)
+        for first in range(0, len(self._origins) or 1, batch):  # one batch at least, to merge
+            origins, orders = (
+                self._origins[first : first + batch],
+                self._orders[first : first + batch],
+            )
+            shortest_trees(origins, entering, distances, orders, *graph)
+            span = slice(*np.searchsorted(self._trees, [first, first + batch]))
+            least[span] = distances[self._trees[span] - first, self._destinations[span]]
+            pairs = span.start + np.flatnonzero(least[span] < to_beat[span])
             trees = self._trees[pairs] - first, self._destinations[pairs], origins, entering
-            better.append(pairs)
-            lengths.append(np.empty(len(pairs), np.int32))
-            trace_paths(lengths[-1], links[0], *trees, self._tails)
-            links.append(np.empty(lengths[-1].sum(), np.int32))
-            trace_paths(lengths[-1], links[-1], *trees, self._tails)
+            lengths = np.empty(len(pairs), np.int64)
+            trace_paths(lengths, np.empty(0, self._link_type), *trees, self._tails)
+            starts = offsets(lengths)
+            found.append(
+                Routes(pairs, starts, np.empty(starts[-1], self._link_type), np.zeros(len(pairs)))
+            )
+            trace_paths(starts[1:], found[-1].links, *trees, self._tails)
         if len(cut_off := np.flatnonzero(np.isinf(least))):
             raise NoRouteError(*(int(nodes[cut_off[0]]) for nodes in self._pairs))
-        indices, indptr = np.concatenate(links), np.cumsum(np.concatenate([[0], *lengths]))
-        shape = len(indptr) - 1, len(costs)
-        routes = sp.csr_array(sp.csr_matrix((np.ones(len(indices)), indices, indptr), shape))
-        return least, np.concatenate(better), routes
+        return least, found

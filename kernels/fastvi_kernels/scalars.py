@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 Vector: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.int32]
+Offsets: TypeAlias = NDArray[np.int64]  # into an array that may pass 2³¹ entries
+Links: TypeAlias = NDArray[np.uint16 | np.int32]  # of routes: the smallest type that holds them
 Flags: TypeAlias = NDArray[np.bool_]
 Entries: TypeAlias = float | Vector  # one value for all entries saves a pass over memory
 

@@ -16,6 +16,7 @@ from fastvi_kernels import (
     projections,
     residuals,
     scaling,
+    shortest_paths,
     sparse,
     steps,
 )
@@ -176,8 +177,8 @@ CASES[network.link_costs] = (
     {0: c + b * (np.maximum(x, 0) / p) ** powers},
 )
 origins, links = np.arange(16, dtype=np.int32), np.arange(M.nnz, dtype=np.int32)
-trees = np.zeros((16, N), np.int32), np.empty((16, N))
-CASES[network.shortest_trees] = (
+trees = np.zeros((16, N), np.int32), np.empty((16, N)), np.full((8, N), -1, np.int32)
+CASES[shortest_paths.shortest_trees] = (
     (origins, *trees, M.indptr, links, M.indices, M.data, 0),
     None,
     {2: dijkstra(M, indices=origins)},
