@@ -8,41 +8,62 @@ from pathlib import Path
 
 import numpy as np
 
-from .harness import chosen, duration, header, row
+from .harness import NETWORKS, chosen, duration, header, row
 
 # Only what every release has. A smaller instance compiles first.
-PROGRAM = """
-import resource, time
-import fastvi as vi
+WORKLOAD = """
 from fastvi._workloads import cournot, dense_lcp, obstacle, sparse_lcp
 
 def make(n):
-    work = {family}(n, {seed})
+    work = {family}(n, seed)
     return (work._replace(M=n * work.M, q=n * work.q) if {family} is obstacle else work).problem()
 
 vi.solve(make(min({n}, 60_000)), time_limit=40)
-problem, times = make({n}), []
+call = partial(vi.solve, make({n}))
+"""
+NETWORK = """
+from pathlib import Path
+
+def read(name, **weights):
+    folder = Path(os.environ["FASTVI_DATA"], "tntp", name)
+    files = (next(folder.glob("*_" + kind + ".tntp")) for kind in ("net", "trips"))
+    return vi.traffic.read_tntp(*files, **weights)
+
+vi.traffic.assign(read("Winnipeg"))
+call = partial(vi.traffic.assign, read({name!r}, **{weights}), gap={gap})
+"""
+PROGRAM = """
+import os, resource, time
+from functools import partial
+import fastvi as vi
+
+seed, times = {seed}, []
+{case}
 while sum(times) < 0.5:
     began = time.perf_counter()
-    assert vi.solve(problem).success
+    assert call().success
     times.append(time.perf_counter() - began)
-print(min(times), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+print(min(times), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6)
 """
+SIZES = {
+    "sparse_lcp": (3000, 10**5),
+    "dense_lcp": (1000,),
+    "cournot": (10**4, 10**6),
+    "obstacle": (10**4, 10**6),
+}
 CASES = {
-    f"{family}({n})": (family, n)
-    for family, sizes in {
-        "sparse_lcp": (3000, 10**5),
-        "dense_lcp": (1000,),
-        "cournot": (10**4, 10**6),
-        "obstacle": (10**4, 10**6),
-    }.items()
+    f"{family}({n})": WORKLOAD.format(family=family, n=n)
+    for family, sizes in SIZES.items()
     for n in sizes
+} | {
+    name: NETWORK.format(name=name, weights=weights, gap=1e-6 if name == "Austin" else 1e-10)
+    for name, weights in NETWORKS.items()
 }
 
 
-def _measure(checkout: Path, family: str, n: int, seed: int) -> list[float]:
+def _measure(checkout: Path, case: str, seed: int) -> list[float]:
     env = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (checkout, checkout / "kernels")))}
-    command = [sys.executable, "-c", PROGRAM.format(family=family, n=n, seed=seed)]
+    command = [sys.executable, "-c", PROGRAM.format(case=case, seed=seed)]
     return list(map(float, subprocess.check_output(command, env=env, cwd=checkout).split()))
 
 
@@ -56,7 +77,7 @@ def main() -> None:
     header("Problem", "This", "Other", "Other ÷ this", "Peak memory, this and other")
     for name in chosen(CASES, options.cases):
         runs = np.array(
-            [[_measure(c, *CASES[name], seed) for c in both] for seed in range(options.seeds)]
+            [[_measure(c, CASES[name], seed) for c in both] for seed in range(options.seeds)]
         )
         times, memory = np.median(runs, axis=0).T
         ratio = np.median(runs[:, 1, 0] / runs[:, 0, 0])

@@ -8,6 +8,16 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+# The public road networks, with the weights of their published solutions.
+NETWORKS = {
+    "SiouxFalls": {},
+    "Anaheim": {},
+    "Winnipeg": {},
+    "Chicago-Sketch": {"toll_weight": 0.02, "distance_weight": 0.04},
+    "Berlin-Center": {},
+    "Austin": {},
+}
+
 
 def data_folder() -> Path:
     if not os.environ.get("FASTVI_DATA"):

@@ -13,26 +13,29 @@ import pandas as pd
 
 from fastvi.traffic import Network, assign, read_tntp
 
-from .harness import chosen, data_folder, duration, header, isolated, row
+from .harness import NETWORKS, chosen, data_folder, duration, header, isolated, row
 
-NETWORKS = ("SiouxFalls", "Anaheim", "Winnipeg", "Chicago-Sketch", "Berlin-Center")
 WITH_PEER = ("Winnipeg", "Chicago-Sketch")
 LIMIT = 900.0
 
 
 def _read(name: str) -> Network:
     files = (next((data_folder() / "tntp" / name).glob(f"*_{k}.tntp")) for k in ("net", "trips"))
-    weights = {"toll_weight": 0.02, "distance_weight": 0.04} if name == "Chicago-Sketch" else {}
-    return read_tntp(*files, **weights)
+    return read_tntp(*files, **NETWORKS[name])
 
 
 def _ours(name: str, report: Callable[..., None]) -> None:
     network = _read(name)
     assign(network)  # compiles
-    rough, exact = assign(network, gap=1e-6), assign(network, gap=1e-10)
-    assert rough.success and exact.success
+    times = []
+    for gap in (1e-6, 1e-10):
+        result = assign(network, gap=gap)
+        assert result.success
+        times.append(result.time)
+        objective = result.objective
+        del result  # or its routes would count in the next one's memory
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
-    report((len(network.tails), rough.time, exact.time, exact.objective, peak))
+    report((len(network.tails), *times, objective, peak))
 
 
 def _aequilibrae(name: str, report: Callable[..., None]) -> None:
