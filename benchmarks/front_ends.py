@@ -80,10 +80,8 @@ def portfolio(seed: int, n: int = 2000) -> Runs:
 
 def max_cut(seed: int, n: int = 100) -> Runs:
     edges = np.triu(np.random.default_rng(seed).random((n, n)) < 0.1, 1) * 1.0
-    laplacian, X = (
-        np.diag((edges + edges.T).sum(axis=0)) - edges - edges.T,
-        cp.Variable((n, n), PSD=True),
-    )
+    laplacian = np.diag((edges + edges.T).sum(axis=0)) - edges - edges.T
+    X = cp.Variable((n, n), PSD=True)
     problem = cp.Problem(cp.Maximize(cp.trace(laplacian @ X) / 4), [cp.diag(X) == 1])
     return _through_cvxpy(problem, cp.SCS, eps_abs=1e-6, eps_rel=0.0)
 

@@ -18,11 +18,9 @@ class Market(NamedTuple):
 def spatial_price(m: int = 50, congestion: float = 1e-3, seed: int = 0) -> Market:
     """Tonnes on m-by-m routes, between supply and demand prices with asymmetric cross effects."""
     rng = np.random.default_rng(seed)
-    base, rise, capacity = (
-        rng.uniform(100, 200, m),
-        rng.uniform(40, 80, m),
-        10 ** rng.uniform(3.5, 4.7, m),
-    )
+    base = rng.uniform(100, 200, m)
+    rise = rng.uniform(40, 80, m)
+    capacity = 10 ** rng.uniform(3.5, 4.7, m)
     choke, appetite = rng.uniform(500, 800, m), 10 ** rng.uniform(3.5, 4.7, m)
     crossings = []
     for slopes in (rise / capacity, 40 / appetite):

@@ -12,10 +12,8 @@ K, p = np.asfortranarray(arrays["K"]), arrays["p"]
 
 def timed_solve(accuracy: float) -> tuple[float, float]:
     began, options = time.perf_counter(), sn.SolverOptions(kind)
-    options.dparam[sn.SICONOS_DPARAM_TOL], options.iparam[sn.SICONOS_IPARAM_MAX_ITER] = (
-        accuracy,
-        5000,
-    )
+    options.dparam[sn.SICONOS_DPARAM_TOL] = accuracy
+    options.iparam[sn.SICONOS_IPARAM_MAX_ITER] = 5000
     z, w = np.zeros(len(p)), np.zeros(len(p))
     sn.linearComplementarity_driver(sn.LCP(K, p), z, w, options)
     return time.perf_counter() - began, np.abs(np.minimum(z, K @ z + p)).max()

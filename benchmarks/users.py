@@ -108,10 +108,8 @@ def image(seed: int) -> dict[str, Entry]:
     n = len(case.image)
     order = np.c_[np.arange(n), n + np.arange(2 * n).reshape(-1, 2)].ravel()
     A = sp.csc_matrix(-sp.block_array([[None, eye(n)], [case.D, None]], format="csr")[order])
-    P, q = (
-        sp.csc_matrix(sp.diags_array(np.repeat([1.0, 0], n))),
-        np.r_[-case.image, [case.weight] * n],
-    )
+    P = sp.csc_matrix(sp.diags_array(np.repeat([1.0, 0], n)))
+    q = np.r_[-case.image, [case.weight] * n]
 
     def peer() -> Any:
         answer = clarabel_solve(P, q, A, np.zeros(3 * n), [clarabel.SecondOrderConeT(3)] * n, 1e-6)

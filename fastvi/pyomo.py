@@ -76,10 +76,8 @@ class FastVI(ASL):
                 condition.parent_block().reclassify_component_type(condition, Complementarity)
 
     def _execute_command(self, command: Any) -> tuple[int, str]:
-        began, (stub, _, *options) = (
-            time.perf_counter(),
-            command.cmd[command.cmd.index("fastvi") + 1 :],
-        )
+        began = time.perf_counter()
+        stub, _, *options = command.cmd[command.cmd.index("fastvi") + 1 :]
         limit = [f"time_limit={self._timelimit}"] if self._timelimit else []
         message = solve_stub(stub, limit + options)
         self._last_solve_time = time.perf_counter() - began

@@ -34,10 +34,8 @@ class BoundedQP(NamedTuple):
     def is_solved_by(self, x: Vector, multipliers: Vector) -> bool:
         """Feasibility, the signs of the forces and the relative gap, each to 1e-4."""
         Px = 0 * x if self.P is None else self.P @ x
-        values, forces = (
-            np.r_[x, self.A @ x],
-            np.r_[Px + self.q - self.A.T @ multipliers, multipliers],
-        )
+        values = np.r_[x, self.A @ x]
+        forces = np.r_[Px + self.q - self.A.T @ multipliers, multipliers]
         lower, upper = np.r_[self.lb, self.l], np.r_[self.ub, self.u]
         leaned_on = np.where(forces > 0, lower, upper)
         finite = np.isfinite(leaned_on)
@@ -63,11 +61,9 @@ def electricity(
     plant_sites, store_sites = (
         eye(buses)[:, rng.integers(buses, size=k)] for k in (plants, stores)
     )
-    capacity, cost, peak = (
-        rng.uniform(50, 500, plants),
-        rng.uniform(8, 120, plants),
-        rng.uniform(20, 150, buses),
-    )
+    capacity = rng.uniform(50, 500, plants)
+    cost = rng.uniform(8, 120, plants)
+    peak = rng.uniform(20, 150, buses)
     day = 0.75 + 0.25 * np.sin(2 * np.pi * (np.arange(hours) - 10) / 24)
     load = (np.outer(day, peak) * rng.uniform(0.95, 1.05, (hours, buses))).ravel()
     power, limits = rng.uniform(20, 100, stores), rng.choice([150.0, 250, 400, 800], len(ends))
@@ -91,11 +87,9 @@ def electricity(
         [*(np.tile(v, hours) for v in (capacity, angles, power, power, 4 * power)), load]
     )
     lb, q, curvature, made = *np.zeros((3, len(ub))), hours * plants
-    lb[made : made + len(load)], q[:made], q[-len(load) :] = (
-        -np.tile(angles, hours),
-        np.tile(cost, hours),
-        1e4,
-    )
+    lb[made : made + len(load)] = -np.tile(angles, hours)
+    q[:made] = np.tile(cost, hours)
+    q[-len(load) :] = 1e4
     curvature[:made] = np.tile(rng.uniform(0.002, 0.05, plants), hours)
     P = sp.diags_array(curvature, format="csc") if quadratic else None
     return BoundedQP(P, q, A, np.r_[fixed, -room], np.r_[fixed, room], lb, ub)
@@ -124,10 +118,8 @@ def mpc(
         np.r_[np.tile(np.repeat([100.0, 1], 6), horizon), [0.1] * 5 * horizon], format="csc"
     )
     ub = np.r_[np.tile(np.repeat([2.0, 6], 6), horizon), np.ones(5 * horizon)]
-    start, plans = (
-        np.r_[np.random.default_rng(seed).uniform(-1, 1, 6), np.zeros(6)],
-        [(motion(t), rows(t)) for t in range(steps)],
-    )
+    start = np.r_[np.random.default_rng(seed).uniform(-1, 1, 6), np.zeros(6)]
+    plans = [(motion(t), rows(t)) for t in range(steps)]
 
     def loop(solver: Any) -> list[tuple[BoundedQP, Any]]:
         state, answer, solved = start, None, []

@@ -166,9 +166,8 @@ class Loop:
             self._idle += 1
             if error < self._to_beat:
                 self._to_beat, self._idle = error / 2, 0
-            if (
-                self._idle > 2 and self._idle.bit_count() == 1 and not stage.is_patient
-            ):  # at 4, 8, 16, ...
+            is_due = self._idle > 2 and self._idle.bit_count() == 1  # at 4, 8, 16, ...
+            if is_due and not stage.is_patient:
                 self.concede()
             stage.trend.record(error, stage.gap, self.test.at_rounding)
 

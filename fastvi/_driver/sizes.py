@@ -25,12 +25,10 @@ class Sizes:
     def __init__(
         self, residual: Residual, start: Vector, weigh: Callable[[Vector], Weights]
     ) -> None:
-        self._residual, self._model, self._start, self._weigh = (
-            residual,
-            residual.model,
-            start,
-            weigh,
-        )
+        self._residual = residual
+        self._model = residual.model
+        self._start = start
+        self._weigh = weigh
         self.weights: Weights | None = None
         self._weighed_at = start
 

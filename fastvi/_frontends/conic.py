@@ -79,10 +79,8 @@ def _diagnosed(program: ConeProgram, failed: Answer, limit: float | None) -> Ans
         np.where(np.isfinite(side), 0.0, side) for side in (program.lower, program.upper)
     )
     flat = sp.csr_array(program.P)[np.flatnonzero(program.P.diagonal())]
-    rows, cones = (
-        sp.vstack([flat, A], format="csr"),
-        cones._replace(zero=cones.zero + flat.shape[0]),
-    )
+    rows = sp.vstack([flat, A], format="csr")
+    cones = cones._replace(zero=cones.zero + flat.shape[0])
     zeros = np.zeros(rows.shape[0])
     d = _solved(ConeProgram(sp.eye_array(n), program.q, rows, zeros, lower, upper, cones), limit).x
     error = _distance(-(rows @ d), cones) / (largest(rows.data) or 1.0)

@@ -42,7 +42,7 @@ class _Game:
         return self.problem._A.T.to_sparse() if self.problem._A.explicit else None
 
     def _rows_on(
-        self, block: slice, x: Vector, profile: Callable[[Vector], Vector]
+        self, block: slice, x: Vector, Ax: Vector, profile: Callable[[Vector], Vector]
     ) -> Iterator[Rows]:
         """The rows that one player feels, while the others stay at ``x``."""
         whole, felt = self.problem, np.ones(len(self.problem._lb), bool)
@@ -52,14 +52,16 @@ class _Game:
             entries = self._columns[block].T.tocsr()
             felt = np.diff(entries.indptr) > 0
             A = sized(as_matrix(entries[felt], "A"), block.stop - block.start)
-        Ax = whole._A @ x
-        others, (lb, ub) = Ax[felt] - A @ x[block], _eased(Ax, whole._lb, whole._ub)
-        yield LinearRows("", A, lb[felt] - others, ub[felt] - others)
+        others, (lb, ub) = (
+            Ax[felt] - A @ x[block],
+            _eased(Ax[felt], whole._lb[felt], whole._ub[felt]),
+        )
+        yield LinearRows("", A, lb - others, ub - others)
         for group in whole._nonlinear:
             if group.span in (None, (block.start, block.stop)):
                 yield _restricted(group, block, x, profile)
 
-    def gain(self, k: int, x: Vector) -> float:
+    def gain(self, k: int, x: Vector, Ax: Vector) -> float:
         cast, block, cost = self.cast, self.blocks[k], self.cast.cost_of(k)
         own = x[block]
 
@@ -69,7 +71,8 @@ class _Game:
         F = Function(lambda strategy: cast.gradient_of(k, profile(strategy))[0])
         if isinstance(cast.gradient_of(k, x)[1], np.ndarray):
             F = Noisy(lambda strategy: cast.gradient_of(k, profile(strategy)))
-        reply = solve(Problem(F, cast.domains[k], list(self._rows_on(block, x, profile))), x0=own)
+        rows = list(self._rows_on(block, x, Ax, profile))
+        reply = solve(Problem(F, cast.domains[k], rows), x0=own)
         if not reply.success:
             return np.inf if reply.status is Status.diverged else np.nan
         if cost is not None:
@@ -122,7 +125,8 @@ class GameResult(Result):
         It is infinite where a cost falls without bound, and NaN where no best reply was found.
         """
         point = self.x if x is None else vector(np.ravel(x), "x", len(self.x))
-        return np.array([self._game.gain(k, point) for k in range(len(self.blocks))])
+        Ax = self.problem._A @ point
+        return np.array([self._game.gain(k, point, Ax) for k in range(len(self.blocks))])
 
 
 def solve_game(

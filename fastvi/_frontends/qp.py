@@ -70,15 +70,12 @@ def _require_convex(P: Matrix) -> None:
     if convex and len(diagonal) <= _MOST_CHECKED:
         coupled = np.ones(len(diagonal), bool)
         if rows:  # a dominant diagonal settles it, and variables that stand alone need no look
-            sums = Sparse(rows.indptr, rows.indices, np.abs(rows.data), len(diagonal)) @ np.ones(
-                len(diagonal)
-            )
+            sizes = Sparse(rows.indptr, rows.indices, np.abs(rows.data), len(diagonal))
+            sums = sizes @ np.ones(len(diagonal))
             coupled = (sums > diagonal) & (sums > 2 * diagonal + margins).any()
         if coupled.any():
-            block = (rows.rows(coupled).to_dense()[:, coupled] if rows else P.to_dense()) + np.diag(
-                margins[coupled]
-            )
-            convex = dpotrf(block.T, overwrite_a=True)[1] == 0
+            block = rows.rows(coupled).to_dense()[:, coupled] if rows else P.to_dense()
+            convex = dpotrf((block + np.diag(margins[coupled])).T, overwrite_a=True)[1] == 0
     if not convex:
         raise ValueError("P must be positive semidefinite, but has a negative eigenvalue")
 
@@ -101,8 +98,8 @@ def symmetric_matrix(P: Matrix) -> Matrix:
             return Dense(P.array + np.triu(P.array, 1).T)
     else:
         rows = P.compressed()
-        same = np.array_equal(rows.indptr, rows.T.indptr) and np.array_equal(
-            rows.indices, rows.T.indices
+        same = all(
+            map(np.array_equal, (rows.indptr, rows.indices), (rows.T.indptr, rows.T.indices))
         )
         if same and largest(rows.data - rows.T.data) <= _ASYMMETRY * P.largest():
             return P

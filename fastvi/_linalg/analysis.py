@@ -11,6 +11,7 @@ from fastvi_kernels.ordering import minimum_degree
 from fastvi_kernels.scalars import Flags, Indices, Vector
 
 from .._inputs.caching import cached_property
+from .entries import offsets
 from .matrices import Sparse
 
 MAX_FILL = 2 * 10**8  # entries of L: 1.6 GB, and as much again for U
@@ -34,11 +35,9 @@ class Graph(NamedTuple):
     @staticmethod
     def of(K: Sparse) -> "Graph":
         n = K.shape[0]
-        starts, edges, diagonal = (
-            np.empty(n + 1, np.int32),
-            np.empty((3, 2 * K.work), np.int32),
-            np.empty(n, np.int32),
-        )
+        starts = np.empty(n + 1, np.int32)
+        edges = np.empty((3, 2 * K.work), np.int32)
+        diagonal = np.empty(n, np.int32)
         graph.symmetrise(starts, *edges, diagonal, K.indptr, K.indices)
         return Graph(starts, edges[0], edges[1], edges[2], diagonal)
 
@@ -118,47 +117,37 @@ class Analysis:
         return Supernodes(self.graph, self._tree)
 
 
-def _starts(lengths: np.ndarray, dtype: type = np.int32) -> np.ndarray:
-    starts: np.ndarray = np.zeros(len(lengths) + 1, dtype)
-    np.cumsum(lengths, out=starts[1:])
-    return starts
-
-
 class Supernodes:
     """The arrays that ``fastvi_kernels.factors`` works from."""
 
     def __init__(self, edges: Graph, tree: Tree) -> None:
         n, order = len(tree.order), tree.order
-        firsts, owner, place = (
-            np.empty(n + 1, np.int32),
-            np.empty(n, np.int32),
-            np.empty(n, np.int32),
-        )
+        firsts = np.empty(n + 1, np.int32)
+        owner = np.empty(n, np.int32)
+        place = np.empty(n, np.int32)
         count = symbolic.find_supernodes(firsts, owner, tree.parent, tree.counts)
         firsts, place[order] = firsts[: count + 1], np.arange(n)
         structure = firsts, owner, tree.parent, order, place, edges.starts, edges.neighbours
         symbolic.list_rows(heights := np.zeros(count, np.int32), np.empty(0, np.int32), *structure)
-        row_starts, widths = _starts(heights), np.diff(firsts).astype(np.int64)
+        row_starts, widths = offsets(heights, np.int32), np.diff(firsts).astype(np.int64)
         symbolic.list_rows(
             row_starts[:-1].copy(), rows := np.empty(row_starts[-1], np.int32), *structure
         )
         self.pattern: Pattern = (
             firsts,
-            _starts(widths * (widths + heights), np.int64),
+            offsets(widths * (widths + heights)),
             row_starts,
             rows,
             order,
         )
         self.graph = *edges, place
 
-        lengths, work = (
-            np.zeros(count, np.int32),
-            (widths * widths * (widths + heights)).astype(float),
-        )
+        lengths = np.zeros(count, np.int32)
+        work = (widths * widths * (widths + heights)).astype(float)
         symbolic.list_updates(
             lengths, np.empty((0, 3), np.int32), work, row_starts, rows, firsts, owner
         )
-        self.update_starts = _starts(lengths)
+        self.update_starts = offsets(lengths, np.int32)
         self.updates = np.empty((self.update_starts[-1], 3), np.int32)
         symbolic.list_updates(
             self.update_starts[:-1].copy(), self.updates, work, row_starts, rows, firsts, owner
@@ -185,7 +174,5 @@ class Supernodes:
         shares = done[-1] * np.arange(1, _TASKS) / _TASKS
         cuts = ends[np.abs(done[ends] - shares[:, None]).argmin(axis=1)] + 1
         edges = np.r_[0, cuts, len(work)].astype(np.int32)
-        self.subtrees, self.top = (
-            Schedule(edges[:-1], edges[1:], ~is_top),
-            self.top._replace(chosen=is_top),
-        )
+        self.subtrees = Schedule(edges[:-1], edges[1:], ~is_top)
+        self.top = self.top._replace(chosen=is_top)

@@ -1,7 +1,10 @@
-"""Vectors that are stored as one number when all their entries are equal."""
+"""Vectors that are stored as one number when all their entries are equal, and runs of entries."""
+
+from typing import Any
 
 import numpy as np
 from fastvi_kernels.scalars import Entries, Vector
+from numpy.typing import ArrayLike
 
 
 def compact(entries: Entries) -> Entries:
@@ -14,3 +17,10 @@ def compact(entries: Entries) -> Entries:
 def spread(entries: Entries, size: int) -> Vector:
     """The inverse of ``compact``."""
     return entries if isinstance(entries, np.ndarray) else np.full(size, entries)
+
+
+def offsets(lengths: ArrayLike, dtype: type = np.int64) -> Any:
+    """Where runs of these lengths begin, and where the last ends."""
+    out: np.ndarray = np.zeros(np.size(lengths) + 1, dtype)
+    np.cumsum(lengths, out=out[1:])
+    return out

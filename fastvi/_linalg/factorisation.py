@@ -117,10 +117,8 @@ class SparseSystem(System):
 
     def _factor(self) -> None:
         self._pivoted: Callable[[Vector], Vector] | None = None
-        nodes, values = (
-            self.analysis.supernodes,
-            (self.K.data, self.diagonal, self.free, self._signs is not None),
-        )
+        nodes = self.analysis.supernodes
+        values = (self.K.data, self.diagonal, self.free, self._signs is not None)
         arguments = *self._structure, *values, blas.address("dgemm"), blas.address("dtrsm")
         subtrees, top = nodes.subtrees, nodes.top
         if self._changed is not None:

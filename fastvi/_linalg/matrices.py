@@ -17,7 +17,7 @@ from fastvi_kernels.scalars import Entries, Flags, Indices, Vector, at
 from scipy.linalg.blas import dgemv
 
 from .._inputs.caching import cached_property
-from .entries import compact, spread
+from .entries import compact, offsets, spread
 
 Product = Callable[[Vector], Any]
 
@@ -68,10 +68,8 @@ class Matrix(ABC):
 
     def compressed(self) -> Sparse:
         array = np.ascontiguousarray(self.to_dense())
-        indptr, indices = (
-            np.empty(len(array) + 1, np.int32),
-            np.empty(np.count_nonzero(array), np.int32),
-        )
+        indptr = np.empty(len(array) + 1, np.int32)
+        indices = np.empty(np.count_nonzero(array), np.int32)
         sparse.compress(indptr, indices, data := np.empty(len(indices)), array)
         return Sparse(indptr, indices, data, self.shape[1])
 
@@ -125,8 +123,8 @@ class Diagonal(Matrix):
         return np.abs(spread(self.entries, self.work))
 
     def compressed(self) -> Sparse:
-        entries, indptr = spread(self.entries, self.work), np.zeros(self.work + 1, np.int32)
-        np.cumsum(kept := entries != 0.0, out=indptr[1:])
+        entries = spread(self.entries, self.work)
+        indptr = offsets(kept := entries != 0.0, np.int32)
         return Sparse(indptr, np.flatnonzero(kept).astype(np.int32), entries[kept], self.work)
 
     def to_dense(self) -> Vector:
@@ -187,16 +185,13 @@ class Sparse(Matrix):
         return self
 
     def rows(self, chosen: Flags) -> Sparse:
-        lengths, indptr = np.diff(self.indptr), np.zeros(np.count_nonzero(chosen) + 1, np.int32)
-        np.cumsum(lengths[chosen], out=indptr[1:])
-        kept = np.repeat(chosen, lengths)
+        lengths = np.diff(self.indptr)
+        indptr, kept = offsets(lengths[chosen], np.int32), np.repeat(chosen, lengths)
         return Sparse(indptr, self.indices[kept], self.data[kept], self.shape[1])
 
     def diagonal(self) -> Vector:
-        out, rows = (
-            np.zeros(self.shape[0]),
-            np.repeat(np.arange(self.shape[0]), np.diff(self.indptr)),
-        )
+        out = np.zeros(self.shape[0])
+        rows = np.repeat(np.arange(self.shape[0]), np.diff(self.indptr))
         on_it = np.flatnonzero(rows == self.indices)
         out[rows[on_it]] = self.data[on_it]
         return out

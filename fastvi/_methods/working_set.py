@@ -7,11 +7,9 @@ The loop still measures the whole problem.
 import numpy as np
 from fastvi_kernels import vectors
 from fastvi_kernels.lqp import FLOOR
-from fastvi_kernels.scalars import Flags, Vector, at
+from fastvi_kernels.scalars import Flags, Vector
 
-from .._linalg.assembly import submatrix
 from .._problem.evaluators import AffineEvaluator
-from .._problem.layout import Layout
 from .._problem.model import Model, Point
 from .._problem.residual import Residual
 
@@ -57,9 +55,8 @@ class WorkingSet:
         worst, is_wrong = residual(*point), False
         if self._working is not None:
             is_wrong = vectors.largest(residual.entries[: len(x)] * ~self._working) >= worst
-            self._firm *= (
-                _CAUTION if is_wrong else 1.0
-            )  # so that in the end none is out, if need be
+        if is_wrong:
+            self._firm *= _CAUTION  # so that in the end none is out, if need be
         force = residual.force
         distance = np.where(force > 0.0, x - domain.lower, domain.upper - x)
         pressure = np.maximum(np.abs(force) - _NEAR * slope * distance, 0.0)
@@ -74,14 +71,10 @@ class WorkingSet:
         return working if left < _SETTLED * np.count_nonzero(were_firm) else None
 
     def choose(self, working: Flags, x: Vector) -> None:
-        whole, F, domain = self.whole, self.whole.F, self.whole.domain
-        assert isinstance(F, AffineEvaluator)
+        whole, domain = self.whole, self.whole.domain
         self.model, self._working = whole, None
         if working.all():
             return
         nearer = np.where(x - domain.lower <= domain.upper - x, domain.lower, domain.upper)
         self._working, self._held = working, np.where(working, 0.0, nearer)
-        part = AffineEvaluator(submatrix(F.M, working, working), F(self._held)[working], F.tally)
-        box = Layout(part.size, at(domain.lower, working), at(domain.upper, working))
-        A, shift = submatrix(whole.A, np.ones(whole.m, bool), working), whole.A @ self._held
-        self.model = Model(part, box, A, whole.lb - shift, whole.ub - shift, (part.size,))
+        self.model = whole.restricted(working, self._held)

@@ -29,10 +29,8 @@ class Probe:
     def __init__(self, model: Model, x: Vector, reach: Vector, *, both_ways: bool = False) -> None:
         self._model, domain = model, model.domain
         self.x = domain.inside(x, reach, boxes=both_ways)
-        ahead, behind = (
-            np.minimum(reach, domain.upper - self.x),
-            np.minimum(reach, self.x - domain.lower),
-        )
+        ahead = np.minimum(reach, domain.upper - self.x)
+        behind = np.minimum(reach, self.x - domain.lower)
         steps = np.where(ahead >= behind, ahead, -behind)
         self._simplices = family = domain.families.get("simplex")
         if family is not None:

@@ -61,10 +61,8 @@ class Josephy:
         not_monotone: bool,
     ) -> None:
         self._model, self._differences, self._weigh = model, differences, weigh
-        self._solver, self._evaluations = (
-            LinearisedSolver(model, budget, not_monotone=not_monotone),
-            evaluations,
-        )
+        self._solver = LinearisedSolver(model, budget, not_monotone=not_monotone)
+        self._evaluations = evaluations
         self._products = int(min(products, _MOST_PRODUCTS))
         self._stage = _Step()
         self._weights: Weights | None = None

@@ -85,10 +85,8 @@ class KKT:
         implied = np.sort([lb / rows.data, ub / rows.data], axis=0)
         for bound, new, merge in zip(self.bounds, implied, (np.maximum, np.minimum), strict=True):
             merge.at(bound, columns, new)
-            holder, ties = (
-                np.full(self.n, -1),
-                np.flatnonzero((new == bound[columns]) & np.isfinite(new)),
-            )
+            holder = np.full(self.n, -1)
+            ties = np.flatnonzero((new == bound[columns]) & np.isfinite(new))
             holder[columns[ties]] = ties
             self._holds.append(holder[columns] == np.arange(len(columns)))
 

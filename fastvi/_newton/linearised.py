@@ -9,7 +9,6 @@ import numpy as np
 from fastvi_kernels.scalars import Vector, at
 
 from .._driver.stage import Stage
-from .._linalg.assembly import as_matrix
 from .._linalg.krylov import KrylovSystem
 from .._linalg.matrices import Dense, Matrix
 from .._methods import ADM
@@ -82,13 +81,9 @@ def _on_working_sets(
     linear: Model, whole: _Linearisation, units: Units
 ) -> Generator[None, None, None]:
     """Dense factorisations are far cheaper without the variables that are firmly at a bound."""
-    assert isinstance(linear.F, AffineEvaluator)
-    M, (x, multipliers), (lower, upper) = (
-        linear.F.M.to_dense(),
-        whole.best,
-        linear.domain.bounding_box(),
-    )
-    working, rows = np.zeros(linear.n, bool), linear.A.to_sparse()
+    x, multipliers = whole.best
+    lower, upper = linear.domain.bounding_box()
+    working = np.zeros(linear.n, bool)
     for _ in range(_MOST_WORKING_SETS):
         force = (linear.F(x) - linear.A.T @ multipliers) / units.force
         firmness = np.where(x <= lower, force, np.where(x >= upper, -force, -np.inf))
@@ -96,11 +91,7 @@ def _on_working_sets(
         working[np.argsort(firmness)[:count]] = True
         if whole.success or working.mean() > 0.6:
             return
-        held, A = x * ~working, as_matrix(rows[:, working], "A")
-        F = AffineEvaluator(Dense(M[np.ix_(working, working)]), linear.F(held)[working], Tally())
-        assert isinstance(A, Matrix)
-        box, shift = Layout(F.size, lower[working], upper[working]), linear.A @ held
-        part = Model(F, box, A, linear.lb - shift, linear.ub - shift, (F.size,))
+        part = linear.restricted(working, held := x * ~working)
         own = units._replace(x=at(units.x, working), force=at(units.force, working))
         inner = _Linearisation(part, (x[working], multipliers), own, 0.0, whole.tol)
         newton = AffineNewton(Equilibration(part, equilibrate(part, x[working])))
@@ -138,11 +129,8 @@ class LinearisedSolver:
             if inner.success:
                 break
             self._pivots_first = pivots
-            if (
-                yield from inner.follow(
-                    newton.pivot(inner, point) if pivots else newton.cold_start(inner)
-                )
-            ):
+            steps = newton.pivot(inner, point) if pivots else newton.cold_start(inner)
+            if (yield from inner.follow(steps)):
                 break
         return inner.answer
 
@@ -161,14 +149,10 @@ class LinearisedSolver:
         if domain.is_box and not model.m:
             # Stated in the step, so that the error of a product shrinks with it.
             room = Layout(model.n, domain.lower - x, domain.upper - x)
-            linear, start = (
-                replace(model, F=AffineEvaluator(J, Fx, Tally()), domain=room),
-                (0 * x, multipliers),
-            )
-            inner, kkt = (
-                _Linearisation(linear, start, units, accuracy),
-                KKT(Equilibration(linear, weights)),
-            )
+            linear = replace(model, F=AffineEvaluator(J, Fx, Tally()), domain=room)
+            start = (0 * x, multipliers)
+            inner = _Linearisation(linear, start, units, accuracy)
+            kkt = KKT(Equilibration(linear, weights))
             system = KrylovSystem(kkt.K, 0.5 * accuracy, most)
             yield from inner.follow(active_set(kkt, system, kkt.inward(start), math.inf))
             if inner.answer:

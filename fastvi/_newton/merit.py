@@ -35,24 +35,20 @@ class Merit:
 
     def rescale(self, J: Matrix, trial: Trial) -> None:
         """A force's unit is its largest term, and a variable's the move that shifts one by that."""
-        A, domain, x = self._model.A, self._model.domain, np.abs(trial.point[0])
+        A, level, x = self._model.A, self._model.domain.leveller(), np.abs(trial.point[0])
         self.sizes = sizes = np.where(
             x > 1e-6 * self.sizes, np.maximum(x, 0.3 * self.sizes), self.sizes
         )
         ones = np.ones(len(x))
         force = np.maximum(J.scaled(ones, sizes).row_sizes(), np.abs(trial.Fx))
-        force = domain.largest_by_set(np.where(force, force, force.max() or 1.0))
+        force = level(np.where(force, force, force.max() or 1.0))
         steepest = J.scaled(1.0 / force, ones).T.row_sizes()
-        moves = domain.largest_by_set(
-            np.where(steepest, np.minimum(1.0 / steepest, 1e8 * sizes), sizes)
-        )
+        moves = level(np.where(steepest, np.minimum(1.0 / steepest, 1e8 * sizes), sizes))
         self.units = Units(moves, force)
         if self._model.m:
             rows = np.ones(self._model.m)
-            values, pulls = (
-                A.scaled(rows, moves).row_sizes(),
-                A.scaled(rows, 1.0 / force).row_sizes(),
-            )
+            values = A.scaled(rows, moves).row_sizes()
+            pulls = A.scaled(rows, 1.0 / force).row_sizes()
             self.units = Units(
                 moves, force, np.where(values, values, 1.0), 1.0 / np.where(pulls, pulls, 1.0)
             )

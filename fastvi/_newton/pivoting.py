@@ -61,17 +61,14 @@ class _Path:
         values = np.where(sides, np.where(at_lower, lower, upper), values)
         # Forces begin clear of zero, by random amounts, so that no two limits are met at once.
         noise = np.random.default_rng(0).uniform(0.5, 1.5, size)
-        least = (1e4 if from_ray else 1e-8) * (
-            largest(forces) or 1.0
-        ) * is_variable + 1e-8 * largest(w)
+        margin = (1e4 if from_ray else 1e-8) * (largest(forces) or 1.0)
+        least = margin * is_variable + 1e-8 * largest(w)
         pushed = np.where(sides * forces < 0, np.abs(forces), noise * np.abs(forces))
         forces = np.where(lower == upper, forces, -sides * np.maximum(pushed, noise * least))
         self.y = np.append(np.where(sides, forces, values), 0.0)
         w, Q = np.where(is_variable, values, forces), np.where(is_variable, forces, values)
-        identity, r = (
-            sp.eye_array(size, format="csc"),
-            sp.csc_array((kkt.K @ w + kkt.p - Q)[:, None]),
-        )
+        identity = sp.eye_array(size, format="csc")
+        r = sp.csc_array((kkt.K @ w + kkt.p - Q)[:, None])
         shifted = sp.csc_array(kkt.K.to_sparse()) + _SHIFT * identity
         self._columns = sp.hstack([shifted, r, -identity], format="csc")  # of w, t and Q
         self._chosen = np.arange(size + 1)

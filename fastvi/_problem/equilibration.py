@@ -9,7 +9,7 @@ from fastvi_kernels.scaling import dense_sizes, sparse_sizes
 
 from .._linalg.matrices import Dense, Diagonal, Implicit, Matrix, Sparse
 from .evaluators import AffineEvaluator
-from .layout import Family, Layout, membership
+from .layout import Layout
 from .model import Model
 
 _MOST_PASSES, _GEOMETRIC_PASSES = 10, 20
@@ -109,15 +109,6 @@ def _merge_sizes(
     merge(columns, by_column, out=columns)
 
 
-def _set_members(domain: Layout) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """For each group of sets: their members, each member's set, and where each set begins."""
-    groups = []
-    for firsts, ends in domain.segments():
-        owners, members = membership(Family(firsts, ends, np.empty(0)))
-        groups.append((members, owners, np.cumsum(ends - firsts) - (ends - firsts)))
-    return groups
-
-
 def _geometric_units(A: Sparse, domain: Layout) -> Vector:
     """Curtis and Reid's: units that bring the logarithms of the entries closest to zero."""
     (m, n), lengths, units = A.shape, np.diff(A.indptr), np.zeros(A.shape[1])
@@ -126,7 +117,7 @@ def _geometric_units(A: Sparse, domain: Layout) -> Vector:
     for _ in range(_GEOMETRIC_PASSES):
         means = np.bincount(rows, logs + units[A.indices], m) / np.maximum(lengths, 1)
         units = np.bincount(A.indices, means[rows] - logs, n) / np.maximum(heights, 1)
-    return domain.largest_by_set(np.exp(units))
+    return domain.leveller()(np.exp(units))
 
 
 def equilibrate(model: Model, x: Vector, *, geometric: bool = False) -> Weights:
@@ -144,15 +135,14 @@ def equilibrate(model: Model, x: Vector, *, geometric: bool = False) -> Weights:
     c = 1.0 / (even_M.largest() or vectors.largest(units * model.F(x)) or 1.0)
     row_sizes = even_A.row_sizes()
     scales = np.concatenate([units, 1.0 / np.where(row_sizes > 0.0, row_sizes, 1.0)])
-    d, e, groups = scales[:n], scales[n:], _set_members(model.domain)
+    d, e, level = scales[:n], scales[n:], model.domain.leveller()
 
     def rebalance(sums: bool) -> bool:
         sizes = np.zeros(n + m)
         _merge_sizes(M, sizes[:n], sizes[:n], (c / 2 if sums else c) * d, d, sums)
         if m:
             _merge_sizes(A, sizes[n:], sizes[:n], e, d, sums)
-        for members, owners, starts in groups:  # one factor a set keeps its shape
-            sizes[members] = np.maximum.reduceat(sizes[members], starts)[owners]
+        level(sizes)  # one factor a set keeps its shape
         sizes[sizes == 0.0] = 1.0
         np.divide(scales, np.sqrt(sizes), out=scales)
         return bool(sizes.max() <= _EVEN_ENOUGH * sizes.min())

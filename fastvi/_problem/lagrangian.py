@@ -24,21 +24,17 @@ class Lagrangian(Evaluator, Restatement):
     """``linear`` has the other rows. ``is_linear`` says which of the caller's rows those are."""
 
     def __init__(self, linear: Model, groups: list[NonlinearRows], is_linear: Flags) -> None:
-        self._linear, self._groups, self._is_linear, self.blocks = (
-            linear,
-            groups,
-            is_linear,
-            linear.blocks,
-        )
+        self._linear = linear
+        self._groups = groups
+        self._is_linear = is_linear
+        self.blocks = linear.blocks
         self._box, self._parts = linear.domain.bounding_box(), slices([len(g.lb) for g in groups])
         lb, ub = (
             np.concatenate(side) for side in zip(*((g.lb, g.ub) for g in groups), strict=True)
         )
         lows, highs = np.flatnonzero(np.isfinite(lb)), np.flatnonzero(np.isfinite(ub) & (lb < ub))
-        self._rows, self._signs = (
-            np.r_[lows, highs],
-            np.repeat([1.0, -1.0], [len(lows), len(highs)]),
-        )
+        self._rows = np.r_[lows, highs]
+        self._signs = np.repeat([1.0, -1.0], [len(lows), len(highs)])
         self._sides, self._count = np.r_[lb[lows], ub[highs]], len(lb)
         self._floors = np.where((lb == ub)[self._rows], -np.inf, 0.0)
         self.size, self.tally = linear.n + len(self._rows), linear.F.tally

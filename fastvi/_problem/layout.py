@@ -14,7 +14,7 @@ from fastvi_kernels.scalars import Entries, Flags, Indices, Vector, at
 
 from .._inputs.user_code import call_user
 from .._inputs.values import flat
-from .._linalg.entries import compact, spread
+from .._linalg.entries import compact, offsets, spread
 from .._linalg.spectral import spectral
 
 Kind = Literal["ball", "simplex", "cone"]
@@ -53,8 +53,7 @@ class Layout:
 
     @staticmethod
     def of_kind(kind: Kind, sizes: Sequence[int] | np.ndarray, parameters: Vector) -> Layout:
-        edges = np.zeros(len(sizes) + 1, np.int32)
-        np.cumsum(sizes, out=edges[1:])
+        edges = offsets(sizes, np.int32)
         return Layout(int(edges[-1]), families={kind: Family(edges[:-1], edges[1:], parameters)})
 
     @property
@@ -177,13 +176,19 @@ class Layout:
             edges[[first, end]] += np.array([1, -1]) * (project is not None)
         return x * np.cumsum(edges[:-1])
 
-    def largest_by_set(self, values: Vector) -> Vector:
-        """On each set that is no box, every entry becomes the largest one."""
-        for firsts, ends in self.segments():
-            owners, members = membership(Family(firsts, ends, np.empty(0)))
-            starts, values = np.cumsum(ends - firsts) - (ends - firsts), values.copy()
-            values[members] = np.maximum.reduceat(values[members], starts)[owners]
-        return values
+    def leveller(self) -> Callable[[Vector], Vector]:
+        """A function that, in place, makes each entry of a set that is no box the largest one."""
+        groups = [
+            (*membership(Family(firsts, ends, np.empty(0))), offsets(ends - firsts)[:-1])
+            for firsts, ends in self.segments()
+        ]
+
+        def levelled(values: Vector) -> Vector:
+            for owners, members, starts in groups:
+                values[members] = np.maximum.reduceat(values[members], starts)[owners]
+            return values
+
+        return levelled
 
     def inside(self, x: Vector, reach: Vector, *, boxes: bool) -> Vector:
         """A point near ``x`` that can move by ``reach`` in balls and cones, or in boxes too."""
@@ -223,14 +228,14 @@ def membership(family: Family) -> tuple[Indices, Indices]:
     """For every entry in the family, the number of its set and its index in ``x``."""
     sizes = family.ends - family.firsts
     owners = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
-    offsets = family.firsts - (np.cumsum(sizes) - sizes)
-    return owners, (np.arange(len(owners)) + offsets[owners]).astype(np.int32)
+    shifts = family.firsts - offsets(sizes)[:-1]
+    return owners, (np.arange(len(owners)) + shifts[owners]).astype(np.int32)
 
 
 def product(factors: Sequence[Layout]) -> Layout:
     if len(factors) == 1:
         return factors[0]
-    *offsets, size = accumulate((factor.size for factor in factors), initial=0)
+    *begins, size = accumulate((factor.size for factor in factors), initial=0)
 
     def joined(name: str) -> Entries:
         values = [getattr(factor, name) for factor in factors]
@@ -242,7 +247,7 @@ def product(factors: Sequence[Layout]) -> Layout:
     for kind in dict.fromkeys(kind for factor in factors for kind in factor.families):
         placed = [
             (o, f.families[kind])
-            for o, f in zip(offsets, factors, strict=True)
+            for o, f in zip(begins, factors, strict=True)
             if kind in f.families
         ]
         places, parts = zip(*placed, strict=True)
@@ -251,7 +256,7 @@ def product(factors: Sequence[Layout]) -> Layout:
         families[kind] = Family(firsts + shifts, ends + shifts, parameters)
     uncompiled = [
         s._replace(first=s.first + offset, end=s.end + offset)
-        for offset, factor in zip(offsets, factors, strict=True)
+        for offset, factor in zip(begins, factors, strict=True)
         for s in factor.uncompiled
     ]
     return Layout(

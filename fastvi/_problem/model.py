@@ -6,8 +6,9 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-from fastvi_kernels.scalars import Flags, Vector
+from fastvi_kernels.scalars import Flags, Vector, at
 
+from .._linalg.assembly import submatrix
 from .._linalg.matrices import Matrix
 from .evaluators import AffineEvaluator, Evaluator
 from .layout import Layout
@@ -44,6 +45,15 @@ class Model:
         if self.restates:
             return self.restates._place(index)
         return f"variable {index}" if index < self.n else f"row {index - self.n}"
+
+    def restricted(self, working: Flags, held: Vector) -> Model:
+        """An affine problem on a box, in the ``working`` variables. ``held`` is zero on those."""
+        F, domain = self.F, self.domain
+        assert isinstance(F, AffineEvaluator)
+        part = AffineEvaluator(submatrix(F.M, working, working), F(held)[working], F.tally)
+        box = Layout(part.size, at(domain.lower, working), at(domain.upper, working))
+        A, shift = submatrix(self.A, np.ones(self.m, bool), working), self.A @ held
+        return Model(part, box, A, self.lb - shift, self.ub - shift, (part.size,))
 
     def multiplier_bounds(self) -> tuple[Vector, Vector]:
         """A multiplier is positive only at a lower bound, and negative only at an upper one."""

@@ -70,15 +70,9 @@ class NewtonAttempts:
         start = loop.best if trend.trouble else method.point()
         if is_affine:
             # With rows, the method's point tells the active set only once it is fairly close.
-            model = loop.model
-            helps = (
-                model.domain.is_box and not model.m
-            ) or trend.lowest < _CLOSE * self._first_error
-            return (
-                yield from self._affine(
-                    budget, start if helps or self._failed_from else None, trend.lowest
-                )
-            )
+            has_no_rows = loop.model.domain.is_box and not loop.model.m
+            helps = has_no_rows or trend.lowest < _CLOSE * self._first_error or self._failed_from
+            return (yield from self._affine(budget, start if helps else None, trend.lowest))
         # Where the method's point leads nowhere, the caller's start may be the better one.
         persistent = bool(trend.trouble)
         for point in (start, self._start)[: 1 + (persistent or not self._has_tried_start)]:

@@ -143,10 +143,8 @@ def _escape(scaling: Scaling, drift: Point | None, deadline: float) -> Vector | 
     kkt = KKT(scaling)
     signs = np.where(np.isfinite(kkt.bounds[::-1]), [[-np.inf], [np.inf]], 0.0)
     is_variable = np.arange(kkt.size) < kkt.n
-    unknowns, images = (
-        np.where(is_variable, kkt.bounds, signs),
-        np.where(is_variable, signs, kkt.bounds),
-    )
+    unknowns = np.where(is_variable, kkt.bounds, signs)
+    images = np.where(is_variable, signs, kkt.bounds)
     marked = None
     if drift is not None:
         moving = _tidied(drift[0], images[:, : kkt.n], _DRIFTING)

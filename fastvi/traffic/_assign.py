@@ -81,11 +81,9 @@ class _Rounds:
 
     def measure(self, routes: Routes) -> tuple[_State, list[Routes]]:
         """Also returns the routes that are cheaper than any in use."""
-        flows, demand, capacities = (
-            routes.link_flows(len(self._heads)),
-            self._demand,
-            self._capacities,
-        )
+        flows = routes.link_flows(len(self._heads))
+        demand = self._demand
+        capacities = self._capacities
         costs = capacities.add_tolls(self._checked_costs(flows), flows)
         route_costs = routes.sums(costs) + demand.extras(routes)
         cheapest = np.minimum.reduceat(route_costs, routes.firsts[:-1])

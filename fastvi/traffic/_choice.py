@@ -10,6 +10,7 @@ from fastvi_kernels.scalars import Offsets, Vector
 from fastvi_kernels.vectors import inner
 
 from .._inputs.values import MAX_SIZE
+from .._linalg.entries import offsets
 from .._linalg.matrices import Sparse
 from .._problem.layout import Layout
 from .._problem.operators import Affine, Function
@@ -18,7 +19,7 @@ from .._problem.residual import Units
 from .._problem.sets import CompiledSet, Product, Reals
 from .._solver.solver import solve, solve_with_sizes
 from ._forks import Forks
-from ._routes import Routes, offsets
+from ._routes import Routes
 
 
 def _detours(segments: Routes, others: Offsets, link_count: int) -> Sparse:

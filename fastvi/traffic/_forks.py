@@ -5,7 +5,8 @@ from fastvi_kernels import forks as kernels
 from fastvi_kernels.forks import BEGIN, END, ROW, SIZE
 from fastvi_kernels.scalars import Indices, Offsets, Vector
 
-from ._routes import Routes, offsets
+from .._linalg.entries import offsets
+from ._routes import Routes
 
 
 class Forks:

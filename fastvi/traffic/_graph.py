@@ -4,8 +4,9 @@ import numpy as np
 from fastvi_kernels.scalars import Vector
 from fastvi_kernels.shortest_paths import shortest_trees, trace_paths
 
+from .._linalg.entries import offsets
 from ._network import Network, Nodes
-from ._routes import Routes, offsets
+from ._routes import Routes
 
 _TREE_ENTRIES = 2**20  # origins times nodes in memory at once
 _KEPT_ENTRIES = 2**25  # and of the orders that a class keeps from one search to the next
@@ -45,10 +46,8 @@ class Graph:
         entering = np.empty((min(batch, len(self._origins)), self._size), np.int32)
         distances = np.empty(entering.shape)
         for first in range(0, len(self._origins) or 1, batch):  # one batch at least, to merge
-            origins, orders = (
-                self._origins[first : first + batch],
-                self._orders[first : first + batch],
-            )
+            origins = self._origins[first : first + batch]
+            orders = self._orders[first : first + batch]
             shortest_trees(origins, entering, distances, orders, *graph)
             span = slice(*np.searchsorted(self._trees, [first, first + batch]))
             least[span] = distances[self._trees[span] - first, self._destinations[span]]

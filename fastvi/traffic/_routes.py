@@ -11,13 +11,7 @@ from fastvi_kernels.scalars import Links, Offsets, Vector
 
 from .._inputs.caching import cached_property
 from .._linalg.assembly import slices
-
-
-def offsets(counts: np.ndarray) -> Offsets:
-    """Where runs of these lengths begin, and where the last ends."""
-    out = np.zeros(len(counts) + 1, np.int64)
-    np.cumsum(counts, out=out[1:])
-    return out
+from .._linalg.entries import offsets
 
 
 @dataclass

@@ -37,10 +37,8 @@ def _load(
 ) -> None:
     """The matrix's own entries."""
     (base, width, local), (L, U, _, _, signs) = panel, factors
-    (starts, neighbours, across, down, on_diagonal, place), (data, diagonal, free, is_symmetric) = (
-        graph,
-        values,
-    )
+    starts, neighbours, across, down, on_diagonal, place = graph
+    data, diagonal, free, is_symmetric = values
     for k in range(width):
         j = _u(order[_u(first + k)])
         if not free[j]:
@@ -166,11 +164,9 @@ def _divide(
     dtrsm: int,
 ) -> None:
     """Row by row, by the triangle above it and then by the pivots, which this finds."""
-    (base, width, _), (L, U, pivots, inverses, signs), (_, _, free, is_symmetric) = (
-        panel,
-        factors,
-        values,
-    )
+    base, width, _ = panel
+    L, U, pivots, inverses, signs = factors
+    _, _, free, is_symmetric = values
     by_blas = below * width * width >= 4 * _WORTH_BLAS and width > 4
     for a in range(width + below * (width > 1)):
         row, reach = base + a * width, min(a, width)

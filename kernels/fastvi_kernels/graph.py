@@ -35,10 +35,8 @@ def symmetrise(
     for i in range(n):
         starts[i], diagonal[i], a, b = count, -1, indptr[i], ends[i]
         while a < indptr[i + 1] or b < ends[i + 1]:
-            in_row, in_column = (
-                indices[a] if a < indptr[i + 1] else n,
-                rows[b] if b < ends[i + 1] else n,
-            )
+            in_row = indices[a] if a < indptr[i + 1] else n
+            in_column = rows[b] if b < ends[i + 1] else n
             j = min(in_row, in_column)
             if j == i:
                 diagonal[i] = a

@@ -19,21 +19,17 @@ def minimum_degree(
     """Order the nodes that are not ``aside``. False once squared column counts pass ``budget``."""
     n, last, edges = len(aside), len(order), starts[len(aside)]
     pool, scratch = np.empty(3 * (np.int64(edges) + n), np.int32), np.zeros((15, n + 1), np.int32)
-    first, length, degree, state, weight = (
-        scratch[0],
-        scratch[1],
-        scratch[2],
-        scratch[3],
-        scratch[4],
-    )
+    first = scratch[0]
+    length = scratch[1]
+    degree = scratch[2]
+    state = scratch[3]
+    weight = scratch[4]
     head, after, before, member, seen = scratch[5], scratch[6], scratch[7], scratch[8], scratch[9]
-    outside, merged, tail, bucket, pivots = (
-        scratch[10],
-        scratch[11],
-        scratch[12],
-        scratch[13],
-        scratch[14],
-    )
+    outside = scratch[10]
+    merged = scratch[11]
+    tail = scratch[12]
+    bucket = scratch[13]
+    pivots = scratch[14]
     # Neighbours that were set aside still count, or their fill would spread unseen.
     hidden = np.zeros(n, np.int32)
     for i in range(n):

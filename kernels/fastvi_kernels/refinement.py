@@ -30,11 +30,9 @@ def conjugate_residuals(
     weights, remainder, scratch, squares = np.empty(n), np.empty(n), np.empty(n), np.empty(most)
     error = 0.0
     for i in span(0, n):
-        weights[i], remainder[i], out[i] = (
-            free[i] / (1.0 + diagonal[i]),
-            rhs[i] * free[i],
-            0.0,
-        )
+        weights[i] = free[i] / (1.0 + diagonal[i])
+        remainder[i] = rhs[i] * free[i]
+        out[i] = 0.0
         error += weights[i] * remainder[i] ** 2
     enough = accuracy**2 * error
     for k in range(most):

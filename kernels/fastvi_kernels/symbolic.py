@@ -119,11 +119,9 @@ def list_updates(
             while q < last and owner[rows[q]] == target:
                 q += 1
             if len(updates):
-                updates[ends[target], 0], updates[ends[target], 1], updates[ends[target], 2] = (
-                    s,
-                    p,
-                    q,
-                )
+                updates[ends[target], 0] = s
+                updates[ends[target], 1] = p
+                updates[ends[target], 2] = q
             else:
                 work[target] += (last - p) * float(q - p) * (firsts[s + 1] - firsts[s] + 8) + 300.0
             ends[target] += 1

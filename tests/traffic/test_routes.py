@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
+from fastvi._linalg.entries import offsets
 from fastvi.traffic import Network, VehicleClass, _graph, assign
 from fastvi.traffic._forks import Forks
-from fastvi.traffic._routes import Routes, offsets
+from fastvi.traffic._routes import Routes
 
 from .test_traffic import assert_equilibrium, changed, least_costs, public
 

@@ -63,10 +63,8 @@ class NlProblem(Problem, Restatement):
 
     def __init__(self, file: NlFile) -> None:
         n, m = len(file.lower), len(file.kinds)
-        self.names, row_names = (
-            _names(file.path, ".col", n, "variable"),
-            _names(file.path, ".row", m, "row"),
-        )
+        self.names = _names(file.path, ".col", n, "variable")
+        row_names = _names(file.path, ".row", m, "row")
         if (file.lower > INFINITE).any() or (file.upper < -INFINITE).any():
             raise ValueError(f"{file.path}: a variable's bounds leave it no value")
         box = Box(file.lower, file.upper)
@@ -82,10 +80,8 @@ class NlProblem(Problem, Restatement):
         super().__init__(Function(self._all, self._all.jacobian), box)
         self._guards = pairing.guards if pairing.guards.any() else None
         self._core._guards = None if self._guards is None else pairing.guards[self._kept]
-        self._given, self._row_names = (
-            completed_start(file, start),
-            [row_names[i] if i >= 0 else "" for i in pairing.rows],
-        )
+        self._given = completed_start(file, start)
+        self._row_names = [row_names[i] if i >= 0 else "" for i in pairing.rows]
 
     def _solved_as(self) -> Model:
         return replace(self._core._model(), restates=self)

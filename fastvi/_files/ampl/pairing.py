@@ -105,10 +105,8 @@ def pair(file: NlFile, names: tuple[list[str], list[str]], start: Vector) -> Pai
 
     helpers, bare, defining = _helpers(file, unpaired)
     own = _entries(file.linear, defining, helpers)
-    rows[file.partners[bare]], factors[file.partners[bare]] = (
-        defining,
-        -_entries(file.linear, bare, helpers) / own,
-    )
+    rows[file.partners[bare]] = defining
+    factors[file.partners[bare]] = -_entries(file.linear, bare, helpers) / own
     rows[helpers], factors[helpers], unpaired[helpers] = defining, 1.0 / own, False
 
     # Any order of the equations has the same solutions. This one gives F a positive diagonal.

@@ -15,7 +15,7 @@ from ..text import read_lines
 from .trees import TreeBuilder, Trees
 
 MAX_DEPTH = 10_000  # of operators within operators
-EQUATION, UNBOUNDED, COMPLEMENTARITY = 4, 3, 5
+EQUATION, COMPLEMENTARITY = 4, 5
 _BOUND_NUMBERS = {0: 2, 1: 1, 2: 1, 3: 0, 4: 1, 5: 2}  # on a line of each kind
 _UNSUPPORTED = {"F": "an imported function", "L": "a logical constraint"}
 
@@ -85,13 +85,13 @@ class _Reader:
             raise self.error(
                 binary if first[0] in "bBhHzZ" else "not an .nl file, which begins with g"
             )
-        self._n, self._m, self._objectives, *_ = self._counts(5)
+        self._n, self._m, *_ = self._counts(5)
         if not 0 < self._n <= len(self._lines) >= self._m:
             raise self.error(
                 f"it declares {self._n} variables and {self._m} rows, which it does not hold"
             )
-        for least in (2, 2, 2, 2):
-            self._counts(least)
+        for _ in range(4):
+            self._counts(2)
         if integers := sum(self._counts(2)):
             raise self.error(
                 f"the model has {integers} integer variables; fastvi solves continuous models"
@@ -114,7 +114,7 @@ class _Reader:
             "x": self._starts,
             "r": lambda _: self._read_bounds("r", self._m),
             "b": lambda _: self._read_bounds("b", self._n),
-            **dict.fromkeys("kd", lambda text: self._skip(text)),
+            **dict.fromkeys("kd", self._skip),
             "S": lambda text: self._skip("".join(text.split()[1:2])),
         }
         while self._lines and not self._lines[-1]:

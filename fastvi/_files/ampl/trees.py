@@ -72,11 +72,9 @@ class Trees:
     def jacobian(self, x: Vector) -> Any:
         while True:
             room, indptr = self._room, np.zeros(len(self._outputs) + 1, np.int32)
-            indices, data, partials = (
-                np.empty(room, np.int32),
-                np.empty(room),
-                self._evaluated(x)[1],
-            )
+            indices = np.empty(room, np.int32)
+            data = np.empty(room)
+            partials = self._evaluated(x)[1]
             if expressions.differentiate(
                 indptr, indices, data, partials, *self._nodes, self._tree_of
             ):
