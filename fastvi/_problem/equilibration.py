@@ -16,6 +16,7 @@ _MOST_PASSES, _GEOMETRIC_PASSES = 10, 20
 _EVEN_ENOUGH = 3.0  # the ratio of the largest row to the smallest at which passes stop
 _PROBING_ERROR = 10.0  # the ratio that chance alone gives to rows that are estimated from products
 _MOST_STRETCH = 1e8  # of one variable's unit against the typical one
+_MOST_FORCE = 300.0  # times the size of x, both equilibrated
 
 
 class Weights(NamedTuple):
@@ -155,3 +156,21 @@ def equilibrate(model: Model, x: Vector, *, geometric: bool = False) -> Weights:
     rows = np.zeros(n)
     _merge_sizes(M, rows, np.zeros(n), d, d, sums=True)
     return Weights(d, e, c, vectors.largest(rows))
+
+
+def with_moderate_forces(model: Model, weights: Weights) -> Weights:
+    """For an affine problem with rows, in which bounds may stop ``x`` long before curvature would.
+
+    Slight curvature then makes the multipliers huge beside ``x``, and the interior method's
+    regularisation, which treats both alike, swamps the rows near the end.
+    """
+    assert isinstance(model.F, AffineEvaluator)
+    d, e, forces = weights.d, weights.e, weights.c * weights.d * model.F.q
+    lower, upper = (side / d for side in model.domain.bounding_box())
+    bounds = np.abs(np.concatenate([lower, upper, e * model.lb, e * model.ub]))
+    bounds = bounds[(bounds > 0.0) & (bounds < np.inf)]
+    if not len(bounds):
+        return weights
+    size = max(bounds.mean(), np.abs(np.clip(-forces, lower, upper)).mean())
+    excess = float(np.abs(forces).mean() / (_MOST_FORCE * size))
+    return weights._replace(c=weights.c / excess) if 1.0 < excess < np.inf else weights

@@ -10,7 +10,7 @@ from .._methods.first_order import FirstOrder, switch
 from .._methods.scaling import Equilibration, Scaling
 from .._newton.affine import AffineNewton
 from .._newton.differences import Differences
-from .._problem.equilibration import Weights, equilibrate
+from .._problem.equilibration import Weights, equilibrate, with_moderate_forces
 from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Model, Point
 
@@ -67,9 +67,11 @@ class Workspace:
     @cached_property
     def newton(self) -> AffineNewton:
         """The geometric units of an averaged method do not suit its regularisation."""
-        if self._is_averaged:
-            return AffineNewton(Equilibration(self._model, self.weigh(self._x)), self._analysis)
-        return AffineNewton(self.scaling, self._analysis)
+        model, plain = self._model, self.weigh(self._x)
+        weights = with_moderate_forces(model, plain) if model.m else plain
+        is_shared = weights is plain and not self._is_averaged
+        scaling = self.scaling if is_shared else Equilibration(model, weights)
+        return AffineNewton(scaling, self._analysis)
 
     @cached_property
     def unscaled_newton(self) -> AffineNewton:

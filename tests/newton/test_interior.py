@@ -11,15 +11,12 @@ from ..support import assert_solved, monotone
 
 
 @pytest.mark.parametrize("quadratic", [False, True])
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [*range(8), 10, 17, 24, 25, 26, 36])
 def test_dispatch(seed, quadratic):
     qp = electricity(quadratic=quadratic, seed=seed)
     result = qp.solve(maxiter=60)
-    assert (
-        result.success
-        and result.method == "interior"
-        and qp.is_solved_by(result.x, result.multipliers)
-    )
+    assert result.success and result.method == "interior"
+    assert qp.is_solved_by(result.x, result.multipliers)
 
 
 def test_control_loop_game_and_image():
