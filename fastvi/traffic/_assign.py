@@ -24,6 +24,7 @@ from ._routes import Routes
 
 _FIRST_ITERATIONS, _MOST_ITERATIONS = 15, 200
 _PATIENCE = 40  # rounds without progress
+_FORGETFUL = 3  # such rounds after which no new route is forgotten
 _SAME_COST = 1e-13  # two sums of one route's costs may differ by this share
 
 _MESSAGES = {
@@ -107,9 +108,9 @@ class _Rounds:
             return state.routes
         choice = RouteChoice(forks, state.flows, self._tolled, demand.extras(forks.segments))
         # The residual mixes costs and flows, so it takes the smaller of their sizes.
-        unit = min(self._mean_cost or 1.0, float(demand.trips.mean()))
+        unit = min(self._mean_cost or 1.0, demand.typical_trips)
         tol = max(1e-2 * state.gap, 1e-15) * unit
-        if creeping and not len(self._capacities.links):
+        if creeping:
             flows = choice.newton_step(flows, max(deadline - time.perf_counter(), 0.0))
         seconds = max(deadline - time.perf_counter(), 0.0)
         flows = choice.improve(flows, tol, maxiter, seconds)
@@ -192,6 +193,7 @@ def assign(
     began = time.perf_counter()
     if not isinstance(network, Network):
         raise TypeError(f"network must be a Network, not {type(network).__name__}")
+    network = network._checked()
     target, maxiter = number(gap, "gap"), count(maxiter, "maxiter", 0)
     deadline = began + seconds(time_limit)
     if start is not None:
@@ -202,6 +204,7 @@ def assign(
     routes, records = rounds.first_routes(start, links), list[tuple[int, float, float]]()
     progress = Progress("gap", "round") if verbose else None
     status, best, certificate, improved = None, None, None, 0
+    recalled: list[Routes] = []  # asymmetric costs can drop a route and want it back, for ever
     try:
         for nit in range(maxiter + 1):
             state, cheaper = rounds.measure(routes)
@@ -223,6 +226,9 @@ def assign(
             # Early rounds lack routes, so solving them closely would be wasted.
             iterations = min(_FIRST_ITERATIONS * (best.gap + 1e-16) ** -0.2, _MOST_ITERATIONS)
             iterations *= min(1 + nit - improved, 5)
+            if cost is not None and (recalled or nit > improved + _FORGETFUL):
+                recalled += cheaper
+                cheaper = recalled.copy()
             routes = rounds.equilibrate(
                 state, cheaper, int(iterations), deadline, creeping=nit > improved + 1
             )

@@ -86,8 +86,7 @@ class Assignment:
     def select_link(self, link: int) -> Pairs:
         """The pairs that use the link at this position, with the vehicles that do as ``trips``.
 
-        An equilibrium fixes the links' flows, but seldom whose they are. This is one valid split,
-        in which pairs that choose between the same stretches of road divide alike.
+        Pairs can often swap routes without changing any link's flow, so this is one valid split.
         """
         chosen, routes = np.zeros(len(self.flows)), self._routes
         chosen[count(link, "link", 0, len(chosen) - 1)] = 1.0

@@ -69,6 +69,8 @@ class RouteChoice:
         """
         excess, used = self._excess_costs(flows), np.diff(self._detours.T.indptr) > 0
         detours, slopes = self._detours.T.rows(used).to_sparse(), self._link_slopes(flows)[used]
+        if not (np.isfinite(slopes).all() and np.isfinite(excess).all()):
+            return flows
         F = Affine(np.r_[0 * flows, slopes], np.r_[excess, 0 * slopes])
         rows = sp.hstack([detours, -sp.eye_array(len(slopes))]), detours @ flows, detours @ flows
         problem = Problem(
@@ -86,7 +88,10 @@ class RouteChoice:
     def _link_slopes(self, flows: Vector) -> Vector:
         links = self._link_flows(flows)
         step = 1e-3 * (np.abs(links) + self._trips.mean())
-        return np.asarray(np.abs(self._costs(links + step) - self._costs(links)) / step)
+        here, there = self._costs(links), self._costs(links + step)
+        if not (is_finite := np.isfinite(there)).all():  # as a queue's delay is past its capacity
+            there = np.where(is_finite, there, self._costs(links - step))
+        return np.asarray(np.abs(there - here) / step)
 
     def _link_flows(self, flows: Vector) -> Vector:
         out = np.empty(len(self._base))

@@ -53,6 +53,8 @@ class VehicleClass:
             if given.shape != (links,):
                 raise ValueError(f"{label}: banned has {given.size} flags for {links} links")
             return given
+        if given.shape == (links,) and np.isin(given, (0, 1)).all():  # flags, as a table has them
+            return given.astype(bool)
         if len(bad := np.flatnonzero(~np.isin(given.ravel(), np.arange(links)))):
             cause = f"{given.flat[bad[0]]} is not the position of a link, from 0 to {links - 1}"
             raise ValueError(f"{label}: in banned, {cause}")
@@ -79,7 +81,10 @@ class _Member(NamedTuple):
 
 
 class Demand:
-    """``trips`` are in car equivalents, in which the classes' costs are one monotone operator."""
+    """``trips`` are in car equivalents, in which the classes' costs are one monotone operator.
+
+    ``typical_trips`` are the mean for a pair, in the class where that is least.
+    """
 
     def __init__(self, network: Network, classes: Sequence[VehicleClass] | None) -> None:
         links, own = len(network.tails), (network.origins, network.destinations)
@@ -99,6 +104,9 @@ class Demand:
         self._spans, owners = slices(counts), np.repeat(np.arange(len(counts)), counts)
         self.pairs = Pairs(owners, *map(np.concatenate, zip(*columns, strict=True)))
         self.trips = self.pairs.trips * self.pce[owners]
+        self.typical_trips = min(
+            (self.trips[s].mean() for s in self._spans if s.stop > s.start), default=1.0
+        )
 
     def search(
         self, costs: Vector, to_beat: Vector | None = None, *, with_extras: bool = True

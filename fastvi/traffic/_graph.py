@@ -13,16 +13,19 @@ _KEPT_ENTRIES = 2**25  # and of the orders that a class keeps from one search to
 
 
 class NoRouteError(ValueError):
-    """Its arguments are an origin and a destination."""
+    """Its arguments are an origin and a destination, and any of the two that no link touches."""
 
     def __str__(self) -> str:
-        return "there is demand from {} to {}, but no route".format(*self.args)
+        origin, destination, *unknown = self.args
+        cause = f": no link touches node {unknown[0]}" if unknown else ""
+        return f"there is demand from {origin} to {destination}, but no route{cause}"
 
 
 class Graph:
     def __init__(self, network: Network, pairs: tuple[Nodes, Nodes]) -> None:
         """``pairs`` are origins and destinations, sorted by origin."""
         self._pairs, ends = pairs, (network.tails, network.heads, *pairs)
+        self._link_ends = ends[:2]
         numbers = np.unique(np.concatenate(ends))
         self._tails, heads, origins, self._destinations = (
             np.searchsorted(numbers, nodes).astype(np.int32) for nodes in ends
@@ -61,5 +64,6 @@ class Graph:
             )
             trace_paths(starts[1:], found[-1].links, *trees, self._tails)
         if len(cut_off := np.flatnonzero(np.isinf(least))):
-            raise NoRouteError(*(int(nodes[cut_off[0]]) for nodes in self._pairs))
+            pair = [int(nodes[cut_off[0]]) for nodes in self._pairs]
+            raise NoRouteError(*pair, *np.setdiff1d(pair, self._link_ends).tolist())
         return least, found

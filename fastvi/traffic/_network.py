@@ -10,6 +10,9 @@ from numpy.typing import ArrayLike, NDArray
 from .._inputs.values import count, flat, number, real_array, vector
 
 MAX_NODE = 2**53  # node numbers pass through floats
+_KEYWORDS = (
+    "free_flow_time capacity b power length toll toll_weight distance_weight first_thru_node"
+)
 Nodes = NDArray[np.int64]
 
 
@@ -36,19 +39,22 @@ class Network:
 
     A link's cost is ``free_flow_time (1 + b (flow / capacity) ** power)``, plus
     ``toll_weight * toll + distance_weight * length``. Each link argument is an array or a
-    DataFrame column, or one value for all links, and is kept as a read-only attribute.
+    DataFrame column, or one value for all links, and is kept as a read-only array. For another
+    scenario, assign a whole attribute, or ``demand``.
 
     Args:
         tails: The node that each link leaves. Nodes are any integers.
         heads: The node that it enters.
         demand: A mapping ``{(origin, destination): trips}``; a tuple of columns
-            ``(origins, destinations, trips)``; a DataFrame with nodes as its labels; or a square
+            ``(origins, destinations, trips)``; a DataFrame of origins by destinations; or a square
             matrix over the nodes 1, 2, ... Repeated pairs add up.
         first_thru_node: Nodes numbered below it may only start or end a route.
 
     Attributes:
         origins, destinations, trips: The pairs with positive demand, sorted.
     """
+
+    _is_checked = False
 
     def __init__(
         self,
@@ -95,6 +101,23 @@ class Network:
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
+        self._is_checked = True
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        vars(self)["_is_checked"] = False
+        if name == "demand":
+            self.origins, self.destinations, self.trips = demand_pairs(value)
+        else:
+            super().__setattr__(name, value)
+
+    def _checked(self) -> "Network":
+        """Itself; or, if an attribute has been replaced, a copy that has passed the same checks."""
+        if self._is_checked:
+            return self
+        columns = {name: getattr(self, name) for name in _KEYWORDS.split()}
+        return Network(
+            self.tails, self.heads, (self.origins, self.destinations, self.trips), **columns
+        )
 
     def _constant_costs(self) -> Vector:
         return (
@@ -110,6 +133,17 @@ def demand_pairs(demand: Any) -> tuple[Nodes, Nodes, Vector]:
     return _pairs(*_demand_columns(demand))
 
 
+def _labels(axis: Any) -> Nodes:
+    try:
+        numbers = np.asarray(axis, float)  # a CSV file's header is text
+    except (TypeError, ValueError):
+        raise TypeError(
+            "the labels of demand must be node numbers; "
+            "give a table with a row for each pair as a tuple (origins, destinations, trips)"
+        ) from None
+    return _node_numbers(numbers, "the labels of demand")
+
+
 def _demand_columns(demand: Any) -> tuple[Any, Any, Any]:
     if isinstance(demand, Mapping):
         if not all(isinstance(pair, tuple) and len(pair) == 2 for pair in demand):
@@ -119,7 +153,7 @@ def _demand_columns(demand: Any) -> tuple[Any, Any, Any]:
         return demand
     matrix = real_array(demand, "demand")
     if hasattr(demand, "columns"):
-        rows, columns = (_node_numbers(axis, "the labels of demand") for axis in demand.axes)
+        rows, columns = map(_labels, demand.axes)
     elif matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1]:
         rows = columns = np.arange(1, len(matrix) + 1)
     else:

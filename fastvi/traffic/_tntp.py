@@ -158,7 +158,7 @@ def read_tntp(
     except LinkError as error:
         raise links.error(links.lines[error.link][0], error.cause) from None
     except NoRouteError as error:
-        raise demand.error(entries[error.args][1], str(error)) from None
+        raise demand.error(entries[error.args[:2]][1], str(error)) from None
     return network
 
 

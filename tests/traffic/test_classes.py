@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from fastvi._cli import main
-from fastvi.traffic import VehicleClass, assign, read_tntp
+from fastvi.traffic import Network, VehicleClass, assign, read_tntp
 
 from .test_traffic import TOWN, bpr, changed, least_costs, public
 
@@ -150,3 +150,20 @@ def test_the_command_takes_a_file_for_each_class(tmp_path, monkeypatch):
     for wrong in ("--pce 1 2", "--select-link 1 2 a.csv", "-o a.csv --od-costs a.csv"):
         assert main([*files, *wrong.split()]) == 2
     assert not (tmp_path / "a.csv").exists()
+
+
+@pytest.mark.parametrize("kind", [int, float, bool])
+def test_flags_may_be_zeros_and_ones(town, kind):
+    classes = fleet(town, pd.Series(bridge(town), dtype=kind))
+    assert_class_equilibria(assign(town, classes=classes), fleet(town, bridge(town)), 1e-8)
+
+
+@pytest.mark.parametrize("capacities", [None, [1e9, np.inf]])
+@pytest.mark.parametrize(("trips", "weight"), [(2000, 1e-3), (2000, 1e-5), (1e-2, 1), (1e-6, 1)])
+def test_a_slight_preference_or_a_tiny_class_sorts_the_traffic(capacities, trips, weight):
+    """The second class prefers the short road, and so leaves the long one to the first."""
+    net = Network([1, 1], [2, 2], {}, free_flow_time=[10, 12], capacity=1000, length=[2, 1])
+    classes = [VehicleClass({(1, 2): 2000}), VehicleClass({(1, 2): trips}, distance_weight=weight)]
+    result = assign(net, classes=classes, capacities=capacities, gap=1e-10)
+    assert_class_equilibria(result, classes, 1e-10)
+    assert min(result.class_flows[0, 1], result.class_flows[1, 0] / trips) < 1e-3

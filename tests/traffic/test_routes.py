@@ -49,6 +49,19 @@ def test_random_networks(seed):
         assert min(nodes[1:-1], default=np.inf) >= net.first_thru_node
 
 
+def skew_costs(net, seed):
+    rng, links = np.random.default_rng(seed), len(net.tails)
+    B = 0.1 * rng.random((links, links)) * (rng.random((links, links)) < 3 / links)
+    M = B - B.T + np.diag(rng.uniform(0.001, 0.03, links))
+    return lambda flows: net.free_flow_time + B.sum(axis=0).max() * net.trips.sum() + M @ flows
+
+
+@pytest.mark.parametrize("seed", [*range(6), 105])
+def test_skew_costs_do_not_drop_and_find_routes_for_ever(seed):
+    cost = skew_costs(net := tangle(seed), seed)
+    assert_equilibrium(assign(net, cost=cost, gap=1e-10), 1e-10, lambda _, flows: cost(flows))
+
+
 @pytest.mark.parametrize("seed", range(40))
 def test_forks_keep_the_flows_and_make_no_loop(seed):
     """On a complete graph, where link ``12 i + j`` leads from i to j, with routes from 0 to 11."""

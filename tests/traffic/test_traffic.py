@@ -336,3 +336,38 @@ def test_reading_takes_memory_by_the_size_of_the_file(town):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 5 * 2**20
+
+
+def test_a_replaced_attribute_is_honoured_and_checked(town):
+    net = changed(town)
+    net.capacity, net.demand = 900, {(1, 2): 3000}
+    expected = assign(changed(town, capacity=900, demand={(1, 2): 3000}))
+    np.testing.assert_array_equal(assign(net).flows, expected.flows)
+    assert assign(town).network is town
+    for capacity, message in ((-town.capacity, "not negative"), (town.capacity[:-1], "length")):
+        net.capacity = capacity
+        with pytest.raises(ValueError, match=message):
+            assign(net)
+
+
+def test_demand_from_tables(town):
+    matrix = pd.DataFrame([[0, 70], [50, 0]], [1, 2], ["1", "2"])
+    assert changed(town, demand=matrix).trips.tolist() == [70, 50]
+    with pytest.raises(TypeError, match="a row for each pair as a tuple"):
+        changed(town, demand=pd.DataFrame({"origin": [1], "destination": [2], "trips": [5]}))
+    with pytest.raises(ValueError, match="no link touches node 999"):
+        assign(changed(town, demand={(1, 999): 5}))
+
+
+@pytest.mark.parametrize("beyond", [np.inf, np.nan])
+@pytest.mark.parametrize("limits", [(10.001, 0.01), (10.001, 1), (10.01, 0.1), (10.5, 5)])
+def test_a_queue_whose_delay_has_a_pole(limits, beyond):
+    """Both delays are the inverse of the spare capacity, so those are equal."""
+
+    def delay(flows):
+        return np.where(flows < limits, 1 / np.maximum(limits - flows, 1e-300), beyond)
+
+    net = Network([1, 1], [2, 2], {(1, 2): 10}, free_flow_time=1, capacity=1)
+    result = assign(net, cost=delay)
+    assert result.success
+    np.testing.assert_allclose(limits - result.flows, (sum(limits) - 10) / 2, rtol=1e-4)
