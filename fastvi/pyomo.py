@@ -9,6 +9,7 @@ from ._inputs.extras import require
 
 SolverFactory = require("pyomo.environ", "pyomo").SolverFactory
 
+from pyomo.core.expr import InequalityExpression, is_potentially_variable  # noqa: E402
 from pyomo.environ import Constraint, Var, value  # noqa: E402
 from pyomo.mpec import Complementarity  # noqa: E402
 from pyomo.mpec.plugins.mpec4 import MPEC4_Transformation  # noqa: E402
@@ -18,12 +19,20 @@ from pyomo.solvers.plugins.solvers.ASL import ASL  # noqa: E402
 __all__ = ["FastVI"]
 
 
+def _with_constant_bounds(side: Any) -> Any:
+    """Pyomo would take a fixed variable for a bound, and then refuse it as one."""
+    if isinstance(side, InequalityExpression) and all(map(is_potentially_variable, side.args)):
+        return side.arg(1) - side.arg(0) >= 0
+    return side
+
+
 class _ToNl(MPEC4_Transformation):
     """Pyomo's own step. In Pyomo 6.11 it fails on two bounds, and warns on a second solve."""
 
     def to_common_form(self, condition: Any, variables: dict[int, Any]) -> None:
         for name in ("c", "bc", "e", "bv", "v"):
             condition.del_component(name)
+        condition._args = tuple(map(_with_constant_bounds, condition._args))
         first, second = map(condition._canonical_expression, condition._args)
         ranged, free = (first, second) if second[0] is None else (second, first)
         is_ranged = len(ranged) == len(free) == 3 and not (ranged[0] is None or ranged[2] is None)

@@ -9,7 +9,7 @@ from typing import Any
 
 from .._driver.result import Result
 from .._files.ampl.protocol import solve_stub
-from .._files.archives import array_format, write_arrays
+from .._files.archives import write_arrays
 from .._files.plots import plot_history, require_picture, save_picture
 from .._files.problems import load
 from .._files.writing import replacing, require_writable
@@ -40,21 +40,22 @@ def _report(result: Result) -> dict[str, Any]:
     return {name: value for name, value in report.items() if value is not None}
 
 
-def _as_json(result: Result) -> str:
+def _as_json(result: Result, names: list[str] | None) -> str:
     def plain(value: Any) -> Any:
         if hasattr(value, "tolist"):
             return value.tolist()
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    return json.dumps({name: plain(value) for name, value in _report(result).items()})
+    report = {name: plain(value) for name, value in _report(result).items()}
+    return json.dumps(report | ({"names": names} if names else {}))
 
 
 def run_solve(arguments: argparse.Namespace) -> int:
     output, wants_json = arguments.output, str(arguments.output).lower().endswith(".json")
     if output:
         require_writable(output, [arguments.file])
-        if not wants_json:
-            array_format(output)
+        if not output.lower().endswith((".npz", ".mat", ".json")):
+            raise ValueError(f"{output}: the name must end in .npz, .mat or .json")
     if arguments.plot:
         require_picture(arguments.plot, [arguments.file])
     with warnings.catch_warnings(record=True, action="always") as caught:
@@ -69,10 +70,11 @@ def run_solve(arguments: argparse.Namespace) -> int:
         time_limit=arguments.time_limit,
         verbose=sys.stderr.isatty(),
     )
-    print(_as_json(result) if arguments.json else result)
+    names = getattr(problem, "names", None)  # a model has them
+    print(_as_json(result, names) if arguments.json else result)
     if wants_json:
         with replacing(output) as stream:
-            stream.write(_as_json(result).encode() + b"\n")
+            stream.write(_as_json(result, names).encode() + b"\n")
     elif output:
         write_arrays(output, _report(result) | {"status": str(result.status)})
     if arguments.plot:

@@ -146,15 +146,10 @@ def _read_mat(path: Path) -> dict[str, Any]:
     return others | {key: value for key, value in loaded.items() if not key.startswith("__")}
 
 
-def array_format(path: PathLike) -> str:
+def write_arrays(path: PathLike, arrays: dict[str, Any]) -> None:
     suffix = Path(path).suffix.lower()
     if suffix not in (".npz", ".mat"):
         raise ValueError(f"{path}: the name must end in .npz or .mat")
-    return suffix
-
-
-def write_arrays(path: PathLike, arrays: dict[str, Any]) -> None:
-    suffix = array_format(path)
     with replacing(path) as stream:
         if suffix == ".mat":
             from scipy.io import savemat

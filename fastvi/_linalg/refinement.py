@@ -7,7 +7,7 @@ from fastvi_kernels.scalars import Flags, Vector
 from .factorisation import SparseSystem
 
 _FIRST_SHIFTS, _LEAST_SHIFT, _MOST_SHIFT = (1e-12, 1e-11), 0.5e-16, 2e-6
-_CHANGES = (1e-2, 1e-2), (1e-2, 1e2), (1e2, 1e-2)  # to try on the two shifts
+_CHANGES = (1e-2, 1e-2), (1e-2, 1e2), (1e2, 1e-2), (1e2, 1e2)  # to try on the two shifts
 _MOST_ROUNDS, _MANY_ROUNDS = 20, 4
 _REST = 4  # factorisations before changes that did not help are tried again
 

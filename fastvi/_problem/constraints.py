@@ -113,7 +113,8 @@ def _group(item: Any, name: str, prefix: str) -> Rows:
         jac, hess = (getattr(item, key, None) for key in ("jac", "hess"))
         return _nonlinear(prefix, item.fun, jac, hess, np.array(item.lb), np.array(item.ub))
     if not _is_group(item) or not (isinstance(item, tuple) or hasattr(item, "A")):
-        raise TypeError(f"{name} must be {_FORMS}, not {type(item).__name__}")
+        found = f"a tuple of {len(item)}" if isinstance(item, tuple) else type(item).__name__
+        raise TypeError(f"{name} must be {_FORMS}, not {found}")
     A, lb, ub = item if isinstance(item, tuple) else (item.A, item.lb, item.ub)
     return LinearRows(prefix, as_matrix(A, f"{prefix}A", vector_is_row=True), lb, ub)
 

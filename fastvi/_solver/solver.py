@@ -72,16 +72,17 @@ class Solver:
         self._workspace = _workspace(method, problem)
 
     def _start_from(self, x0: ArrayLike | Result | None, multipliers0: ArrayLike | None) -> None:
-        problem = self.problem
+        problem, name = self.problem, "multipliers0"
         if isinstance(x0, Result):
-            multipliers0 = x0.multipliers if multipliers0 is None else multipliers0
+            if multipliers0 is None:
+                multipliers0, name = x0.multipliers, "x0.multipliers"
             x0 = x0.x
         x = None if x0 is None else vector(x0, "x0", problem.size)
         if problem._nonlinear:
             problem._linear_rows(x)
         multipliers = np.zeros(problem.rows)
         if multipliers0 is not None:
-            multipliers = vector(multipliers0, "multipliers0", problem.rows)
+            multipliers = vector(multipliers0, name, problem.rows)
         self._x, self._multipliers, self._paused = x, multipliers, None
 
     def update(

@@ -1,5 +1,6 @@
 """Models in .nl files: from Pyomo by both routes, and written out here as AMPL would."""
 
+import json
 import shutil
 import sys
 from pathlib import Path
@@ -241,3 +242,25 @@ def test_an_objective_is_an_error_that_leaves_the_model_whole():
         solver.solve(m)
     m.goal.set_value(0)
     pyo.assert_optimal_termination(solver.solve(m))
+
+
+def test_a_fixed_numeraire():
+    m = pyo.ConcreteModel()
+    m.output, m.price, m.wage = (pyo.Var(initialize=1) for _ in range(3))
+    m.profit = Complementarity(expr=complements(m.output >= 0, 2 * m.wage >= m.price))
+    m.goods = Complementarity(expr=complements(m.price >= 0, m.output >= 10 - m.price))
+    for wage in (1, 3):
+        m.wage.fix(wage)
+        pyo.assert_optimal_termination(pyo.SolverFactory("fastvi").solve(m))
+        assert [m.price.value, m.output.value] == pytest.approx([2 * wage, 10 - 2 * wage])
+    m.labour = Complementarity(expr=complements(m.wage >= 0, 2 * m.output <= 8))
+    with pytest.raises(ValueError, match="fixed variable's condition should be deactivated"):
+        pyo.SolverFactory("fastvi").solve(m)
+
+
+def test_json_has_the_names(tmp_path, capsys):
+    (tmp_path / "m.nl").write_text(MODEL)
+    (tmp_path / "m.col").write_text("x\ny\nz\n")
+    assert main(["solve", str(tmp_path / "m.nl"), "--json"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert dict(zip(report["names"], report["x"], strict=True))["z"] == 1.5

@@ -42,7 +42,7 @@ def test_a_large_economy_takes_few_jacobians():
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning:benchmarks")
-@pytest.mark.parametrize("market", [spatial_price(20, 0), fisher(40)])
+@pytest.mark.parametrize("market", [spatial_price(20, 0), spatial_price(30, 0), fisher(40)])
 def test_degenerate_markets_without_a_jacobian(market):
     result = vi.solve(market.problem, maxiter=20_000)
     assert result.success and market.error(result.x) < 1e-4

@@ -44,6 +44,8 @@ def _require_square(file: NlFile, names: tuple[list[str], list[str]], unpaired: 
             f"{file.path}, line 2: the model is not square: it has {equations} equations for "
             f"{unpaired.sum()} variables that are neither fixed nor complemented"
             + (f", such as {listed}" if listed else "")
+            + "; a fixed variable's condition should be deactivated"
+            * bool(equations > unpaired.sum())
         )
 
 
