@@ -109,7 +109,7 @@ class _Rounds:
         choice = RouteChoice(forks, state.flows, self._tolled, demand.extras(forks.segments))
         # The residual mixes costs and flows, so it takes the smaller of their sizes.
         unit = min(self._mean_cost or 1.0, demand.typical_trips)
-        tol = max(1e-2 * state.gap, 1e-15) * unit
+        tol = max(1e-3 * state.error, 1e-15) * unit
         if creeping:
             flows = choice.newton_step(flows, max(deadline - time.perf_counter(), 0.0))
         seconds = max(deadline - time.perf_counter(), 0.0)
