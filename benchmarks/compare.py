@@ -87,8 +87,9 @@ def _ratio(times: Times, peers: tuple[str, ...], limit: float) -> str:
 def draw(table: dict[tuple[str, int], Times], limit: float, path: str) -> None:
     figure = Figure((13, 3.8), layout="constrained")
     panels = figure.subplots(1, len(WORKLOADS), sharey=True)
+    ran = {solver for (name, _), times in table.items() if name in WORKLOADS for solver in times}
     for axes, name in zip(panels, WORKLOADS, strict=True):
-        for k, solver in enumerate(c for c in COLUMNS if c != "statsmodels"):
+        for k, solver in enumerate(c for c in COLUMNS if c in ran):
             found = [(n, t.get(solver, FAILED)) for (case, n), t in table.items() if case == name]
             sizes, times = (
                 np.array([point for point in found if point[1] < FAILED]).reshape(-1, 2).T
