@@ -1,7 +1,8 @@
-"""The five methods against each other, on a hard program, and small problems beside their peers."""
+"""The five methods against each other, on a hard program and warm, and small problems beside peers."""
 
 import argparse
 from functools import partial
+from time import perf_counter
 
 import daqp
 import numpy as np
@@ -56,6 +57,22 @@ def dispatch(seconds: float = 30) -> None:
         row(f"`{method}`", f"{cost:.2%}", f"{violation:.2g}")
 
 
+def warm() -> None:
+    work, times = cournot(10_000), []
+    for seed in range(15):
+        moved = work.q * (1 + 1e-3 * np.random.default_rng(seed).uniform(-1, 1, len(work.q)))
+        began = perf_counter()
+        solver = vi.Solver(work.problem())
+        assert solver.solve().success
+        middle = perf_counter()
+        solver.update(q=moved)
+        assert solver.solve().success
+        times.append((middle - began, perf_counter() - middle))
+    cold, again = np.median(times, axis=0)
+    header("`cournot(10000)`", "Cold", "After `q` moves by 0.1%", "Ratio")
+    row("By `auto`", duration(cold), duration(again), f"{again / cold:.2f}")
+
+
 def small(count: int = 20_000) -> None:
     M, q = map(np.array, zip(*(dense_lcp(10, seed)[:2] for seed in range(count)), strict=True))
     rest = np.empty((0, 10)), np.full(10, 1e30), np.zeros(10)
@@ -69,7 +86,7 @@ def small(count: int = 20_000) -> None:
     row(f"{count:,}, by `solve_batch` or in a loop", *map(duration, (batch, *loops)))
 
 
-PARTS = {part.__name__: part for part in (five, dispatch, small)}
+PARTS = {part.__name__: part for part in (five, dispatch, warm, small)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,7 +1,6 @@
 """Users' own problems beside the usual tool for each: medians over seeds, with set-up."""
 
 import argparse
-import csv
 import math
 from collections.abc import Callable
 from functools import partial
@@ -16,9 +15,9 @@ from scipy.optimize import linprog
 
 import fastvi as vi
 
-from .harness import best_time, chosen, data_folder, duration, header, row
+from .harness import best_time, chosen, duration, header, row
 from .peers import QP, clarabel_solve, with_piqp
-from .robustness import _judged, _read_qp
+from .scoreboard.public import maros_meszaros
 from .suite.field import BoundedQP, Denoising, MatrixGame, electricity, eye, mpc
 
 LIMIT = 15.0  # seconds for the simplex method
@@ -140,16 +139,11 @@ def _seconds(solve: Callable[[], Any], check: Callable[[Any], bool]) -> float:
 
 def public_programs() -> None:
     """The geometric mean of times shifted by 1 ms. PIQP is held to its own test at 1e-6."""
-    folder, times, solved = data_folder() / "qp", [], 0
-    for entry in csv.DictReader((folder / "optimal_values.csv").read_text().splitlines()):
-        qp, constant = _read_qp(folder / f"{entry['name']}.mat")
-
-        def ours(qp: QP = qp) -> Any:
-            result = vi.solve_qp(*qp)
-            return result.x, result.multipliers
-
-        solves = ours, partial(with_piqp(qp), 1e-6)
-        solved += _judged(qp, constant, float(entry["optimal_value"]), ours())[1]
+    times, solved = [], 0
+    for _, program in maros_meszaros():
+        qp = QP(program.P, program.q, *program.rows)
+        solves = partial(vi.solve_qp, *qp), partial(with_piqp(qp), 1e-6)
+        solved += program.is_solved_by(vi.solve_qp(*qp))
         times.append([best_time(solve, 0.02) for solve in solves])
     means = np.exp(np.log(np.add(times, 1e-3)).mean(axis=0)) - 1e-3
     row(

@@ -1,9 +1,8 @@
-"""Nonlinear models, from bare functions and from Pyomo, with default settings."""
+"""Nonlinear models written in Pyomo, with default settings."""
 
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterable
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -15,39 +14,10 @@ from pyomo.mpec import Complementarity, complements
 import fastvi as vi
 import fastvi.pyomo
 
-from .equilibria import EQUILIBRIA, Equilibrium, economy, elastic_transport
+from .equilibria import EQUILIBRIA
 from .harness import duration, header, row
-from .markets import fisher, spatial_price
 
 RUNS = [(case, start) for case in (make() for make in EQUILIBRIA.values()) for start in case.starts]
-
-
-def tally(title: str, runs: Iterable[tuple[Equilibrium, Any]], *, jac: bool) -> None:
-    pairs = [(case, case.solve(start, case.jacobian if jac else None)) for case, start in runs]
-    solved = sum(result.success for _, result in pairs)
-    false = sum(
-        r.certificate is not None or (r.success and c.residual(r.x) > 1e-6) for c, r in pairs
-    )
-    evaluations = np.median([result.nfev for _, result in pairs])
-    row(title, f"{solved} of {len(pairs)} solved; median {evaluations:.0f} values of `F`", false)
-
-
-def large_economy() -> None:
-    case, calls = economy(150), []
-    result = case.solve(case.starts[0], lambda x: calls.append(x) or case.jacobian(x))
-    false = result.success and case.residual(result.x) > 1e-6
-    row("`economy(150)`, 1,052 variables", f"{result.status} in {len(calls)} Jacobians", int(false))
-
-
-def markets() -> None:
-    for name, market in (
-        ("spatial_price(50, congestion=0)", spatial_price(50, 0)),
-        ("fisher(100)", fisher(100)),
-    ):
-        with np.errstate(all="ignore"):
-            result = vi.solve(market.problem)
-        false = result.success and market.error(result.x) > 1e-4
-        row(f"`{name}`, without `jac`", f"{result.status} in {duration(result.time)}", int(false))
 
 
 def through_pyomo() -> None:
@@ -103,19 +73,6 @@ def large_model(side: int = 317) -> None:
 def main() -> None:
     assert fastvi.pyomo.FastVI
     header("Problems", "Outcome", "False statuses")
-    for jac in (True, False):
-        tally(f"Twelve models, every start, with{'' if jac else 'out'} `jac`", RUNS, jac=jac)
-    for name, make in (
-        ("economy(40)", lambda seed: economy(40, seed)),
-        ("elastic_transport(10, 15)", lambda seed: elastic_transport(10, 15, seed)),
-    ):
-        tally(
-            f"`{name}`, 20 seeds, without `jac`",
-            ((c, c.starts[0]) for c in map(make, range(20))),
-            jac=False,
-        )
-    large_economy()
-    markets()
     through_pyomo()
     large_model()
 
