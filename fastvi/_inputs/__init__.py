@@ -1,1 +1,1 @@
-"""Checks of the numbers that callers pass, and of the optional packages that they have."""
+"""Checks of what callers pass or assign, and of the optional packages that they have."""

@@ -3,7 +3,9 @@
 Our own overflow ends in a status. What the caller's code raises or warns of reaches the caller.
 """
 
+import sys
 import traceback
+import warnings
 from collections.abc import Callable
 from contextvars import Context, ContextVar, copy_context
 from typing import Any, TypeVar
@@ -30,6 +32,16 @@ def _silenced(work: Callable[[], T], callers: Context) -> T:
 def call_user(function: Callable[[Any], T], argument: Any) -> T:
     context = _callers_context.get()
     return function(argument) if context is None else context.run(function, argument)
+
+
+def warn(message: str) -> None:
+    """Issue a ``RuntimeWarning`` that points at the caller's line, however deep we are."""
+    level = 1
+    for frame, _ in traceback.walk_stack(sys._getframe()):
+        if frame.f_globals.get("__name__", "").partition(".")[0] != "fastvi":
+            break
+        level += 1
+    warnings.warn(message, RuntimeWarning, stacklevel=level)
 
 
 def is_users(error: BaseException) -> bool:

@@ -11,6 +11,7 @@ from fastvi_kernels.vectors import largest
 
 INFINITE = 9e19  # other solvers spell infinity as 1e20 or 1e30
 MAX_SIZE = 2**31 - 2  # variables, rows or nonzeros: indices are 32-bit
+_CROSSING = 16 * 2.0**-52  # of their size: bounds that cross by less were meant to be equal
 _DOUBLE = np.dtype(float)
 
 
@@ -27,11 +28,18 @@ def is_ready(value: Any) -> TypeGuard[Vector]:
     return type(value) is np.ndarray and value.dtype == _DOUBLE and value.flags.carray
 
 
+def is_single(value: Any) -> bool:
+    """Whether it is an array of float32, from any library."""
+    if type(value) is np.ndarray:
+        return value.dtype.char == "f"
+    return str(getattr(value, "dtype", "")).endswith("float32")
+
+
 def real_array(value: Any, name: str) -> Vector:
     """A contiguous float64 copy, of any shape, that may still hold NaN."""
     if type(value) is float:
         return np.array(value)
-    if type(value) is np.ndarray and value.dtype == np.float64:
+    if type(value) is np.ndarray and value.dtype is _DOUBLE:
         return value.copy()
     if hasattr(value, "toarray"):
         value = value.toarray()
@@ -92,6 +100,8 @@ def vector(value: Any, name: str, size: int | None = None) -> Vector:
 
 def filled(bound: Any, infinity: float) -> Any:
     """With infinity for ``None``, and numbers for arrays of one entry."""
+    if type(bound) is np.ndarray and bound.dtype is _DOUBLE:
+        return bound
     if getattr(bound, "dtype", None) == np.dtype(object):
         bound = np.asarray(bound).tolist()
     if isinstance(bound, list | tuple):
@@ -112,15 +122,49 @@ def bounds(
         low = low.repeat(size) if len(low) == 1 else flat(low, names[0], size)
     if len(high) != size:
         high = high.repeat(size) if len(high) == 1 else flat(high, names[1], size)
-    i = tidy_bounds(low, high, INFINITE)
+    i = first_empty_interval(low, high)
     if i >= 0:
         for array, name in zip((low, high), names, strict=True):
             if np.isnan(array[i]):
                 raise ValueError(f"{name}[{i}] is NaN")
         raise CrossedBoundsError(
-            f"no value lies between {names[0]}[{i}] = {low[i]:g} and {names[1]}[{i}] = {high[i]:g}"
+            f"no value lies between {names[0]}[{i}] = {shown(low[i])} "
+            f"and {names[1]}[{i}] = {shown(high[i])}"
         )
     return low, high
+
+
+def first_empty_interval(low: Vector, high: Vector) -> int:
+    """The index of the first bounds with no value between them, or -1.
+
+    In place, huge bounds become infinite, and those that cross only by rounding become equal.
+    """
+    if tidy_bounds(low, high, INFINITE) < 0:
+        return -1
+    crossed = np.flatnonzero((low > high) & np.isfinite(high))
+    barely = crossed[low[crossed] <= high[crossed] + _CROSSING * np.abs(high[crossed])]
+    low[barely] = high[barely]
+    return int(tidy_bounds(low, high, INFINITE))
+
+
+def shown(value: float) -> str:
+    """A number in few digits, but enough that two different numbers never look alike."""
+    short = f"{value:g}"
+    return short if float(short) == value else repr(float(value))
+
+
+def require_variables(size: int | None, name: str) -> None:
+    if size == 0:
+        raise ValueError(f"{name} is empty, so the problem has no variables")
+
+
+def dimension(value: Any, name: str, most: int = MAX_SIZE) -> int:
+    """The size of a set."""
+    if type(value) is int and 0 < value <= most:
+        return value
+    if isinstance(value, numbers.Integral) and value == 0 and value is not False:
+        raise ValueError(f"{name} is 0, but a set with no variables cannot be stated")
+    return count(value, name, most=most)
 
 
 def count(value: Any, name: str, least: int = 1, most: int = MAX_SIZE) -> int:
@@ -145,7 +189,7 @@ def number(
     result = float(value)
     if not (low < result < high or (or_low and result == low)):
         opening = "[" if or_low else "("
-        raise ValueError(f"{name} must lie in {opening}{low:g}, {high:g}), not {result:g}")
+        raise ValueError(f"{name} must lie in {opening}{low:g}, {high:g}), not {shown(result)}")
     return result
 
 

@@ -13,6 +13,7 @@ from fastvi_kernels.scalars import Flags, Vector
 from fastvi_kernels.vectors import largest
 from scipy.sparse.linalg import LinearOperator
 
+from .._inputs.labels import Order
 from .._inputs.user_code import call_user
 from .._inputs.values import MAX_SIZE, count, not_finite, real_array, require_finite, require_real
 from .entries import compact, spread
@@ -28,9 +29,9 @@ def slices(sizes: Sequence[int]) -> list[slice]:
 
 def as_matrix(value: Any, name: str, *, vector_is_row: bool = False) -> Matrix | float:
     """A checked private copy. A scalar stays one until ``sized`` learns its dimension."""
-    if isinstance(value, Matrix):
-        return value
     if not isinstance(value, np.ndarray):
+        if isinstance(value, Matrix):
+            return value
         if sp.issparse(value) and value.ndim == 2:
             return _from_sparse(value, name)
         if isinstance(value, LinearOperator):
@@ -45,7 +46,7 @@ def as_matrix(value: Any, name: str, *, vector_is_row: bool = False) -> Matrix |
         raise ValueError(f"{name} must be a matrix, but has shape {array.shape}")
     if array.ndim == 1 and not vector_is_row:
         return Diagonal(compact(array), len(array))
-    return from_array(np.atleast_2d(array))
+    return from_array(array if array.ndim == 2 else array[None])
 
 
 def sized(matrix: Matrix | float, size: int) -> Matrix:
@@ -70,8 +71,10 @@ def require_adjoint(A: Matrix) -> None:
 def from_array(array: Vector) -> Matrix:
     if not array.size:
         return Sparse.zeros(*array.shape)
+    if array.size <= 16 * _SMALL:
+        return Dense(array)
     sample = array[:: max(1, len(array) // 32)]
-    if array.size > 16 * _SMALL and np.count_nonzero(sample) < _SPARSE_FRACTION * sample.size:
+    if np.count_nonzero(sample) < _SPARSE_FRACTION * sample.size:
         return Dense(array).compressed()
     return Dense(array)
 
@@ -186,6 +189,25 @@ def submatrix(matrix: Matrix, rows: Flags, columns: Flags) -> Matrix:
     if isinstance(matrix, Dense):
         return from_array(matrix.array[np.ix_(rows, columns)])
     return Sparse.from_scipy(matrix.to_sparse()[rows][:, columns]).simplified()
+
+
+def reordered(matrix: Matrix, rows: Order | None, columns: Order | None) -> Matrix:
+    """``matrix[rows][:, columns]``, where None leaves a side as it is."""
+    if rows is None and columns is None:
+        return matrix
+    down = np.arange(matrix.shape[0]) if rows is None else rows
+    across = np.arange(matrix.shape[1]) if columns is None else columns
+    if isinstance(matrix, Dense):
+        return Dense(matrix.array[np.ix_(down, across)])
+    if matrix.explicit:
+        return Sparse.from_scipy(matrix.to_sparse()[down][:, across]).simplified()
+    forward = partial(_reordered_product, matrix, down, np.argsort(across))
+    backward = partial(_reordered_product, matrix.T, across, np.argsort(down))
+    return Implicit(matrix.shape, forward, backward)
+
+
+def _reordered_product(matrix: Matrix, outputs: Order, inputs: Order, x: Vector) -> Vector:
+    return (matrix @ x[inputs])[outputs]
 
 
 def block_diagonal(parts: Sequence[Matrix]) -> Matrix:

@@ -21,6 +21,7 @@ from fastvi_kernels import (
     steps,
 )
 from fastvi_kernels import vectors as vec
+from fastvi_kernels.rows import has_row_below
 from scipy.sparse.csgraph import dijkstra
 
 from ..support import run_python
@@ -224,6 +225,11 @@ def test_lqp_root_is_stable_where_the_school_formula_gives_zero():
     out, tiny = np.empty(1), np.array([1e-100])
     lqp.lqp_root(out, tiny, 1.0, 1.0, 0.0, tiny, 0.0, tiny, 1.0, 0.5, 0.0, np.inf)
     assert out[0] ** 2 > np.finfo(float).tiny
+
+
+@pytest.mark.parametrize("floor", [0.01, 0.5, 9.0])
+def test_has_row_below(floor):
+    assert has_row_below(rows, floor) == (np.abs(rows).max(axis=1) < floor).any()
 
 
 def test_nan_reaches_the_maximum():

@@ -1,0 +1,88 @@
+"""Whether a matrix is symmetric, and positive semidefinite, as far as rounding lets one tell."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg.lapack import dpotrf
+
+from .matrices import Dense, Diagonal, Matrix, Sparse, norm
+
+_ROUNDING = 1e-10  # of the largest entry
+_SINGLE_ROUNDING = 1e-5  # of an entry's two diagonal ones: a hundred roundings in single precision
+_PROBED_ROUNDING = 1e-6  # of a product with a random vector
+_SMALL = 50  # variables; up to here a first try without margins costs less than they do
+_CONCAVITY = 1e-4  # of the diagonal: published convex problems bend by nearly this much
+
+
+def is_symmetric(P: Matrix) -> bool:
+    """Whether it equals its transpose exactly. A matrix-free one is probed."""
+    if isinstance(P, Dense):
+        return not np.count_nonzero(P.array != P.array.T)
+    if isinstance(P, Diagonal):
+        return True
+    if not P.explicit:
+        u, v = np.random.default_rng(0).standard_normal((2, P.shape[0]))
+        Pu = P @ u
+        return bool(abs(v @ Pu - u @ (P @ v)) <= _PROBED_ROUNDING * norm(Pu) * norm(v))
+    rows = P.compressed()
+    parts = "indptr", "indices", "data"
+    return all(np.array_equal(getattr(rows, part), getattr(rows.T, part)) for part in parts)
+
+
+def symmetrised(P: Matrix) -> Matrix | None:
+    """The symmetric part of a square matrix, or None if the rest is more than rounding."""
+    if is_symmetric(P):
+        return P
+    if not P.explicit:
+        return None
+    entries = P.array if isinstance(P, Dense) else P.to_sparse()
+    # Each entry is judged by its own variables, so that large ones do not excuse small ones.
+    roots = np.sqrt(np.abs(entries.diagonal()))
+    if isinstance(P, Dense):
+        gaps = entries - entries.T
+        sizes = np.outer(roots, roots)
+    else:
+        skew = sp.coo_array(entries - entries.T)
+        gaps = skew.data
+        sizes = roots[skew.row] * roots[skew.col]
+    if (np.abs(gaps) > _SINGLE_ROUNDING * sizes + _ROUNDING * P.largest()).any():
+        return None
+    mean = entries / 2 + entries.T / 2
+    return Dense(mean) if isinstance(P, Dense) else Sparse.from_scipy(mean)
+
+
+def mirrored(P: Matrix) -> Matrix | None:
+    """The symmetric matrix whose upper triangle this is, or None if it is no upper triangle."""
+    if isinstance(P, Dense):
+        return None if np.tril(P.array, -1).any() else Dense(P.array + np.triu(P.array, 1).T)
+    if not P.explicit:
+        return None
+    entries = P.to_sparse()
+    return None if sp.tril(entries, -1).nnz else Sparse.from_scipy(entries + sp.triu(entries, 1).T)
+
+
+def is_indefinite(P: Matrix, most_factorised: int) -> bool:
+    """Whether a symmetric matrix clearly has a negative eigenvalue.
+
+    Above ``most_factorised`` a side, only the diagonal is checked.
+    """
+    if isinstance(P, Dense) and P.shape[0] <= _SMALL and not dpotrf(P.array)[1]:
+        return False
+    least = _ROUNDING * P.largest() if P.explicit else 0.0
+    if not least:
+        return False
+    rows = P.compressed() if not isinstance(P, Dense) else None
+    diagonal = rows.diagonal() if rows else P.to_dense().diagonal()
+    if diagonal.min() <= -least:
+        return True
+    if len(diagonal) > most_factorised:
+        return False
+    margins = _CONCAVITY * diagonal + 2 * least
+    coupled = np.ones(len(diagonal), bool)
+    if rows:  # a dominant diagonal settles it, and variables that stand alone need no look
+        sizes = Sparse(rows.indptr, rows.indices, np.abs(rows.data), len(diagonal))
+        sums = sizes @ np.ones(len(diagonal))
+        coupled = (sums > diagonal) & (sums > 2 * diagonal + margins).any()
+    if not coupled.any():
+        return False
+    block = rows.rows(coupled).to_dense()[:, coupled] if rows else P.to_dense()
+    return bool(dpotrf((block + np.diag(margins[coupled])).T, overwrite_a=True)[1])
