@@ -15,8 +15,9 @@ from ._frontends.qp import solve_qp
 from ._frontends.sensitivity import sensitivity
 from ._frontends.sweeps import solve_many
 from ._methods import ADM, LQP, PADM, PDPCM, PPDM
+from ._problem.blocks import Block
 from ._problem.operators import Affine, Function
-from ._problem.problem import Block, Problem
+from ._problem.problem import Problem
 from ._problem.sets import (
     Ball,
     Box,

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._frontends.qp import symmetric_matrix
-from .._inputs.values import bounds, count, flat, vector
+from .._frontends.qp import convex_gradient
+from .._inputs.values import bounds, count, flat, require_variables, vector
 from .._linalg.assembly import as_matrix
 from .._linalg.entries import spread
 from .._linalg.matrices import Dense, Diagonal, Matrix
@@ -81,7 +81,9 @@ def load(path: PathLike) -> Problem:
 def _matrix(arrays: dict[str, Any], key: str, columns: int) -> Matrix | None:
     """Sparse shapes are checked against the vectors first, since they cost a file nothing."""
     value = arrays.get(key)
-    if value is None and f"{key}_data" in arrays:
+    if f"{key}_data" in arrays:
+        if value is not None:
+            raise ValueError(f"{key} is given twice, as {key} and as {key}_data")
         if missing := [f"{key}_{part}" for part in SPARSE_PARTS if f"{key}_{part}" not in arrays]:
             raise ValueError(f"the key {missing[0]} is missing")
         data, indices, indptr, shape = (arrays[f"{key}_{part}"] for part in SPARSE_PARTS)
@@ -114,6 +116,7 @@ def _problem(arrays: dict[str, Any]) -> Problem:
     if sp.issparse(q) and max(q.shape) > 10**7:
         raise ValueError(f"q is sparse with shape {q.shape}; store it dense")
     q = vector(q, "q")
+    require_variables(len(q), "q")
     n = count(len(q), "the length of q")
     M, P, A = (_matrix(arrays, key, n) for key in "MPA")
     if (M is None) == (P is None):
@@ -125,7 +128,7 @@ def _problem(arrays: dict[str, Any]) -> Problem:
     constant = vector(arrays["r"], "r", 1)[0] if "r" in arrays else None if P is None else 0.0
     blocks = vector(arrays.get("blocks", n), "blocks")
     return Problem(
-        Affine(M if P is None else symmetric_matrix(P), q),
+        Affine(M, q) if P is None else convex_gradient(P, q),
         Box(*bounds(lower, upper, ("lb", "ub"), n)),
         A and (A, *bounds(arrays.get("l"), arrays.get("u"), ("l", "u"), A.shape[0])),
         [int(size) if size.is_integer() else size for size in blocks],

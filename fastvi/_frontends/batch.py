@@ -4,13 +4,21 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from fastvi_kernels.projections import tidy_bounds
 from fastvi_kernels.scalars import Flags, Vector
 from fastvi_kernels.small import UNSOLVED
 from numpy.typing import ArrayLike, NDArray
 
 from .._driver.result import Result, Status
-from .._inputs.values import INFINITE, bounds, filled, is_ready, real_array, require_finite
+from .._inputs.labels import matched_square, matched_table
+from .._inputs.values import (
+    bounds,
+    filled,
+    first_empty_interval,
+    is_ready,
+    real_array,
+    require_finite,
+    require_variables,
+)
 from .._problem.operators import Affine
 from .._problem.problem import Problem
 from .._problem.sets import Box
@@ -56,15 +64,21 @@ def solve_batch(
         array([[2., 0.],
                [0., 1.]])
     """
+    x0 = options.pop("x0", None)
+    x0 = x0.x if isinstance(x0, BatchResult | Result) else x0
+    M, variables = matched_square(M, (), "M")
+    q, problems, variables = matched_table(q, (), variables, "q")
+    lb, problems, variables = matched_table(lb, problems, variables, "lb")
+    ub, problems, variables = matched_table(ub, problems, variables, "ub")
+    x0 = matched_table(x0, problems, variables, "x0")[0]
     offsets, matrices = _finite(q, "q"), _finite(M, "M")
-    if offsets.ndim != 2 or not offsets.shape[1]:
+    if offsets.ndim != 2:
         raise ValueError(f"q must have a row for each problem, but has shape {offsets.shape}")
     count, n = offsets.shape
+    require_variables(n, "each row of q")
     if matrices.shape not in ((n, n), (1, n, n), (count, n, n)):
         raise ValueError(f"M has shape {matrices.shape}, but {(count, n, n)} or {(n, n)} is needed")
     matrices, boxes = matrices.reshape(-1, n, n), _boxes(lb, ub, count, n)
-    x0 = options.pop("x0", None)
-    x0 = x0.x if isinstance(x0, BatchResult | Result) else x0
     starts = _rows(_finite(0.0 if x0 is None else x0, "x0"), "x0", count, n)
     checked = Solver(Problem(Affine(0.0, 0.0), Box(0, np.ones(n))), **options)
 
@@ -114,7 +128,7 @@ def _boxes(lb: Any, ub: Any, count: int, n: int) -> Vector:
         for bound, name, infinity in ((lb, "lb", -np.inf), (ub, "ub", np.inf))
     )
     lower, upper = (np.array(side, order="C") for side in np.broadcast_arrays(*given))
-    if (wrong := tidy_bounds(lower.reshape(-1), upper.reshape(-1), INFINITE)) >= 0:
+    if (wrong := first_empty_interval(lower.reshape(-1), upper.reshape(-1))) >= 0:
         k = wrong // n
         bounds(lower[k], upper[k], (f"lb[{k}]", f"ub[{k}]") if len(lower) > 1 else ("lb", "ub"))
     return np.stack([lower, upper], axis=1)

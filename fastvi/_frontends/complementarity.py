@@ -7,14 +7,16 @@ import numpy as np
 from fastvi_kernels.scalars import Vector
 from numpy.typing import ArrayLike
 
-from .._driver.result import Result
-from .._inputs.values import bounds, is_ready
+from .._driver.result import ADVICE, History, Result, Status
+from .._inputs.labels import matched
+from .._inputs.values import is_ready
 from .._problem.evaluators import UserFunction
 from .._problem.operators import Affine, Function, Operator
 from .._problem.problem import Problem
-from .._problem.sets import Box, NonNegative
+from .._problem.sets import NonNegative, labelled_box
 from .._solver.small import MOST_UNKNOWNS, small_result
 from .._solver.solver import solve
+from .sweeps import require_valid_options
 
 
 @cache
@@ -38,7 +40,28 @@ def solve_lcp(M: Any, q: ArrayLike, **options: Any) -> Result:
         ):
             return result
     F = Affine(M, q)
+    if F._size == 0:
+        return _empty_result(options)
     return solve(Problem(F, NonNegative(F._size or 1)), **options)
+
+
+def _empty_result(options: dict[str, Any]) -> Result:
+    """An LCP of size 0, such as a time step without contacts, is solved as it stands."""
+    require_valid_options(options)
+    x = np.empty(0)
+    return Result(
+        x=x,
+        multipliers=np.empty(0),
+        blocks=(x,),
+        status=Status.solved,
+        message=f"{ADVICE[Status.solved]} The problem has no variables.",
+        residual=0.0,
+        nit=0,
+        nfev=0,
+        time=0.0,
+        method="auto",
+        history=History(np.zeros(1, np.int64), np.zeros(1), np.zeros(1)),
+    )
 
 
 def solve_mcp(
@@ -64,4 +87,6 @@ def solve_mcp(
     x0 = options.get("x0")
     x0 = x0.x if isinstance(x0, Result) else x0
     size = operator._size or (np.size(x0) if np.ndim(x0) else None)  # type: ignore[arg-type]
-    return solve(Problem(operator, Box(*bounds(lb, ub, ("lb", "ub"), size))), **options)
+    box = labelled_box(lb, ub, operator._labels, size)
+    box._labels = box._labels or matched(x0, (), "x0")[1]  # F's values can be matched to those
+    return solve(Problem(operator, box), **options)

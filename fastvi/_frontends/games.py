@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._driver.result import Result, Status
 from .._inputs.caching import cached_property
-from .._inputs.values import vector
+from .._inputs.labels import is_labelled
 from .._linalg.assembly import as_matrix, sized, slices
 from .._problem.constraints import LinearRows, NonlinearRows, Rows, constraint_groups
 from .._problem.operators import Function, Noisy
@@ -31,7 +31,9 @@ class _Game:
     def __init__(self, cast: Cast, shared: Any) -> None:
         sizes, groups = [domain.size for domain in cast.domains], constraint_groups(shared)
         self.cast, self.blocks, self._shared_groups = cast, slices(sizes), len(groups)
-        self.problem = Problem(cast.operator(), cast.whole, groups + cast.rows, sizes)
+        F = cast.operator()
+        F._labels = cast.labels
+        self.problem = Problem(F, cast.whole, groups + cast.rows, sizes)
 
     @property
     def shared_rows(self) -> int:
@@ -96,7 +98,7 @@ def _restricted(
         return np.nan if J is None else J.block(slice(0, len(lb)), block).to_sparse()
 
     given = jac if group.jac else None
-    return NonlinearRows(group.prefix, lambda s: group.fun(profile(s)), given, None, lb, ub)
+    return NonlinearRows(group.prefix, lambda s: group(profile(s)), given, None, lb, ub)
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -124,7 +126,8 @@ class GameResult(Result):
 
         It is infinite where a cost falls without bound, and NaN where no best reply was found.
         """
-        point = self.x if x is None else vector(np.ravel(x), "x", len(self.x))
+        x = self._game.cast.flattened(self.x if x is None else x, "x")
+        point = self.problem._by_variable(x if is_labelled(x) else np.ravel(x), "x")
         Ax = self.problem._A @ point
         return np.array([self._game.gain(k, point, Ax) for k in range(len(self.blocks))])
 
@@ -146,6 +149,6 @@ def solve_game(
         (array([3., 3.]), array([3.]))
     """
     game = _Game(players if isinstance(players, Population) else Individuals(players), shared)
-    if isinstance(players, Population) and np.ndim(x0 := options.get("x0")) == 2:  # type: ignore[arg-type]
-        options["x0"] = np.ravel(x0)  # type: ignore[arg-type]
+    if "x0" in options:
+        options["x0"] = game.cast.flattened(options["x0"], "x0")
     return GameResult(**vars(solve(game.problem, **options)), _game=game)

@@ -1,6 +1,5 @@
 """The nearest positive semidefinite matrix, and the nearest correlation matrix."""
 
-import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +12,9 @@ from scipy.linalg import eigh
 
 from .._driver.iterate import Iterate
 from .._driver.result import Result, Status
-from .._inputs.values import number, real_array
+from .._inputs.labels import is_frame, matched_square, selected
+from .._inputs.user_code import warn
+from .._inputs.values import number, real_array, require_variables, shown
 from .._problem.operators import Affine, Function
 from .._problem.problem import Problem
 from .._problem.residual import Units
@@ -76,27 +77,16 @@ def nearest_correlation(
     return _nearest(C, fixed, weights, floor, True, options)
 
 
-def _is_frame(value: Any) -> bool:
-    return "pandas" in sys.modules and isinstance(value, sys.modules["pandas"].DataFrame)
-
-
 def _aligned(value: Any, like: Any, name: str) -> Vector:
     """Labelled arguments are matched to a labelled ``C`` by label, not by position."""
-    if _is_frame(like) and hasattr(value, "loc"):
-        try:
-            value = (
-                value.loc[like.index, like.columns] if _is_frame(value) else value.loc[like.index]
-            )
-        except KeyError as error:
-            raise ValueError(f"{name} lacks labels of C: {error}") from error
-    return real_array(value, name)
+    return real_array(selected(value, like, name, "C"), name)
 
 
 def _symmetric(matrix: Vector, name: str, like: Any) -> Vector:
     def entry(i: int, j: int) -> str:
-        if _is_frame(like):
-            return f"{name}.loc[{like.index[i]!r}, {like.columns[j]!r}] = {matrix[i, j]:g}"
-        return f"{name}[{i}, {j}] = {matrix[i, j]:g}"
+        if is_frame(like):
+            return f"{name}.loc[{like.index[i]!r}, {like.columns[j]!r}] = {shown(matrix[i, j])}"
+        return f"{name}[{i}, {j}] = {shown(matrix[i, j])}"
 
     if not np.isfinite(matrix).all():
         raise ValueError(f"{entry(*np.argwhere(~np.isfinite(matrix))[0])}: NaN or infinite")
@@ -111,10 +101,9 @@ def _checked(C: Any, fixed: Any, weights: Any) -> tuple[Vector, Flags, Vector]:
     if max(getattr(C, "shape", ()), default=0) > MAX_SIDE:
         raise ValueError(f"C has shape {C.shape}, past the limit of {MAX_SIDE:,} a side")
     matrix = real_array(C, "C")
+    require_variables(matrix.size, "C")
     if matrix.ndim != 2 or not 0 < len(matrix) == matrix.shape[1]:
         raise ValueError(f"C must be a square matrix, but has shape {matrix.shape}")
-    if _is_frame(C) and set(C.index) == set(C.columns) and not C.index.equals(C.columns):
-        raise ValueError("the rows and the columns of C have their labels in different orders")
     mask = np.zeros(matrix.shape) if fixed is None else _aligned(fixed, C, "fixed")
     if mask.shape != matrix.shape or not ((mask == 0) | (mask == 1)).all():
         raise ValueError(f"fixed must be a boolean matrix of shape {matrix.shape}")
@@ -132,9 +121,12 @@ def _nearest(
     C: Any, fixed: Any, weights: Any, floor: float, unit: bool, options: dict[str, Any]
 ) -> Result:
     began = time.perf_counter()
+    C = matched_square(C, (), "C")[0]
     given, prescribed, w = _checked(C, fixed, weights)
     if not isinstance(options.get("x0"), Result | None):
         raise TypeError("x0 must be an earlier result")
+    if options.get("multipliers0") is not None:
+        warn("multipliers0 is not a start for a nearest matrix. Pass an earlier result as x0.")
     targets, diagonal = given.copy(), np.diag_indices(len(given))
     if unit:
         if (prescribed[diagonal] & (np.abs(given[diagonal] - 1) > _ASYMMETRY)).any():
@@ -153,7 +145,7 @@ def _nearest(
     exact = prescribed & (np.abs(X - targets) <= 10 * _ROUNDING * scale)
     X[exact] = targets[exact]
     result.fun = float(np.sqrt(((w if w.ndim == 2 else np.outer(w, w)) * (X - given) ** 2).sum()))
-    result.x = type(C)(X, index=C.index, columns=C.columns) if _is_frame(C) else X
+    result.x = type(C)(X, index=C.index, columns=C.columns) if is_frame(C) else X
     result.blocks, result.time = (result.x,), time.perf_counter() - began
     return result
 

@@ -3,22 +3,21 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
-from fastvi_kernels.vectors import largest
+from fastvi_kernels.scalars import Vector
 from numpy.typing import ArrayLike
-from scipy.linalg.lapack import dpotrf
 
 from .._driver.result import Result
-from .._inputs.values import bounds, flat
+from .._inputs.labels import matched, matched_square
+from .._inputs.values import bounds, flat, real_array, require_variables
 from .._linalg.assembly import as_matrix, sized
-from .._linalg.matrices import Dense, Diagonal, Matrix, Sparse
+from .._linalg.matrices import Matrix
+from .._linalg.symmetry import is_indefinite, is_symmetric, mirrored, symmetrised
+from .._problem.constraints import Rows, columns_of, linear_rows
 from .._problem.operators import Affine
 from .._problem.problem import Problem
-from .._problem.sets import Box
+from .._problem.sets import labelled_box
 from .._solver.solver import solve
 
-_ASYMMETRY = 1e-10  # of the largest entry: what rounding can explain
-_CONCAVITY = 1e-4  # of the diagonal: published convex problems bend by nearly this much
 _MOST_CHECKED = 1000  # variables; of a larger P only the diagonal is checked
 
 
@@ -49,66 +48,44 @@ def solve_qp(
 def quadratic_program(P: Any, q: Any, A: Any, l: Any, u: Any, lb: Any, ub: Any) -> Problem:
     if A is None and (l is not None or u is not None):
         raise ValueError("l and u bound the rows of A, which is missing; lb and ub bound x")
-    offset = flat(q, "q")
-    hessian = symmetric_matrix(sized(as_matrix(0.0 if P is None else P, "P"), len(offset)))
-    _require_convex(hessian)
-    F, rows = Affine(hessian, offset), None
-    if A is not None:
-        matrix = sized(as_matrix(A, "A", vector_is_row=True), len(offset))
-        rows = matrix, *bounds(l, u, ("l", "u"), matrix.shape[0])
-    return Problem(F, Box(*bounds(lb, ub, ("lb", "ub"), len(offset))), rows, constant=0.0)
+    P, labels = matched_square(P, (), "P")
+    q, labels = matched(q, labels, "q")
+    hessian = as_matrix(0.0 if P is None else P, "P")
+    given = None if A is None else linear_rows("", A, l, u, ("l", "u"))
+    offset = real_array(q, "q")
+    repeats = None if offset.ndim else _size(hessian, given, lb, ub)
+    offset = flat(offset, "q", repeats)
+    n = len(offset)
+    require_variables(n, "q")
+    F = convex_gradient(sized(hessian, n), offset)
+    F._labels = labels
+    rows = []
+    if given:
+        matrix = sized(given.A, n)
+        lower, upper = bounds(given.lb, given.ub, ("l", "u"), matrix.shape[0])
+        rows.append(given._replace(A=matrix, lb=lower, ub=upper))
+    return Problem(F, labelled_box(lb, ub, labels, n), rows, constant=0.0)
 
 
-def _require_convex(P: Matrix) -> None:
-    """Otherwise a saddle point or a maximum would count as solved."""
-    least = _ASYMMETRY * P.largest()
-    if not (P.explicit and least):
-        return
-    rows = P.compressed() if not isinstance(P, Dense) else None
-    diagonal = rows.diagonal() if rows else P.to_dense().diagonal()
-    convex, margins = diagonal.min() > -least, _CONCAVITY * diagonal + 2 * least
-    if convex and len(diagonal) <= _MOST_CHECKED:
-        coupled = np.ones(len(diagonal), bool)
-        if rows:  # a dominant diagonal settles it, and variables that stand alone need no look
-            sizes = Sparse(rows.indptr, rows.indices, np.abs(rows.data), len(diagonal))
-            sums = sizes @ np.ones(len(diagonal))
-            coupled = (sums > diagonal) & (sums > 2 * diagonal + margins).any()
-        if coupled.any():
-            block = rows.rows(coupled).to_dense()[:, coupled] if rows else P.to_dense()
-            convex = dpotrf((block + np.diag(margins[coupled])).T, overwrite_a=True)[1] == 0
-    if not convex:
-        raise ValueError("P must be positive semidefinite, but has a negative eigenvalue")
+def _size(P: Matrix | float, rows: Rows | None, lb: Any, ub: Any) -> int:
+    """The number of variables, where ``q`` is a scalar and so does not tell it."""
+    if isinstance(P, Matrix):
+        return P.shape[0]
+    return columns_of([rows] if rows else []) or max(np.size(lb), np.size(ub))
 
 
-def symmetric_matrix(P: Matrix) -> Matrix:
-    """``P`` if it is symmetric, or the symmetric matrix whose upper triangle it is."""
+def convex_gradient(P: Matrix, q: Vector) -> Affine:
+    """``P x + q``, for a semidefinite ``P`` that is whole or an upper triangle."""
     if P.shape[0] != P.shape[1]:
         raise ValueError(f"P must be square, but has shape {P.shape}")
-    if isinstance(P, Diagonal):
-        return P
-    if not P.explicit:
-        u, v = np.random.default_rng(0).standard_normal((2, P.shape[0]))
-        Pu = P @ u
-        if abs(v @ Pu - u @ (P @ v)) <= 1e-8 * np.linalg.norm(Pu) * np.linalg.norm(v):
-            return P
-    elif isinstance(P, Dense):
-        if np.abs(P.array - P.array.T).max() <= _ASYMMETRY * P.largest():
-            return P
-        if not np.tril(P.array, -1).any():
-            return Dense(P.array + np.triu(P.array, 1).T)
-    else:
-        rows = P.compressed()
-        same = all(
-            map(np.array_equal, (rows.indptr, rows.indices), (rows.T.indptr, rows.T.indices))
+    whole = P if is_symmetric(P) else mirrored(P) or symmetrised(P)
+    if whole is None:
+        raise ValueError(
+            "P must be symmetric or upper triangular; for a nonsymmetric operator, "
+            "solve a Problem with Affine(M, q)"
         )
-        if same and largest(rows.data - rows.T.data) <= _ASYMMETRY * P.largest():
-            return P
-        entries = P.to_sparse()
-        if np.abs((entries - entries.T).data).max(initial=0.0) <= _ASYMMETRY * P.largest():
-            return P
-        if not sp.tril(entries, -1).nnz:
-            return Sparse.from_scipy(entries + sp.triu(entries, 1).T)
-    raise ValueError(
-        "P must be symmetric or upper triangular; for a nonsymmetric operator, "
-        "solve a Problem with Affine(M, q)"
-    )
+    F = Affine(whole, q)
+    if is_indefinite(whole, _MOST_CHECKED):  # a saddle point or a maximum would count as solved
+        raise ValueError("P must be positive semidefinite, but has a negative eigenvalue")
+    F._may_be_convex = True
+    return F

@@ -26,6 +26,12 @@ _THREAD_LIMITS = ("NUMBA", "OMP", "OPENBLAS", "MKL")  # each worker has one core
 _SUSPECTS = 2 * (os.cpu_count() or 1)  # problems that may be running when a worker dies
 
 
+def require_valid_options(options: dict[str, Any]) -> None:
+    """Refuse the options of ``solve`` that are wrong for any problem."""
+    general = {name: options[name] for name in options.keys() - {"x0", "multipliers0"}}
+    Solver(Problem(Affine(1, 0), NonNegative(1)), **general)
+
+
 def solve_many(
     problems: Iterable[Problem],
     *,
@@ -49,9 +55,7 @@ def solve_many(
     for k, problem in enumerate(batch):
         if not isinstance(problem, Problem):
             raise TypeError(f"problems[{k}] must be a Problem, not {type(problem).__name__}")
-    # Options that are wrong for any problem should fail once, here.
-    general = {name: options[name] for name in options.keys() - {"x0", "multipliers0"}}
-    Solver(Problem(Affine(1, 0), NonNegative(1)), **general)
+    require_valid_options(options)  # so that they fail once, here
     if options.pop("verbose", False) and progress is None:
         progress = True
     if not batch:

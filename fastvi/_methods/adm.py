@@ -8,6 +8,7 @@ from fastvi_kernels import steps, vectors
 from fastvi_kernels.projections import project_box
 from fastvi_kernels.scalars import Entries
 
+from .._inputs.user_code import warn
 from .._linalg.entries import compact
 from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Model, Point
@@ -40,6 +41,8 @@ class ADM(Settings):
         self._check_variant("printed")
         if self.variant and (self.beta is None or self.multiplier_step is not None):
             raise ValueError("variant='printed' needs beta, and takes no multiplier_step")
+        if self.lipschitz is not None and not self.variant:
+            warn("lipschitz is used only by variant='printed'. To fix the step, give beta.")
 
     def _start(self, model: Model, start: Point, tuning: Tuning) -> Method:
         return (PrintedAdm if self.variant else Adm)(model, start, self, tuning)

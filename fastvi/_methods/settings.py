@@ -6,9 +6,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from .._inputs.labels import matched_square
 from .._inputs.values import number
 from .._linalg.assembly import as_matrix, sized
-from .._linalg.matrices import Diagonal, Matrix, norm, signs
+from .._linalg.matrices import Diagonal, Matrix, signs
+from .._linalg.symmetry import symmetrised
 from .._problem.model import Model, Point
 from .base import Method, Tuning
 
@@ -60,22 +62,26 @@ class Settings(ABC):
         """Keep checked copies of symmetric positive definite, or semidefinite, parameters."""
         for name in names:
             if getattr(self, name) is not None:
-                matrix = as_matrix(getattr(self, name), name)
+                matrix = as_matrix(matched_square(getattr(self, name), (), name)[0], name)
+                matrix = _symmetric(matrix, name) if isinstance(matrix, Matrix) else matrix
                 _require_definite(sized(matrix, 1), name, singular)
                 object.__setattr__(self, name, matrix)
 
 
+def _symmetric(matrix: Matrix, name: str) -> Matrix:
+    if matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"{name} must be square, but has shape {matrix.shape}")
+    symmetric = symmetrised(matrix)
+    if symmetric is None:
+        raise ValueError(f"{name} must be symmetric")
+    return symmetric
+
+
 def _require_definite(matrix: Matrix, name: str, singular: bool) -> None:
     size = matrix.shape[0]
-    if size != matrix.shape[1]:
-        raise ValueError(f"{name} must be square, but has shape {matrix.shape}")
     if isinstance(matrix, Diagonal):
         lowest = float(np.min(matrix.entries))
     else:
-        u, v = np.random.default_rng(0).standard_normal((2, size))
-        Mu, Mv = matrix @ u, matrix @ v
-        if abs(v @ Mu - u @ Mv) > 1e-9 * norm(Mu) * norm(v):
-            raise ValueError(f"{name} must be symmetric")
         if size <= _EIGENVALUE_LIMIT:
             lowest = float(np.linalg.eigvalsh(matrix.to_dense())[0])
         else:

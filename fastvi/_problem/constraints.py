@@ -8,12 +8,25 @@ from typing import Any, NamedTuple
 import numpy as np
 from fastvi_kernels.scalars import Vector
 
-from .._inputs.user_code import call_user
+from .._inputs.labels import (
+    Labels,
+    aligned,
+    any_labelled,
+    is_labelled,
+    joined,
+    matched,
+    matched_bounds,
+    matched_square,
+    matched_table,
+    of_length,
+)
+from .._inputs.user_code import call_user, warn
 from .._inputs.values import NotFiniteError, bounds, flat
-from .._linalg.assembly import as_matrix, assemble, require_adjoint, sized, with_shape
-from .._linalg.matrices import Matrix, Sparse
+from .._linalg.assembly import as_matrix, assemble, reordered, require_adjoint, sized, with_shape
+from .._linalg.matrices import Matrix, Sparse, signs
 from .stencils import differenced_jacobian
 
+_PROBE = 1e-4  # of the size of x: a step that shows curvature even in differenced slopes
 _FORMS = "a LinearConstraint, a NonlinearConstraint or a tuple (A, lb, ub)"
 
 
@@ -24,6 +37,8 @@ class LinearRows(NamedTuple):
     A: Matrix | float
     lb: Any
     ub: Any
+    labels: Labels = ()
+    columns: Labels = ()  # the labels of the variables
 
 
 @dataclass(frozen=True)
@@ -37,21 +52,29 @@ class NonlinearRows:
     lb: Any
     ub: Any
     span: tuple[int, int] | None = None
+    labels: Labels = ()
+    columns: Labels = ()  # the labels of the variables in its block
 
     @property
     def block(self) -> slice:
         return slice(*self.span) if self.span else slice(None)
 
     def counted(self, x: Vector) -> "NonlinearRows":
-        """Only a value tells how many rows there are."""
+        """Only a value tells how many rows there are, and in what order."""
         with np.errstate(all="ignore"):
-            count = len(self._value(x[self.block], None))
-        lb, ub = bounds(self.lb, self.ub, (f"{self.prefix}lb", f"{self.prefix}ub"), count)
-        return replace(self, lb=lb, ub=ub)
+            value = call_user(self.fun, x[self.block].copy())
+        name = f"the value of {self.prefix}fun"
+        value, labels = matched(value, self.labels, name)
+        count = len(flat(np.atleast_1d(value), name))
+        names = f"{self.prefix}lb", f"{self.prefix}ub"
+        lb, ub, labels = matched_bounds(self.lb, self.ub, labels, names)
+        lb, ub = bounds(lb, ub, names, count)
+        return replace(self, lb=lb, ub=ub, labels=of_length(labels, count))
 
     def _value(self, own: Vector, count: int | None) -> Vector:
-        value = np.atleast_1d(call_user(self.fun, own.copy()))
-        return flat(value, f"the value of {self.prefix}fun", count)
+        name = f"the value of {self.prefix}fun"
+        value = aligned(call_user(self.fun, own.copy()), self.labels, name)
+        return flat(np.atleast_1d(value), name, count)
 
     def __call__(self, x: Vector) -> Vector:
         return self._value(x[self.block], len(self.lb))
@@ -61,17 +84,45 @@ class NonlinearRows:
         own, name = x[self.block], f"the value of {self.prefix}jac"
         if self.jac:
             given = call_user(self.jac, own.copy())
+            given = matched_table(given, self.labels, self.columns, name)[0]
             given = np.reshape(given, (-1, 1)) if len(own) == 1 and np.ndim(given) < 2 else given
         else:
             g = partial(self._value, count=len(value))
             given = differenced_jacobian(g, own, value, box[0][self.block], box[1][self.block])
         return _checked(given, name, (len(value), len(own)), vector_is_row=True)
 
-    def hessian(self, x: Vector, weights: Vector) -> Matrix | None:
-        hess, own = self.hess, x[self.block]
-        assert hess
-        given = call_user(lambda point: hess(point, weights.copy()), own.copy())
-        return _checked(given, f"the value of {self.prefix}hess", (len(own), len(own)))
+    def hessian(self, x: Vector, weights: Vector, box: tuple[Vector, Vector]) -> Matrix | None:
+        """Of the weighted sum of the rows. Without ``hess``, their Jacobian is differenced."""
+        hess, own, name = self.hess, x[self.block], f"the value of {self.prefix}hess"
+        if hess:
+            given = call_user(lambda point: hess(point, weights.copy()), own.copy())
+            given = matched_square(given, self.columns, name)[0]
+        elif weights.any():
+            g = partial(self._gradient, x, weights, box)
+            given = differenced_jacobian(g, own, g(own), box[0][self.block], box[1][self.block])
+        else:
+            given = 0.0
+        return _checked(given, name, (len(own), len(own)))
+
+    def curvature(self, x: Vector, weights: Vector, box: tuple[Vector, Vector]) -> Vector:
+        """About the sizes of the rows of ``hessian``, from one difference."""
+        own = x[self.block]
+        if not weights.any():
+            return np.zeros(len(own))
+        lower, upper = (side[self.block] for side in box)
+        length = _PROBE * (np.abs(own).max() or 1.0)
+        step = length * signs(len(own))
+        step[(own + step < lower) | (own + step > upper)] *= -1.0
+        g = partial(self._gradient, x, weights, box)
+        return np.abs(g(np.clip(own + step, lower, upper)) - g(own)) / length
+
+    def _gradient(
+        self, x: Vector, weights: Vector, box: tuple[Vector, Vector], own: Vector
+    ) -> Vector:
+        point = x.copy()
+        point[self.block] = own
+        J = self.jacobian(point, self.lb if self.jac else self(point), box)
+        return np.full(len(own), np.nan) if J is None else J.T @ weights
 
 
 Rows = LinearRows | NonlinearRows
@@ -89,12 +140,25 @@ def _is_group(item: Any) -> bool:
     return is_triple or hasattr(item, "lb") or isinstance(item, dict)
 
 
+def _is_tuple_of_groups(constraints: Any) -> bool:
+    if not isinstance(constraints, tuple) or not all(map(_is_group, constraints)):
+        return False
+    return not _is_written_out(constraints)
+
+
+def _is_written_out(constraints: tuple[Any, ...]) -> bool:
+    """Whether three tuples of three are a matrix of three rows and its bounds, not three groups."""
+    if len(constraints) != 3 or not all(isinstance(item, tuple) for item in constraints):
+        return False
+    A, lb, ub = constraints
+    are_rows = all(np.iterable(row) and all(map(np.isscalar, row)) for row in A)
+    return are_rows and all(bound is None or np.isscalar(bound) for bound in lb + ub)
+
+
 def constraint_groups(constraints: Any) -> list[Rows]:
     if constraints is None:
         return []
-    if not isinstance(constraints, list) and not (
-        isinstance(constraints, tuple) and all(map(_is_group, constraints))
-    ):
+    if not isinstance(constraints, list) and not _is_tuple_of_groups(constraints):
         return [_group(constraints, "constraints", "")]
     return [
         _group(item, f"constraints[{k}]", f"constraints[{k}].")
@@ -103,6 +167,8 @@ def constraint_groups(constraints: Any) -> list[Rows]:
 
 
 def _group(item: Any, name: str, prefix: str) -> Rows:
+    if type(item) is tuple and len(item) == 3:
+        return linear_rows(prefix, *item)
     if isinstance(item, LinearRows | NonlinearRows):
         return item
     if isinstance(item, dict):
@@ -110,19 +176,44 @@ def _group(item: Any, name: str, prefix: str) -> Rows:
     if _is_group(item) and hasattr(item, "fun"):
         if np.any(getattr(item, "keep_feasible", False)):
             raise ValueError(f"fastvi cannot honour keep_feasible on {name}")
+        for key in ("finite_diff_rel_step", "finite_diff_jac_sparsity"):
+            if getattr(item, key, None) is not None:
+                warn(f"{name}.{key} is not used: fastvi chooses its own differences.")
         jac, hess = (getattr(item, key, None) for key in ("jac", "hess"))
-        return _nonlinear(prefix, item.fun, jac, hess, np.array(item.lb), np.array(item.ub))
+        return _nonlinear(prefix, item.fun, jac, hess, _copied(item.lb), _copied(item.ub))
     if not _is_group(item) or not (isinstance(item, tuple) or hasattr(item, "A")):
         found = f"a tuple of {len(item)}" if isinstance(item, tuple) else type(item).__name__
         raise TypeError(f"{name} must be {_FORMS}, not {found}")
+    if hasattr(item, "keep_feasible") and np.any(item.keep_feasible):
+        warn(f"{name}.keep_feasible is not honoured: only the solution is sure to meet the rows.")
     A, lb, ub = item if isinstance(item, tuple) else (item.A, item.lb, item.ub)
-    return LinearRows(prefix, as_matrix(A, f"{prefix}A", vector_is_row=True), lb, ub)
+    return linear_rows(prefix, A, lb, ub)
+
+
+def linear_rows(
+    prefix: str, A: Any, lb: Any, ub: Any, names: tuple[str, str] = ("lb", "ub")
+) -> LinearRows:
+    """The bounds are put in the order of the rows of ``A``."""
+    name = f"{prefix}A"
+    labels: Labels = ()
+    columns: Labels = ()
+    if any_labelled(A, lb, ub):
+        A, labels, columns = matched_table(A, (), (), name)
+        lb, ub, labels = matched_bounds(lb, ub, labels, (prefix + names[0], prefix + names[1]))
+    return LinearRows(prefix, as_matrix(A, name, vector_is_row=True), lb, ub, labels, columns)
+
+
+def _copied(bound: Any) -> Any:
+    return bound.copy() if is_labelled(bound) else np.array(bound)
 
 
 def _nonlinear(prefix: str, fun: Any, jac: Any, hess: Any, lb: Any, ub: Any) -> NonlinearRows:
     """SciPy's strings and quasi-Newton objects all mean that there is no derivative."""
     if not callable(fun):
         raise TypeError(f"{prefix}fun must be callable, not {type(fun).__name__}")
+    for key, given in (("jac", jac), ("hess", hess)):
+        if isinstance(given, list | tuple) or hasattr(given, "shape"):
+            warn(f"{prefix}{key} is not callable, so it is not used. Give a function of x.")
     jac, hess = (given if callable(given) else None for given in (jac, hess))
     return NonlinearRows(prefix, fun, jac, hess, lb, ub)
 
@@ -141,6 +232,24 @@ def _from_dict(item: dict[str, Any], name: str, prefix: str) -> NonlinearRows:
         for f in (item.get("fun"), item.get("jac"))
     )
     return _nonlinear(prefix, fun, jac, None, 0.0, 0.0 if kind == "eq" else np.inf)
+
+
+def matched_columns(groups: list[Rows], labels: Labels) -> tuple[list[Rows], Labels]:
+    """The groups with their columns in the order of ``labels``, and those with their own."""
+    if not groups:
+        return groups, labels
+    ordered = list(groups)
+    for k, group in enumerate(groups):
+        if isinstance(group, LinearRows) and group.columns:
+            assert isinstance(group.A, Matrix)
+            order, labels = joined(group.columns, labels, f"{group.prefix}A")
+            ordered[k] = group._replace(A=reordered(group.A, None, order), columns=())
+    if not labels:
+        return ordered, labels
+    for k, group in enumerate(groups):
+        if isinstance(group, NonlinearRows) and group.span is None:
+            ordered[k] = replace(group, columns=labels)
+    return ordered, labels
 
 
 def columns_of(groups: list[Rows]) -> int | None:

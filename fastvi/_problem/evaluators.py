@@ -8,17 +8,21 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from fastvi_kernels.projections import project_box
 from fastvi_kernels.scalars import Entries, Vector, at
 
+from .._inputs.caching import cached_property
+from .._inputs.labels import Labels, aligned, matched_square
 from .._inputs.user_code import call_user
-from .._inputs.values import NotFiniteError, flat, real_array
+from .._inputs.values import NotFiniteError, flat, is_single, real_array
 from .._linalg.assembly import as_matrix, block_diagonal, sized, slices
 from .._linalg.entries import spread
 from .._linalg.matrices import Diagonal, Matrix, Sparse, norm, signs
 from .layout import Layout
 
 UserFunction = Callable[[Vector], Any]
+_MOST_ASSUMED_FULL = 100  # variables of a block without a pattern; a larger one's is searched for
 
 
 @dataclass(slots=True)
@@ -49,6 +53,10 @@ class Evaluator(ABC):
     def diagonal(self, x: Vector) -> Vector | None:
         """The caller's estimate of the Jacobian's diagonal."""
         return None
+
+    def missing_derivative(self) -> str:
+        """What to tell the caller of a failed solve, if it has no Jacobian."""
+        return "F was differenced or not linearised at all, so a Jacobian, as jac, would help."
 
     def scaled(self, left: Vector, right: Vector, domain: Layout) -> Evaluator:
         """``x -> left * F(right * x)``, where F lives on ``domain``."""
@@ -132,7 +140,9 @@ class CallableEvaluator(Evaluator):
         sparsity: Any,
         size: int,
         tally: Tally,
+        labels: Labels = (),
     ) -> None:
+        self._labels = labels
         self._f, self._jac, self._diagonal, self.size, self.tally = f, jac, diagonal, size, tally
         self.has_jacobian, self.sparsity = jac is not None, sparsity
         self._last_jacobian: tuple[Vector, Matrix | None] | None = None
@@ -142,7 +152,8 @@ class CallableEvaluator(Evaluator):
         value = call_user(self._f, x.copy())
         if not (type(value) is np.ndarray and value.shape == x.shape and value.dtype == x.dtype):
             name = "the value of the operator"
-            if str(getattr(value, "dtype", "")).endswith("float32"):
+            value = aligned(value, self._labels, name)
+            if is_single(value):
                 self.precision = 2.0**-23
             value = flat(np.atleast_1d(real_array(value, name)), name, self.size)
         out[:] = value
@@ -155,8 +166,10 @@ class CallableEvaluator(Evaluator):
         return self._last_jacobian[1]
 
     def _checked(self, value: Any) -> Matrix | None:
+        name = "the value of jac"
+        value = matched_square(value, self._labels, name)[0]
         try:
-            matrix = sized(as_matrix(value, "the value of jac"), self.size)
+            matrix = sized(as_matrix(value, name), self.size)
         except NotFiniteError:
             return None
         if matrix.shape != (self.size, self.size):
@@ -166,7 +179,9 @@ class CallableEvaluator(Evaluator):
     def diagonal(self, x: Vector) -> Vector | None:
         if self._diagonal is None:
             return None
-        return flat(call_user(self._diagonal, x.copy()), "the value of diagonal", self.size)
+        name = "the value of diagonal"
+        value = call_user(self._diagonal, x.copy())
+        return flat(aligned(value, self._labels, name), name, self.size)
 
 
 class NoisyEvaluator(CallableEvaluator):
@@ -183,6 +198,8 @@ class ScaledEvaluator(Evaluator):
     def __init__(self, inner: Evaluator, left: Vector, right: Vector, domain: Layout) -> None:
         self._inner, self._left, self._right, self._domain = inner, left, right, domain
         self.size, self.tally = inner.size, inner.tally
+        self.has_jacobian = inner.has_jacobian
+        self.sparsity = inner.sparsity
         self._point = np.empty(self.size)
 
     def _unscaled(self, x: Vector) -> Vector:
@@ -193,14 +210,22 @@ class ScaledEvaluator(Evaluator):
     def evaluate(self, out: Vector, x: Vector) -> None:
         self._inner.evaluate(out, self._unscaled(x))
         out *= self._left
+        self.precision = self._inner.precision
 
     def jacobian(self, x: Vector) -> Matrix | None:
         matrix = self._inner.jacobian(self._unscaled(x))
         return None if matrix is None else matrix.scaled(self._left, self._right)
 
+    def diagonal(self, x: Vector) -> Vector | None:
+        entries = self._inner.diagonal(self._unscaled(x))
+        return None if entries is None else self._left * entries * self._right
+
 
 class SeparableEvaluator(Evaluator):
-    def __init__(self, parts: Sequence[Evaluator]) -> None:
+    """``domains`` say where each part may be probed, which only ``diagonal`` needs."""
+
+    def __init__(self, parts: Sequence[Evaluator], domains: Sequence[Layout] = ()) -> None:
+        self._domains = domains
         self._parts, self.tally = list(parts), parts[0].tally
         self._sizes = [part.size for part in parts]
         self._placed = list(zip(slices(self._sizes), parts, strict=True))
@@ -210,12 +235,33 @@ class SeparableEvaluator(Evaluator):
         before = self.tally.evaluations
         for block, part in self._placed:
             part.evaluate(out[block], x[block])
+            if part.precision > self.precision:
+                self.precision = part.precision
         self.tally.evaluations = before + 1
 
     def jacobian(self, x: Vector) -> Matrix | None:
         found = [part.jacobian(x[block]) for block, part in self._placed]
         known = [matrix for matrix in found if matrix is not None]
         return block_diagonal(known) if len(known) == len(found) else None
+
+    def diagonal(self, x: Vector) -> Vector | None:
+        """A block without an estimate of its own gets a rough one, if any other block has one."""
+        given = [part.diagonal(x[block]) for block, part in self._placed]
+        if not self._domains or all(entries is None for entries in given):
+            return None
+        out = np.empty(self.size)
+        for entries, (block, part), domain in zip(given, self._placed, self._domains, strict=True):
+            out[block] = _rough_diagonal(part, x[block], domain) if entries is None else entries
+        return out
+
+    @cached_property
+    def sparsity(self) -> Any:
+        if all(part.sparsity is None for part in self._parts):
+            return None
+        patterns = [_pattern(part) for part in self._parts]
+        if any(pattern is None for pattern in patterns):
+            return None
+        return sp.block_diag(patterns, format="csr")
 
     def scaled(self, left: Vector, right: Vector, domain: Layout) -> Evaluator:
         return SeparableEvaluator(
@@ -224,6 +270,20 @@ class SeparableEvaluator(Evaluator):
 
     def split(self, sizes: Sequence[int]) -> list[Evaluator] | None:
         return list(self._parts) if list(sizes) == self._sizes else super().split(sizes)
+
+
+def _rough_diagonal(F: Evaluator, x: Vector, domain: Layout) -> Entries:
+    jacobian = F.jacobian(x)
+    return F.slope(x, domain) if jacobian is None else jacobian.row_sizes()
+
+
+def _pattern(F: Evaluator) -> Any:
+    """Where its Jacobian may have entries, or None if that is better searched for."""
+    if F.sparsity is not None:
+        return F.sparsity
+    if isinstance(F, AffineEvaluator) and F.M.explicit:
+        return F.M.to_sparse() != 0
+    return sp.csr_array(np.ones((F.size, F.size), bool)) if F.size <= _MOST_ASSUMED_FULL else None
 
 
 def stack(parts: Sequence[Evaluator]) -> Evaluator:

@@ -8,16 +8,18 @@ import numpy as np
 import scipy.sparse as sp
 from fastvi_kernels.scalars import Flags, Vector
 
-from .._linalg.assembly import assemble, slices
+from .._linalg.assembly import add, assemble, slices
 from .._linalg.matrices import Matrix, Sparse
 from .constraints import NonlinearRows
-from .evaluators import Evaluator
+from .evaluators import AffineEvaluator, Evaluator
 from .layout import Layout, product
 from .model import Model, Point, Restatement
 from .stencils import EPSILON
 
 _NEGLIGIBLE = 1e-8  # noise that the default tolerance cannot feel
 _BENT_AWAY = 1e-6  # of a row's terms: more than rounding and differences can explain
+_MOST_TWICE_DIFFERENCED = 10  # variables, where the rows' slopes are differences too
+_MOST_DIFFERENCED = 200  # variables; the rows' curvature is differenced one variable at a time
 
 
 class Lagrangian(Evaluator, Restatement):
@@ -38,8 +40,12 @@ class Lagrangian(Evaluator, Restatement):
         self._sides, self._count = np.r_[lb[lows], ub[highs]], len(lb)
         self._floors = np.where((lb == ub)[self._rows], -np.inf, 0.0)
         self.size, self.tally = linear.n + len(self._rows), linear.F.tally
-        self.has_jacobian = linear.F.has_jacobian and all(g.jac and g.hess for g in groups)
         self._is_differenced = not all(g.jac for g in groups)
+        most = _MOST_TWICE_DIFFERENCED if self._is_differenced else _MOST_DIFFERENCED
+        # The caller's jac is worth completing. An affine F costs next to nothing to difference.
+        completes = linear.n <= most and not isinstance(linear.F, AffineEvaluator)
+        is_complete = all(g.jac and g.hess for g in groups)
+        self.has_jacobian = linear.F.has_jacobian and (is_complete or completes)
 
     def model(self) -> Model:
         linear, prices = self._linear, len(self._rows)
@@ -73,19 +79,51 @@ class Lagrangian(Evaluator, Restatement):
     def jacobian(self, x: Vector) -> Matrix | None:
         n, multipliers = self._linear.n, self._multipliers(x)
         point, own = x[:n], self._linear.F.jacobian(x[:n]) if self.has_jacobian else None
-        if own is None or not own.explicit:
+        if own is None:
             return None
-        top, slopes = own.to_sparse(), []
+        is_formed = own.explicit or n <= _MOST_DIFFERENCED
+        top = own.to_sparse() if is_formed else sp.csr_array((n, n))
+        slopes = []
         for group, part in zip(self._groups, self._parts, strict=True):
-            J = group.jacobian(point, group.lb, self._box)
-            H = group.hessian(point, -multipliers[part])
+            J = group.jacobian(point, group.lb if group.jac else group(point), self._box)
+            H = group.hessian(point, -multipliers[part], self._box)
             if J is None or H is None:
                 return None
             embed = sp.eye_array(n, format="csr")[group.block]
             top = top + embed.T @ H.to_sparse() @ embed
             slopes.append(J.to_sparse() @ embed)
         left = sp.diags_array(self._signs) @ sp.vstack(slopes, format="csr")[self._rows]
-        return Sparse.from_scipy(sp.block_array([[top, -left.T], [left, None]], format="csr"))
+        whole = Sparse.from_scipy(sp.block_array([[top, -left.T], [left, None]], format="csr"))
+        sizes = n, len(self._rows)
+        return whole if is_formed else add(whole, assemble(sizes, sizes, {(0, 0): own}))
+
+    def diagonal(self, x: Vector) -> Vector | None:
+        """F's, with the rows' curvature. A price has none, and gets what evens out its row."""
+        point = x[: self._linear.n]
+        own = self._linear.F.diagonal(point)
+        if own is None:
+            return None
+        multipliers = self._multipliers(x)
+        for group, part in zip(self._groups, self._parts, strict=True):
+            own[group.block] += group.curvature(point, multipliers[part], self._box)
+        is_curved = np.isfinite(own) & (own > 0.0)
+        if not is_curved.any():
+            return None
+        typical = float(np.median(own[is_curved]))
+        own = np.where(is_curved, own, typical)
+        prices = np.zeros(self._count)
+        for group, part in zip(self._groups, self._parts, strict=True):
+            if J := group.jacobian(point, group(point), self._box):
+                even = J.scaled(np.ones(J.shape[0]), own[group.block] ** -0.5)
+                prices[part] = even.row_sizes() ** 2
+        return np.r_[own, np.where(prices > 0.0, prices, typical)[self._rows]]
+
+    def missing_derivative(self) -> str:
+        if not self._linear.F.has_jacobian:
+            return super().missing_derivative()
+        if self._is_differenced:
+            return "A constraint was differenced, so its Jacobian, as jac, would help."
+        return "The constraints' second derivatives, as hess, would help."
 
     def _default_start(self, model: Model, multipliers: Vector) -> Point:
         return self._inward((self._linear.default_start(), multipliers))

@@ -11,44 +11,47 @@ import numpy as np
 from fastvi_kernels.scalars import Flags, Vector
 from numpy.typing import ArrayLike
 
+from .._inputs.attributes import checked, checked_argument, fixed
+from .._inputs.labels import (
+    Labels,
+    aligned,
+    concatenated,
+    is_labelled,
+    joined,
+    matched,
+    matched_bounds,
+    matched_square,
+    matched_table,
+    of_length,
+)
+from .._inputs.user_code import warn
 from .._inputs.values import bounds, count, number, vector
-from .._linalg.assembly import as_matrix, assemble, require_adjoint, sized, slices, with_shape
-from .._linalg.matrices import Matrix
+from .._linalg.assembly import assemble, reordered, require_adjoint, slices, with_shape
+from .blocks import Block, matching_set
 from .constraints import (
     LinearRows,
     NonlinearRows,
+    Rows,
     columns_of,
     constraint_groups,
+    matched_columns,
     sized_rows,
     stacked_rows,
 )
 from .evaluators import AffineEvaluator, Tally, stack
+from .faint_rows import faint_rows
 from .lagrangian import Lagrangian
+from .layout import Layout
 from .model import Model
-from .operators import Affine, Operator, Separable, as_operator
+from .operators import Affine, Operator, Part, Separable, as_operator, sized_operator
 from .residual import Residual
-from .sets import ConvexSet, Product, as_set
+from .sets import ConvexSet, Product, sized_set
 
 
-def _matching_set(domain: Any, operator: Operator, columns: int | None) -> ConvexSet:
-    convex = as_set(domain, "domain", operator._size or columns)
-    size = convex._layout().size
-    if operator._size not in (None, size):
-        raise ValueError(f"the operator has size {operator._size}, but domain has size {size}")
-    return convex
-
-
-class Block:
-    """One block of a separable problem: its operator, its set and its columns of the rows."""
-
-    def __init__(self, operator: Any, domain: Any, A: Any) -> None:
-        self.operator = as_operator(operator)
-        matrix = as_matrix(A, "A")
-        columns = matrix.shape[1] if isinstance(matrix, Matrix) else None
-        self.domain = _matching_set(domain, self.operator, columns)
-        self._A = sized(matrix, self.domain.size)
-        if columns not in (None, self.domain.size):
-            raise ValueError(f"A has {columns} columns, but domain has size {self.domain.size}")
+def _require_whole_sets(domain: Layout, blocks: Sequence[int]) -> None:
+    for block in slices(blocks)[1:]:
+        if not domain.splits_at(block.start):
+            raise ValueError(f"blocks cut through a set of the domain at {block.start}")
 
 
 class Problem:
@@ -63,6 +66,9 @@ class Problem:
         constant: Marks ``F`` as the gradient of ``x·Mx/2 + q·x + constant``, which results then
             report as ``fun``.
 
+    Assigning to any of these five later takes effect, and is checked in the same way. Labelled
+    pandas arguments are matched by label, in the order of the first.
+
     Example:
         >>> import fastvi as vi
         >>> problem = vi.Problem(vi.Affine([[2, 1], [-1, 2]], [-4, 5]), vi.NonNegative(2))
@@ -70,6 +76,9 @@ class Problem:
         0.0
     """
 
+    size = fixed[int]()
+    _edits = 0  # assignments so far, by which a Solver sees that its workspace is out of date
+    _labels: Labels = ()  # of the variables
     _guards: Flags | None = None
     _nonlinear: Sequence[NonlinearRows] = ()
     _is_linear: Flags | None = None  # of each row, once the nonlinear ones have been counted
@@ -83,20 +92,104 @@ class Problem:
         *,
         constant: float | None = None,
     ) -> None:
-        self.operator = as_operator(operator)
+        F = as_operator(operator)
         groups = constraint_groups(constraints)
-        self.domain = _matching_set(domain, self.operator, columns_of(groups))
-        self._layout = self.domain._layout()
-        self.size = self._layout.size
-        linear = [sized_rows(g, self.size) for g in groups if isinstance(g, LinearRows)]
+        X, self._labels = matching_set(domain, F, columns_of(groups))._matched(F._labels)
+        self._layout = X._layout()
+        size = self._layout.size
+        vars(self).update(operator=F, domain=X, size=size, blocks=(size,), constant=None)
+        self._set_rows(groups)
+        if blocks is not None:
+            self.blocks = self._checked_blocks(blocks)
+        if constant is not None:
+            self.constant = self._checked_constant(constant)
+        self._is_built = True
+
+    def _set_rows(self, groups: list[Rows]) -> None:
+        """An error changes nothing."""
+        groups, labels = matched_columns(groups, self._labels)
+        linear = []
+        names = []
+        nonlinear = []
+        heights: list[int | None] = []
+        for group in groups:
+            if isinstance(group, LinearRows):
+                linear.append(sized_rows(group, self.size))
+                names.append((group.prefix, group.labels))
+                heights.append(linear[-1][0].shape[0])
+            else:
+                nonlinear.append(group)
+                heights.append(None)
         self._A, self._lb, self._ub = stacked_rows(linear, self.size)
-        heights = (len(rows[1]) for rows in linear)
-        self._heights = [next(heights) if isinstance(g, LinearRows) else None for g in groups]
-        self._nonlinear = [g for g in groups if isinstance(g, NonlinearRows)]
-        self.blocks = (self.size,) if blocks is None else self._checked_blocks(blocks)
-        if constant is not None and not isinstance(self.operator, Affine):
-            raise TypeError("constant needs an Affine operator")
-        self.constant = None if constant is None else number(constant, "constant", -np.inf)
+        self._heights = heights
+        self._nonlinear = nonlinear
+        self._linear_names = names
+        self._labels = labels
+        self._is_linear = None
+        if linear:
+            self._warn_of_faint_rows()
+        if self._nonlinear and self._model().F.sparsity is not None:
+            warn(
+                "sparsity is not used beside nonlinear constraints, which add entries of their "
+                "own to the Jacobian. Its pattern is searched for where that pays."
+            )
+
+    def _warn_of_faint_rows(self) -> None:
+        if not (faint := faint_rows(self._A, self._lb, self._ub)):
+            return
+        parts = slices([height for height in self._heights if height is not None])
+        k = next(k for k, part in enumerate(parts) if faint[0] < part.stop)
+        others = f", and so are {len(faint) - 1} more" if len(faint) > 1 else ""
+        warn(
+            f"The entries in row {faint[0] - parts[k].start} of {self._linear_names[k][0]}A are "
+            f"only rounding beside the other rows{others}. Such a row is enforced all the same. "
+            "Set it to zero if it should be, or else scale it up."
+        )
+
+    def _note_edit(self, name: str) -> None:
+        self._edits += 1
+
+    @checked
+    def operator(self, value: Any) -> Operator:
+        """``F``. A callable in place of an ``Affine`` has no objective, so ``constant`` goes."""
+        operator, labels = sized_operator(value, self.size)._matched(self._labels)
+        self._note_edit("operator")
+        self._labels = labels
+        if not isinstance(operator, Affine):
+            self.constant = None
+        return operator
+
+    @checked
+    def domain(self, value: Any) -> ConvexSet:
+        """The set in which ``x`` lies."""
+        domain, labels = sized_set(value, self.size)._matched(self._labels)
+        layout = domain._layout()
+        _require_whole_sets(layout, self.blocks)
+        self._note_edit("domain")
+        self._layout = layout
+        self._labels = labels
+        return domain
+
+    @checked_argument
+    def constraints(self, value: Any) -> Any:
+        """Assigning to it replaces all the rows."""
+        self._note_edit("constraints")
+        self._set_rows(constraint_groups(value))
+        return value
+
+    @checked
+    def blocks(self, value: Sequence[int] | None) -> tuple[int, ...]:
+        """The sizes of the blocks."""
+        sizes = (self.size,) if value is None else self._checked_blocks(value)
+        self._note_edit("blocks")
+        return sizes
+
+    @checked
+    def constant(self, value: float | None) -> float | None:
+        """The constant of the objective, or None if there is no objective."""
+        constant = None if value is None else self._checked_constant(value)
+        self._note_edit("constant")
+        return constant
 
     @classmethod
     def from_blocks(cls, blocks: Sequence[Block], b: ArrayLike) -> Problem:
@@ -107,13 +200,22 @@ class Problem:
         heights = [block._A.shape[0] for block in blocks]
         if len(set(heights)) > 1:
             raise ValueError(f"the blocks' matrices A have different numbers of rows: {heights}")
-        rhs, sizes = vector(b, "b", heights[0]), [block.domain.size for block in blocks]
-        A = assemble(heights[:1], sizes, {(0, j): block._A for j, block in enumerate(blocks)})
-        F = stack([block.operator._bind(block.domain.size, Tally()) for block in blocks])
-        operator: Operator = Separable([block.operator for block in blocks], sizes)
-        if isinstance(F, AffineEvaluator):
-            operator = Affine(F.M, F.q)
-        return cls(operator, Product(*(block.domain for block in blocks)), (A, rhs, rhs), sizes)
+        sizes = [block.domain.size for block in blocks]
+        matrices = {}
+        row_labels: Labels = ()
+        for j, block in enumerate(blocks):
+            order, row_labels = joined(block._row_labels, row_labels, f"blocks[{j}].A")
+            matrices[0, j] = reordered(block._A, order, None)
+        b, row_labels = matched(b, row_labels, "b")
+        rhs = vector(b, "b", heights[0])
+        rows = LinearRows("", assemble(heights[:1], sizes, matrices), rhs, rhs, row_labels)
+        parts = [Part(block.operator, block.domain._layout(), block._labels) for block in blocks]
+        separable = Separable(parts)
+        F = stack(separable._each(Tally()))
+        operator = Affine(F.M, F.q) if isinstance(F, AffineEvaluator) else separable
+        problem = cls(operator, Product(*(block.domain for block in blocks)), [rows], sizes)
+        problem._labels = concatenated([part.labels for part in parts])
+        return problem
 
     @property
     def rows(self) -> int:
@@ -134,11 +236,35 @@ class Problem:
         counts = (len(group.lb) for group in self._nonlinear)
         return [next(counts) if height is None else height for height in self._heights]
 
+    def _row_labels(self, *, linear_only: bool = False) -> Labels:
+        """Nonlinear rows have theirs once they are counted."""
+        linear = (labels for _, labels in self._linear_names)
+        nonlinear = (group.labels for group in self._nonlinear)
+        return concatenated(
+            [
+                next(nonlinear) if height is None else of_length(next(linear), height)
+                for height in self._heights
+                if height is not None or not linear_only
+            ]
+        )
+
+    def _by_variable(self, value: Any, name: str) -> Vector:
+        """A checked vector with an entry for each variable, in their order."""
+        return vector(aligned(value, self._labels, name), name, self.size)
+
+    def _by_row(self, value: Any, name: str) -> Vector:
+        """A checked vector with an entry for each row, in their order."""
+        rows = self.rows
+        if is_labelled(value):
+            value = aligned(value, self._row_labels(), name)
+        return vector(value, name, rows)
+
     def residual(self, x: ArrayLike, multipliers: ArrayLike | None = None) -> float:
         """The largest entry of ``x - P[x - (F(x) - Aᵀλ)]`` and ``Ax - clip(Ax - λ, lb, ub)``."""
-        point = vector(x, "x", self.size)
-        rows = len(self._linear_rows(point)) if self._nonlinear else self.rows
-        prices = vector(0.0 if multipliers is None else multipliers, "multipliers", rows)
+        point = self._by_variable(x, "x")
+        if self._nonlinear:
+            self._linear_rows(point)
+        prices = self._by_row(0.0 if multipliers is None else multipliers, "multipliers")
         if not self._nonlinear:
             return Residual(self._model())(point, prices)
         lifted = self._lagrangian()
@@ -147,11 +273,14 @@ class Problem:
         return max(Residual(lifted.model())(*inner), wrong_signs)
 
     def __repr__(self) -> str:
-        return f"<Problem with {self.size} variables and {self.rows} rows>"
+        """It does not call the caller's functions, which may have no value at the default start."""
+        is_counted = not self._nonlinear or self._is_linear is not None
+        rows = f"{self.rows} rows" if is_counted else "nonlinear rows"
+        return f"<Problem with {self.size} variables and {rows}>"
 
     def _model(self) -> Model:
         """Without any nonlinear rows."""
-        F = self.operator._bind(self.size, Tally())
+        F = self.operator._bind(self.size, Tally(), self._labels)
         return Model(
             F, self._layout, self._A, self._lb, self._ub, self.blocks, self.constant, self._guards
         )
@@ -169,35 +298,47 @@ class Problem:
         sizes = tuple(count(size, "each size in blocks") for size in blocks)
         if sum(sizes) != self.size:
             raise ValueError(f"blocks add up to {sum(sizes)}, but there are {self.size} variables")
-        for block in slices(sizes)[1:]:
-            if not self._layout.splits_at(block.start):
-                raise ValueError(f"blocks cut through a set of the domain at {block.start}")
+        _require_whole_sets(self._layout, sizes)
         return sizes
+
+    def _checked_constant(self, constant: float) -> float:
+        if not isinstance(self.operator, Affine):
+            raise TypeError("constant needs an Affine operator")
+        return number(constant, "constant", -np.inf)
 
     def _updated(self, q: Any, lb: Any, ub: Any, domain: Any, M: Any, A: Any) -> Problem:
         """A copy with the arguments that are not None replaced. It shares the rest."""
         new, operator = copy.copy(self), self.operator
+        M, labels = matched_square(M, self._labels, "M")
+        q, labels = matched(q, labels, "q")
         if q is not None or M is not None:
             if not isinstance(operator, Affine):
                 name = "M" if q is None else "q"
                 raise TypeError(f"{name} can be updated only when the operator is Affine")
-            new.operator = Affine(
+            F = Affine(
                 operator._M if M is None else with_shape(M, "M", (self.size, self.size)),
                 operator._q if q is None else vector(q, "q", self.size),
             )
+            F._labels = self._labels
+            if M is None and self.constant is not None:
+                F._may_be_convex = operator._may_be_convex
+            vars(new)["operator"] = F
+        if domain is not None:
+            new.domain, labels = sized_set(domain, self.size)._matched(labels)
+        row_labels = self._row_labels(linear_only=True) if is_labelled(A) else ()
         if A is not None:
+            A, row_labels, _ = matched_table(A, row_labels, labels, "A")
             new._A = with_shape(A, "A", self._A.shape, vector_is_row=True)
             require_adjoint(new._A)
         if lb is not None or ub is not None:
             if not self.rows:
                 raise ValueError("lb and ub bound rows, and there are none; update domain instead")
+            if is_labelled(lb) or is_labelled(ub):
+                row_labels = self._row_labels() + of_length(row_labels, self.rows)
+                lb, ub, _ = matched_bounds(lb, ub, row_labels, ("lb", "ub"))
             new._set_row_bounds(lb, ub)
-        if domain is not None:
-            new.domain = as_set(domain, "domain", self.size)
-            new._layout = new.domain._layout()
-            if new._layout.size != self.size:
-                raise ValueError(f"domain has size {new._layout.size}, but {self.size} is needed")
-            new._checked_blocks(self.blocks)
+        if A is not None:
+            new._warn_of_faint_rows()
         return new
 
     def _set_row_bounds(self, lb: Any, ub: Any) -> None:

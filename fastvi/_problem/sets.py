@@ -1,14 +1,43 @@
 """The public convex sets."""
 
+from __future__ import annotations
+
+import copy
 import math
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from fastvi_kernels.scalars import Vector
+from fastvi_kernels.scalars import Vector, at
 from numpy.typing import ArrayLike
 
-from .._inputs.values import MAX_SIZE, bounds, count, filled, number, real_array, vector
+from .._inputs.attributes import consumed, fixed
+from .._inputs.labels import (
+    Labels,
+    aligned,
+    any_labelled,
+    concatenated,
+    is_frame,
+    joined,
+    matched,
+    matched_bounds,
+    matched_table,
+    of_length,
+    sliced,
+)
+from .._inputs.values import (
+    MAX_SIZE,
+    bounds,
+    count,
+    dimension,
+    filled,
+    number,
+    real_array,
+    require_variables,
+    vector,
+)
+from .._linalg.assembly import slices
 from .layout import Layout, UncompiledSet, product
 
 
@@ -19,7 +48,7 @@ class ConvexSet(ABC):
     """
 
     def __init__(self, size: int) -> None:
-        self.size = count(size, "size")
+        self.size = dimension(size, "size")
 
     @abstractmethod
     def project(self, x: Vector) -> Vector:
@@ -31,21 +60,44 @@ class ConvexSet(ABC):
         size = count(self.size, "size")
         return Layout(size, uncompiled=(UncompiledSet(0, size, self.project),))
 
+    def _matched(self, labels: Labels) -> tuple[ConvexSet, Labels]:
+        """The set in the order of ``labels``, and those with its own."""
+        return self, labels
+
+    def _as_domain(self, size: int | None, name: str) -> ConvexSet:
+        """The set as the domain of a problem, whose other data may have a size."""
+        return self
+
 
 class CompiledSet(ConvexSet):
     """A set whose projection the kernels know."""
+
+    size = fixed[int]()
+    _labels: Labels = ()
 
     def __init__(self, domain: Layout) -> None:
         self.size, self._domain = domain.size, domain
 
     def project(self, x: ArrayLike) -> Vector:
-        point = vector(x, "x", self.size)
+        point = vector(aligned(x, self._labels, "x"), "x", self.size)
         self._domain.project(point)
         return point
 
     def _layout(self) -> Layout:
         overridden = type(self).project is not CompiledSet.project
         return super()._layout() if overridden else self._domain
+
+    def _matched(self, labels: Labels) -> tuple[ConvexSet, Labels]:
+        if not self._labels:
+            return self, labels
+        order, labels = joined(self._labels, labels, "domain")
+        if order is None:
+            return self, labels
+        sides = {key: at(getattr(self._domain, key), order) for key in ("lower", "upper", "center")}
+        moved = copy.copy(self)
+        moved._domain = replace(self._domain, **sides)
+        moved._labels = labels
+        return moved, labels
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of size {self.size}>"
@@ -55,14 +107,14 @@ class Reals(CompiledSet):
     """All vectors with ``n`` entries."""
 
     def __init__(self, n: int) -> None:
-        super().__init__(Layout(count(n, "n")))
+        super().__init__(Layout(dimension(n, "n")))
 
 
 class NonNegative(CompiledSet):
     """The orthant ``x >= 0``."""
 
     def __init__(self, n: int) -> None:
-        super().__init__(Layout(count(n, "n"), 0.0))
+        super().__init__(Layout(dimension(n, "n"), 0.0))
 
 
 class Box(CompiledSet):
@@ -73,26 +125,55 @@ class Box(CompiledSet):
     have a row for each player.
     """
 
+    lower = consumed()
+    upper = consumed()
     _tables: tuple[Vector, Vector] | None = None  # the bounds as given, if either was a matrix
+    _table_labels: tuple[Labels, Labels] = (), ()
 
     def __init__(self, lower: ArrayLike | None, upper: ArrayLike | None) -> None:
+        labels: Labels = ()
+        if any_labelled(lower, upper):
+            lower, upper, labels = matched_bounds(lower, upper, (), ("lower", "upper"))
         if _is_matrix(lower) or _is_matrix(upper):
+            if is_frame(lower) or is_frame(upper):
+                lower, rows, columns = matched_table(lower, (), (), "lower")
+                upper, rows, columns = matched_table(upper, rows, columns, "upper")
+                self._table_labels = rows, columns
             self._tables = _table(lower, -np.inf, "lower"), _table(upper, np.inf, "upper")
             lower, upper = _flattened(*self._tables)
         low, high = bounds(lower, upper, ("lower", "upper"))
+        require_variables(len(low), "the box")
         super().__init__(Layout(count(len(low), "the size of the box"), low, high))
+        self._labels = of_length(labels, len(low))
         self._repeats = len(low) == 1 and np.ndim(lower) == np.ndim(upper) == 0  # type: ignore[arg-type]
+
+    def _as_domain(self, size: int | None, name: str) -> ConvexSet:
+        if self._repeats and size:
+            return Box(*bounds(self._domain.lower, self._domain.upper, ("lower", "upper"), size))
+        if self._tables and not _are_vectors(*self._tables):
+            shapes = " and ".join(str(table.shape) for table in self._tables)
+            raise ValueError(f"the bounds of {name} must be vectors, but have shapes {shapes}")
+        return self
+
+
+def labelled_box(lb: Any, ub: Any, labels: Labels, size: int | None) -> Box:
+    """The box of a front end's ``lb`` and ``ub``, in the order of any ``labels``."""
+    lb, ub, labels = matched_bounds(lb, ub, labels, ("lb", "ub"))
+    box = Box(*bounds(lb, ub, ("lb", "ub"), size))
+    box._labels = of_length(labels, box.size)
+    return box
 
 
 def _is_matrix(side: Any) -> bool:
-    if isinstance(side, list | tuple):
+    if type(side) is not np.ndarray and isinstance(side, list | tuple):
         return bool(side) and all(isinstance(row, list | tuple | np.ndarray) for row in side)
     return getattr(side, "ndim", 0) == 2
 
 
 def _table(side: Any, infinity: float, name: str) -> Vector:
     table = real_array(filled(side, infinity), name)
-    return table.reshape(len(side), -1) if _is_matrix(side) and np.ndim(side[0]) else table
+    is_nested = isinstance(side, list | tuple) and _is_matrix(side) and np.ndim(side[0])
+    return table.reshape(len(side), -1) if is_nested else table
 
 
 def _are_vectors(low: Vector, high: Vector) -> bool:
@@ -112,10 +193,14 @@ def _flattened(low: Vector, high: Vector) -> tuple[Vector, Vector]:
 class Ball(CompiledSet):
     """``norm(x - center) <= radius``."""
 
+    radius = consumed()
+    center = consumed()
+
     def __init__(self, n: int, radius: float, center: ArrayLike | None = None) -> None:
         radii = np.array([number(radius, "radius", or_low=True)])
-        domain = Layout.of_kind("ball", [count(n, "n")], radii)
+        domain = Layout.of_kind("ball", [dimension(n, "n")], radii)
         if center is not None:
+            center, self._labels = matched(center, (), "center")
             domain.center = vector(center, "center", domain.size)
         super().__init__(domain)
 
@@ -123,50 +208,76 @@ class Ball(CompiledSet):
 class Simplex(CompiledSet):
     """``x >= 0`` with ``sum(x) == total``."""
 
+    total = consumed()
+
     def __init__(self, n: int, total: float = 1) -> None:
         totals = np.array([number(total, "total", or_low=True)])
-        super().__init__(Layout.of_kind("simplex", [count(n, "n")], totals))
+        super().__init__(Layout.of_kind("simplex", [dimension(n, "n")], totals))
 
 
 class SecondOrderCone(CompiledSet):
     """``norm(x[1:]) <= slope * x[0]`` with ``x[0] >= 0``."""
 
+    slope = consumed()
+
     def __init__(self, n: int, slope: float = 1) -> None:
         slopes = np.array([number(slope, "slope", or_low=True)])
-        super().__init__(Layout.of_kind("cone", [count(n, "n")], slopes))
+        super().__init__(Layout.of_kind("cone", [dimension(n, "n")], slopes))
 
 
 class PSDCone(CompiledSet):
     """Symmetric positive semidefinite n-by-n matrices, as n² entries row by row."""
 
     def __init__(self, n: int) -> None:
-        size = count(n, "n", most=math.isqrt(MAX_SIZE)) ** 2
+        size = dimension(n, "n", most=math.isqrt(MAX_SIZE)) ** 2
         super().__init__(Layout(size, uncompiled=(UncompiledSet(0, size),)))
 
 
 class Product(CompiledSet):
     """The Cartesian product. Sets of one kind are projected in one call, wherever they stand."""
 
+    _factors: tuple[ConvexSet, ...] = ()  # kept if any has labels
+
     def __init__(self, *sets: ConvexSet) -> None:
         if not sets:
             raise ValueError("Product needs at least one set")
         distinct = {id(part): i for i, part in enumerate(sets)}  # as in [Ball(2, 1)] * pixels
-        layouts = {key: as_set(sets[i], f"sets[{i}]")._layout() for key, i in distinct.items()}
+        convex = {key: as_set(sets[i], f"sets[{i}]") for key, i in distinct.items()}
+        layouts = {key: factor._layout() for key, factor in convex.items()}
         factors = [layouts[id(part)] for part in sets]
         count(sum(factor.size for factor in factors), "the size of the product")
         super().__init__(product(factors))
+        if any(map(_has_labels, convex.values())):
+            self._factors = tuple(convex[id(part)] for part in sets)
+            self._labels = concatenated([factor._matched(())[1] for factor in self._factors])
+
+    def _matched(self, labels: Labels) -> tuple[ConvexSet, Labels]:
+        """Boxes can trade entries. Other sets keep their places, and are matched one by one."""
+        if not (labels and self._factors) or (self._labels and self._domain.is_box):
+            return super()._matched(labels)
+        places = slices([factor.size for factor in self._factors])
+        pairs = zip(self._factors, places, strict=True)
+        return Product(*(f._matched(sliced(labels, place))[0] for f, place in pairs)), labels
+
+
+def _has_labels(convex: ConvexSet) -> bool:
+    is_labelled = isinstance(convex, CompiledSet) and convex._labels
+    return bool(is_labelled or (isinstance(convex, Product) and convex._factors))
 
 
 def as_set(value: Any, name: str, size: int | None = None) -> ConvexSet:
     """Accepts SciPy's ``Bounds`` too. Scalar bounds repeat to fill ``size``."""
-    if isinstance(value, Box) and value._repeats and size:
-        return Box(*bounds(value._domain.lower, value._domain.upper, ("lower", "upper"), size))
-    if isinstance(value, Box) and value._tables and not _are_vectors(*value._tables):
-        shapes = " and ".join(str(table.shape) for table in value._tables)
-        raise ValueError(f"the bounds of {name} must be vectors, but have shapes {shapes}")
     if isinstance(value, ConvexSet):
-        return value
+        return value._as_domain(size, name)
     # By its attributes, since importing scipy.optimize takes longer than most solves.
     if hasattr(value, "lb") and hasattr(value, "ub") and not {"A", "fun"} & set(dir(value)):
         return Box(*bounds(value.lb, value.ub, (f"{name}.lb", f"{name}.ub"), size))
     raise TypeError(f"{name} must be a ConvexSet or SciPy Bounds, not {type(value).__name__}")
+
+
+def sized_set(value: Any, size: int) -> ConvexSet:
+    """A domain that replaces one of that size."""
+    convex = as_set(value, "domain", size)
+    if convex._layout().size != size:
+        raise ValueError(f"domain has size {convex.size}, but {size} is needed")
+    return convex

@@ -15,8 +15,9 @@ from .._driver.loop import Limits, Loop
 from .._driver.result import Result
 from .._driver.stage import Stages
 from .._driver.stopping import StoppingTest
+from .._inputs.attributes import consumed
 from .._inputs.user_code import quietly
-from .._inputs.values import count, number, seconds, vector
+from .._inputs.values import count, number, seconds
 from .._linalg.blas import one_thread, threads_for
 from .._linalg.spectral import THREADS_LOSE
 from .._methods import ADM, METHODS, PDPCM, Settings
@@ -40,6 +41,16 @@ class Solver:
     last solution. One ``Solver`` serves one thread at a time.
     """
 
+    method = consumed()
+    x0 = consumed()
+    multipliers0 = consumed()
+    tol = consumed()
+    rtol = consumed()
+    maxiter = consumed()
+    time_limit = consumed()
+    callback = consumed()
+    verbose = consumed()
+
     def __init__(
         self,
         problem: Problem,
@@ -54,8 +65,7 @@ class Solver:
         callback: Callback | None = None,
         verbose: bool = False,
     ) -> None:
-        if not isinstance(problem, Problem):
-            raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
+        _require_problem(problem)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be callable, not {type(callback).__name__}")
         if maxiter is not None:
@@ -66,10 +76,37 @@ class Solver:
         self._rtol = None if rtol is None else number(rtol, "rtol", high=1.0)
         self._sizes: Units | None = None
         self._paused: tuple[Loop, Stages] | None = None
-        self.problem, self._method = problem, method
+        self._problem = problem
+        self._method = method
         self._x: Vector | None = None
+        self._multipliers: Vector
         self._start_from(x0, multipliers0)
         self._workspace = _workspace(method, problem)
+        self._edits = problem._edits
+
+    @property
+    def problem(self) -> Problem:
+        """Assigning another keeps the options, and the last solution if its shape still fits."""
+        return self._problem
+
+    @problem.setter
+    def problem(self, problem: Problem) -> None:
+        _require_problem(problem)
+        x = self._x if self._x is not None and len(self._x) == problem.size else None
+        if problem._nonlinear:
+            problem._linear_rows(x)
+        self._workspace = _workspace(self._method, problem)
+        if len(self._multipliers) != problem.rows:
+            self._multipliers = np.zeros(problem.rows)
+        self._x = x
+        self._paused = None
+        self._problem = problem
+        self._edits = problem._edits
+
+    def _follow_edits(self) -> None:
+        """The workspace must not outlast an assignment to an attribute of the problem."""
+        if self._edits != self.problem._edits:
+            self.problem = self.problem
 
     def _start_from(self, x0: ArrayLike | Result | None, multipliers0: ArrayLike | None) -> None:
         problem, name = self.problem, "multipliers0"
@@ -77,12 +114,12 @@ class Solver:
             if multipliers0 is None:
                 multipliers0, name = x0.multipliers, "x0.multipliers"
             x0 = x0.x
-        x = None if x0 is None else vector(x0, "x0", problem.size)
+        x = None if x0 is None else problem._by_variable(x0, "x0")
         if problem._nonlinear:
             problem._linear_rows(x)
         multipliers = np.zeros(problem.rows)
         if multipliers0 is not None:
-            multipliers = vector(multipliers0, name, problem.rows)
+            multipliers = problem._by_row(multipliers0, name)
         self._x, self._multipliers, self._paused = x, multipliers, None
 
     def update(
@@ -101,6 +138,7 @@ class Solver:
         of nonzeros keep the analysis of the factorisation.
         ``self.problem`` becomes a new ``Problem``; the one that was passed in stays as it is.
         """
+        self._follow_edits()
         problem = self.problem._updated(q, lb, ub, domain, M, A)
         fresh = _workspace(self._method, problem)  # checks that the method still fits
         are_boxes = problem._layout.is_box and self.problem._layout.is_box
@@ -109,13 +147,16 @@ class Solver:
             self._workspace = fresh
         elif M is not None or A is not None:
             self._workspace = fresh.following(self._workspace)
-        self.problem, self._paused = problem, None
+        self._problem = problem
+        self._edits = problem._edits
+        self._paused = None
 
     def solve(self, x0: ArrayLike | Result | None = None) -> Result:
         """Solve from ``x0``, or else from where the last solve ended.
 
         A ``Result`` gives the multipliers too. With an array, they stay as they are.
         """
+        self._follow_edits()
         if x0 is not None:
             self._start_from(x0, None if isinstance(x0, Result) else self._multipliers)
         return quietly(self._run)[0]
@@ -179,6 +220,11 @@ class Solver:
         return start
 
 
+def _require_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
+
+
 def _blas_limit(model: Model) -> AbstractContextManager[None]:
     """For the whole solve, where BLAS is called often. A callable's use is not ours to limit."""
     F, size = model.F, model.n + model.m
@@ -193,6 +239,8 @@ def _blas_limit(model: Model) -> AbstractContextManager[None]:
 def _with_objective(result: Result, problem: Problem) -> Result:
     if problem.constant is not None and isinstance(F := problem._model().F, AffineEvaluator):
         result.fun = inner(result.x, 0.5, F(result.x) + F.q) + problem.constant
+        if result.success and not problem.operator._may_be_convex:
+            result.message += " M is not symmetric positive semidefinite: x may not minimise fun."
     return result
 
 
@@ -203,9 +251,7 @@ def _hints(model: Model, has_start: bool, status: str) -> str:
         [] if has_start or model.restates else [" A start near the solution, as x0, would help."]
     )
     if not model.F.has_jacobian and model.F.noise is None:
-        hints.append(
-            " F was differenced or not linearised at all, so a Jacobian, as jac, would help."
-        )
+        hints.append(f" {model.F.missing_derivative()}")
     return "".join(hints)
 
 

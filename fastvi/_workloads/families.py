@@ -7,8 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 from fastvi_kernels.scalars import Vector
 
+from .._problem.blocks import Block
 from .._problem.operators import Affine
-from .._problem.problem import Block, Problem
+from .._problem.problem import Problem
 from .._problem.sets import Ball, Box, NonNegative
 
 

@@ -10,8 +10,9 @@ from .._driver.iterate import Iterate
 from .._driver.result import Result, Status
 from .._linalg.matrices import norm
 from .._methods import ADM, LQP, PADM, PDPCM, PPDM, Settings
+from .._problem.blocks import Block
 from .._problem.operators import Affine
-from .._problem.problem import Block, Problem
+from .._problem.problem import Problem
 from .._problem.sets import Box, NonNegative, PSDCone, Reals
 from .._solver.solver import solve
 from .families import two_balls

@@ -264,3 +264,11 @@ def test_json_has_the_names(tmp_path, capsys):
     assert main(["solve", str(tmp_path / "m.nl"), "--json"]) == 0
     report = json.loads(capsys.readouterr().out)
     assert dict(zip(report["names"], report["x"], strict=True))["z"] == 1.5
+
+
+def test_a_model_refuses_assignments_that_its_solve_would_not_see(tmp_path):
+    problem = vi.load(saved(tmp_path))
+    for name, value in (("domain", vi.Box(0, 1)), ("operator", np.tanh), ("constraints", None)):
+        with pytest.raises(AttributeError, match=f"{name} of a model"):
+            setattr(problem, name, value)
+    assert vi.solve(problem).success

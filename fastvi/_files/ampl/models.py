@@ -86,6 +86,9 @@ class NlProblem(Problem, Restatement):
     def _solved_as(self) -> Model:
         return replace(self._core._model(), restates=self)
 
+    def _note_edit(self, name: str) -> None:
+        raise AttributeError(f"{name} of a model from an .nl file cannot be changed; edit the file")
+
     def _updated(self, *_: Any, **__: Any) -> Problem:
         raise TypeError("a model from an .nl file cannot be updated; load it again")
 

@@ -1,0 +1,60 @@
+"""One block of a separable problem, and the check that an operator and a set belong together."""
+
+from typing import Any
+
+from .._inputs.attributes import checked, checked_argument
+from .._inputs.labels import Labels, is_frame, joined, matched_table
+from .._inputs.values import require_variables
+from .._linalg.assembly import as_matrix, reordered, sized
+from .._linalg.matrices import Matrix
+from .operators import Operator, as_operator, sized_operator
+from .sets import ConvexSet, as_set, sized_set
+
+
+def matching_set(domain: Any, operator: Operator, columns: int | None) -> ConvexSet:
+    require_variables(operator._size, "the operator")
+    convex = as_set(domain, "domain", operator._size or columns)
+    size = convex._layout().size
+    if operator._size not in (None, size):
+        raise ValueError(f"the operator has size {operator._size}, but domain has size {size}")
+    return convex
+
+
+class Block:
+    """One block of a separable problem: its operator, its set and its columns of the rows."""
+
+    _labels: Labels = ()
+
+    def __init__(self, operator: Any, domain: Any, A: Any) -> None:
+        self.operator, labels = as_operator(operator)._matched(())
+        matrix = as_matrix(A, "A")
+        columns = matrix.shape[1] if isinstance(matrix, Matrix) else None
+        self.domain, self._labels = matching_set(domain, self.operator, columns)._matched(labels)
+        self._set_matrix(A, matrix)
+        self._is_built = True
+
+    def _set_matrix(self, given: Any, matrix: Matrix | float) -> None:
+        matrix = sized(matrix, self.domain.size)
+        if matrix.shape[1] != self.domain.size:
+            raise ValueError(
+                f"A has {matrix.shape[1]} columns, but domain has size {self.domain.size}"
+            )
+        _, rows, columns = matched_table(given, (), (), "A")
+        order, self._labels = joined(columns, self._labels, "A")
+        self._A = reordered(matrix, None, order)
+        self._row_labels = rows if is_frame(given) else columns  # a Series is a diagonal
+
+    @checked
+    def operator(self, value: Any) -> Operator:
+        operator, self._labels = sized_operator(value, self.domain.size)._matched(self._labels)
+        return operator
+
+    @checked
+    def domain(self, value: Any) -> ConvexSet:
+        domain, self._labels = sized_set(value, self.domain.size)._matched(self._labels)
+        return domain
+
+    @checked_argument
+    def A(self, value: Any) -> Any:
+        self._set_matrix(value, as_matrix(value, "A"))
+        return value
