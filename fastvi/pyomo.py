@@ -1,6 +1,8 @@
 """Importing this registers ``SolverFactory("fastvi")``, which solves in the same process."""
 
 import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from . import __version__
@@ -9,14 +11,17 @@ from ._inputs.extras import require
 
 SolverFactory = require("pyomo.environ", "pyomo").SolverFactory
 
-from pyomo.core.expr import InequalityExpression, is_potentially_variable  # noqa: E402
-from pyomo.environ import Constraint, Var, value  # noqa: E402
+from pyomo.common.tempfiles import TempfileManager  # noqa: E402
+from pyomo.core.expr import InequalityExpression, is_fixed, is_potentially_variable  # noqa: E402
+from pyomo.environ import Block, Constraint, SortComponents, Var, value  # noqa: E402
 from pyomo.mpec import Complementarity  # noqa: E402
-from pyomo.mpec.plugins.mpec4 import MPEC4_Transformation  # noqa: E402
 from pyomo.opt.solver import SystemCallSolver  # noqa: E402
 from pyomo.solvers.plugins.solvers.ASL import ASL  # noqa: E402
 
 __all__ = ["FastVI"]
+
+_HELPERS = ("c", "bc", "e", "bv", "v")  # the names that Pyomo's own transformation uses
+_LOWER, _UPPER = 1, 2  # the .nl format's flags for a complemented variable's finite bounds
 
 
 def _with_constant_bounds(side: Any) -> Any:
@@ -26,30 +31,90 @@ def _with_constant_bounds(side: Any) -> Any:
     return side
 
 
-class _ToNl(MPEC4_Transformation):
-    """Pyomo's own step. In Pyomo 6.11 it fails on two bounds, and warns on a second solve."""
+def _remove_helpers(condition: Any) -> None:
+    for name in _HELPERS:
+        condition.del_component(name)
 
-    def to_common_form(self, condition: Any, variables: dict[int, Any]) -> None:
-        for name in ("c", "bc", "e", "bv", "v"):
-            condition.del_component(name)
-        condition._args = tuple(map(_with_constant_bounds, condition._args))
-        first, second = map(condition._canonical_expression, condition._args)
-        ranged, free = (first, second) if second[0] is None else (second, first)
-        is_ranged = len(ranged) == len(free) == 3 and not (ranged[0] is None or ranged[2] is None)
-        if not (is_ranged and free[0] is None and free[2] is None):
-            super().to_common_form(condition, variables)
+
+def _bound_count(side: tuple[Any, ...]) -> int:
+    return (side[0] is not None) + (side[2] is not None)
+
+
+def _complement(side: tuple[Any, ...], *, of_lower_bound: bool) -> Any:
+    """The entry of F that this side of a condition states."""
+    low, body, high = side
+    if low is None and high is None:
+        return body
+    slack = high - body if low is None else body - low
+    return slack if of_lower_bound else -slack
+
+
+class _Restatement:
+    """Conditions as the constraints and bounds that Pyomo's writer takes.
+
+    Pyomo's own transformation leaves them in the model. In Pyomo 6.11 it also fails on two bounds,
+    and takes the looser of two upper bounds. Here ``undo`` gets the reverse of every change.
+    """
+
+    def __init__(self, undo: ExitStack) -> None:
+        self._undo = undo
+        self._paired: set[int] = set()
+
+    def add(self, condition: Any) -> None:
+        _remove_helpers(condition)  # another solver may have left its own
+        self._undo.callback(_remove_helpers, condition)
+        sides = [condition._canonical_expression(_with_constant_bounds(s)) for s in condition._args]
+        if equations := [side for side in sides if len(side) == 2]:
+            condition.c = Constraint(expr=equations[0])
             return
-        low, x, high = ranged
-        if variables.pop(id(x), None) is None:
+        if sum(map(_bound_count, sides)) != 2:
+            raise RuntimeError(
+                f"Complementarity condition {condition.name} must have exactly two finite bounds"
+            )
+        other, bounded = sorted(sides, key=lambda s: (_bound_count(s), self._is_unpaired(s[1])))
+        low, x, high = bounded
+        if not (is_fixed(low) and is_fixed(high)):
+            raise ValueError(f"the two bounds in {condition.name} must be constant or fixed")
+        condition.bv = Var()
+        condition.c = Constraint(expr=condition.bv >= 0)  # the file takes only its body
+        entry = _complement(other, of_lower_bound=low is not None)
+        condition.bc = Constraint(expr=condition.bv == entry)
+        if not self._is_unpaired(x):
             condition.v = Var()
             condition.e = Constraint(expr=condition.v == x)
             x = condition.v
-        x.setlb(low if x.lb is None or value(low) > x.lb else x.lower)
-        x.setub(high if x.ub is None or value(high) < x.ub else x.upper)
-        condition.bv = Var()
-        condition.bc = Constraint(expr=condition.bv == free[1])
-        condition.c = Constraint(expr=condition.bv >= 0)  # the file takes only its body
-        condition.c._vid, condition.c._complementarity = id(x), 3
+        self._paired.add(id(x))
+        self._tighten(x, low, high)
+        condition.c._vid = id(x)
+        condition.c._complementarity = _LOWER * (low is not None) + _UPPER * (high is not None)
+
+    def _is_unpaired(self, body: Any) -> bool:
+        return not is_fixed(body) and body.is_variable_type() and id(body) not in self._paired
+
+    def _tighten(self, x: Any, low: Any, high: Any) -> None:
+        # The public bounds have the domain's merged in, so they could not be put back as they were.
+        for name in ("_lb", "_ub"):
+            self._undo.callback(setattr, x, name, getattr(x, name))
+        if low is not None and (x.lb is None or value(low) > x.lb):
+            x.setlb(value(low))
+        if high is not None and (x.ub is None or value(high) < x.ub):
+            x.setub(value(high))
+
+
+@contextmanager
+def _restated(model: Any) -> Iterator[None]:
+    """Within it, the active conditions are blocks of constraints."""
+    with ExitStack() as undo:
+        if hasattr(model, "component_objects"):
+            search = {"active": True, "sort": SortComponents.deterministic}
+            restatement = _Restatement(undo)
+            for condition in list(model.component_data_objects(Complementarity, **search)):
+                restatement.add(condition)
+            for family in list(model.component_objects(Complementarity, **search)):
+                reclassify = family.parent_block().reclassify_component_type
+                undo.callback(reclassify, family, Complementarity)
+                reclassify(family, Block)
+        yield
 
 
 @SolverFactory.register("fastvi", doc="Complementarity models, by fastvi")
@@ -72,17 +137,24 @@ class FastVI(ASL):
     def _get_version(self) -> tuple[int, ...]:
         return tuple(int(part) for part in __version__.split(".") if part.isdigit())
 
-    def _presolve(self, model: Any, **keywords: Any) -> None:
-        """The conditions are blocks of constraints only while the file is written."""
-        self._instance, conditions = None, []
+    def solve(self, *args: Any, **keywords: Any) -> Any:
+        """Only the values of the model's variables change, even if the solve raises."""
+        self._smap_id = None
+        files = TempfileManager.push()
         try:
-            if hasattr(model, "component_objects"):
-                conditions = list(model.component_objects(Complementarity, active=True))
-                _ToNl().apply_to(model)
-            SystemCallSolver._presolve(self, model, **keywords)
+            return super().solve(*args, **keywords)
         finally:
-            for condition in conditions:
-                condition.parent_block().reclassify_component_type(condition, Complementarity)
+            # After an error, Pyomo keeps its temporary files and its map of the model's names.
+            while TempfileManager.pop(remove=not keywords.get("keepfiles")) is not files:
+                pass
+            for model in args:
+                if hasattr(model, "solutions"):
+                    model.solutions.symbol_map.pop(self._smap_id, None)
+
+    def _presolve(self, model: Any, **keywords: Any) -> None:
+        self._instance = None
+        with _restated(model):
+            SystemCallSolver._presolve(self, model, **keywords)
 
     def _execute_command(self, command: Any) -> tuple[int, str]:
         began = time.perf_counter()
