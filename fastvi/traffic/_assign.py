@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from .._driver.progress import Progress
 from .._driver.result import History, Status
-from .._inputs.values import count, number, seconds
+from .._inputs.values import count, number, seconds, vector
 from .._problem.evaluators import UserFunction
-from ._assignment import Assignment
+from ._assignment import Assignment, network_as_solved
 from ._choice import RouteChoice
 from ._classes import Demand, Pairs, VehicleClass
 from ._costs import Capacities, Costs
@@ -70,15 +70,19 @@ class _Rounds:
         """An earlier result's routes, scaled to this demand; the cheapest route for other pairs."""
         trips = self._demand.trips
         flows, to_beat = np.zeros(links), np.full(len(trips), np.inf)
+        kept = []
         if start is not None:
-            kept, flows = _carried_over(start, self._demand), start.flows
-            to_beat[kept.pairs] = 0.0
-            self._capacities.multipliers = start._capacity_tolls[self._capacities.links]
+            flows = vector(start.flows, "start.flows", links)
+            if start._routes is not None:
+                kept.append(_carried_over(start._routes, start.pairs, self._demand))
+                to_beat[kept[0].pairs] = 0.0
+            if start._capacity_tolls is not None:
+                self._capacities.multipliers = start._capacity_tolls[self._capacities.links]
         least, fresh = self._demand.search(self._checked_costs(flows), to_beat)
         self._capacities.calibrate(inner(least, 1.0, trips) / (trips.sum() or 1.0), trips)
         for routes in fresh:
             routes.flows = trips[routes.pairs]
-        return Routes.merged(fresh if start is None else [kept, *fresh])
+        return Routes.merged(kept + fresh)
 
     def measure(self, routes: Routes) -> tuple[_State, list[Routes]]:
         """Also returns the routes that are cheaper than any in use."""
@@ -127,28 +131,29 @@ class _Rounds:
         return tolls if paid > (1 + 1e-11) * tolls[capacities.links] @ capacities.limits else None
 
 
-def _check_start(start: Assignment, network: Network) -> None:
+def _usable_start(start: Assignment | None, given: Network, checked: Network) -> Assignment | None:
+    """None if the start's own network has been given other links since it was solved."""
+    if start is None:
+        return None
     if not isinstance(start, Assignment):
         raise TypeError(f"start must be an earlier result of assign, not {type(start).__name__}")
-    old = start.network
-    same_links = np.array_equal(old.tails, network.tails) and np.array_equal(
-        old.heads, network.heads
-    )
-    if not same_links or old.first_thru_node != network.first_thru_node:
-        raise ValueError("start must come from a network with the same links and through nodes")
+    if checked._has_routes_of(network_as_solved(start)):
+        return start
+    if start.network is given or checked._has_routes_of(start.network):
+        return None
+    raise ValueError("start must come from a network with the same links and through nodes")
 
 
 def _keys(pairs: Pairs) -> list[tuple[int, ...]]:
     return list(zip(*(column.tolist() for column in pairs[:3]), strict=True))
 
 
-def _carried_over(start: Assignment, demand: Demand) -> Routes:
+def _carried_over(old: Routes, pairs: Pairs, demand: Demand) -> Routes:
     """The routes that are still wanted and allowed. Classes are matched by position."""
     places = {pair: k for k, pair in enumerate(_keys(demand.pairs))}
-    moved = np.array([places.get(pair, -1) for pair in _keys(start.pairs)], np.int64)
-    old = start._routes
+    moved = np.array([places.get(pair, -1) for pair in _keys(pairs)], np.int64)
     kept = old.chosen(np.flatnonzero((moved[old.pairs] >= 0) & (old.flows > 0)))
-    totals, kept.pairs = start.pairs.trips[kept.pairs], moved[kept.pairs]
+    totals, kept.pairs = pairs.trips[kept.pairs], moved[kept.pairs]
     if not (allowed := demand.are_allowed(kept)).all():
         kept = kept.chosen(np.flatnonzero(allowed))
         totals = np.bincount(kept.pairs, kept.flows)[kept.pairs].astype(float)
@@ -193,11 +198,11 @@ def assign(
     began = time.perf_counter()
     if not isinstance(network, Network):
         raise TypeError(f"network must be a Network, not {type(network).__name__}")
-    network = network._checked()
+    given = network
+    network = given._checked()
     target, maxiter = number(gap, "gap"), count(maxiter, "maxiter", 0)
     deadline = began + seconds(time_limit)
-    if start is not None:
-        _check_start(start, network)
+    start = _usable_start(start, given, network)
     costs = Costs(network, cost, bool(system_optimum), has_classes=classes is not None)
     demand, links = Demand(network, classes), len(network.tails)
     rounds = _Rounds(demand, costs, Capacities(capacities, links), network)

@@ -9,11 +9,11 @@ from fastvi_kernels.scalars import Flags, Vector
 from .._inputs.values import number, real_array
 from .._linalg.assembly import slices
 from ._graph import Graph, NoRouteError
-from ._network import Network, Nodes, demand_pairs
+from ._network import Network, Nodes, WithDemand
 from ._routes import Routes
 
 
-class VehicleClass:
+class VehicleClass(WithDemand):
     """Vehicles that share a demand, a view of costs and a size.
 
     Args:
@@ -35,7 +35,7 @@ class VehicleClass:
         banned: Any = None,
         name: str | None = None,
     ) -> None:
-        self.origins, self.destinations, self.trips = demand_pairs(demand)
+        self.demand = demand
         self.toll_weight = number(toll_weight, "toll_weight", or_low=True)
         self.distance_weight = number(distance_weight, "distance_weight", or_low=True)
         self.pce, self.name = number(pce, "pce"), name
@@ -43,6 +43,17 @@ class VehicleClass:
             sorted(banned) if isinstance(banned, set) else () if banned is None else banned
         )
         real_array(self.banned, "banned")
+
+    def _checked(self) -> "VehicleClass":
+        """A copy that has passed the checks, since any attribute may have been replaced."""
+        return VehicleClass(
+            (self.origins, self.destinations, self.trips),
+            toll_weight=self.toll_weight,
+            distance_weight=self.distance_weight,
+            pce=self.pce,
+            banned=self.banned,
+            name=self.name,
+        )
 
     def __repr__(self) -> str:
         return f"<VehicleClass with {len(self.trips)} pairs>"
@@ -97,6 +108,7 @@ class Demand:
             classes = list(classes) if np.iterable(classes) else []
             if not classes or not all(isinstance(member, VehicleClass) for member in classes):
                 raise TypeError("classes must be a non-empty sequence of VehicleClass")
+            classes = [vehicles._checked() for vehicles in classes]
             self._members = [_member(network, vehicles, k) for k, vehicles in enumerate(classes)]
             columns = [(c.origins, c.destinations, c.trips) for c in classes]
             self.pce = np.array([vehicles.pce for vehicles in classes])

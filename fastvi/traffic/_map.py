@@ -7,7 +7,7 @@ import numpy as np
 from fastvi_kernels.scalars import Vector
 
 from .._inputs.extras import require
-from ._assignment import Assignment
+from ._assignment import Assignment, network_as_solved
 from ._network import Network
 
 Positions = Mapping[int, tuple[float, float]]
@@ -28,7 +28,7 @@ def link_segments(network: Network, positions: Positions) -> Vector:
 
 def plot_map(assignment: Assignment, positions: Positions, *, ax: Any = None) -> Any:
     """Draw the links, coloured by flow over capacity and as wide as their flow, on axes."""
-    network, flows = assignment.network, assignment.flows
+    network, flows = network_as_solved(assignment), assignment.flows
     if ax is None:
         ax = require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
     load = np.divide(flows, network.capacity, out=np.zeros(len(flows)), where=network.capacity > 0)

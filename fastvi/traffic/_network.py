@@ -1,6 +1,8 @@
 """A road network and its demand."""
 
+import copy
 from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -34,7 +36,26 @@ def _node_numbers(value: Any, name: str, size: int | None = None) -> Nodes:
     return numbers.astype(np.int64)
 
 
-class Network:
+class WithDemand:
+    """It keeps a demand as three columns."""
+
+    origins: Nodes
+    destinations: Nodes
+    trips: Vector
+
+    @property
+    def demand(self) -> Mapping[tuple[int, int], float]:
+        """A read-only ``{(origin, destination): trips}``, built afresh. Assign to replace it."""
+        origins, destinations, trips = _pairs(self.origins, self.destinations, self.trips)
+        pairs = zip(origins.tolist(), destinations.tolist(), strict=True)
+        return MappingProxyType(dict(zip(pairs, trips.tolist(), strict=True)))
+
+    @demand.setter
+    def demand(self, demand: Any) -> None:
+        self.origins, self.destinations, self.trips = _pairs(*_demand_columns(demand))
+
+
+class Network(WithDemand):
     """Directed links, and trips between nodes.
 
     A link's cost is ``free_flow_time (1 + b (flow / capacity) ** power)``, plus
@@ -97,7 +118,7 @@ class Network:
         if first_thru_node is not None:
             first_thru_node = count(first_thru_node, "first_thru_node", -MAX_NODE, MAX_NODE)
         self.first_thru_node = first_thru_node
-        self.origins, self.destinations, self.trips = demand_pairs(demand)
+        self.demand = demand
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
@@ -105,10 +126,7 @@ class Network:
 
     def __setattr__(self, name: str, value: Any) -> None:
         vars(self)["_is_checked"] = False
-        if name == "demand":
-            self.origins, self.destinations, self.trips = demand_pairs(value)
-        else:
-            super().__setattr__(name, value)
+        super().__setattr__(name, value)
 
     def _checked(self) -> "Network":
         """Itself; or, if an attribute has been replaced, a copy that has passed the same checks."""
@@ -119,6 +137,21 @@ class Network:
             self.tails, self.heads, (self.origins, self.destinations, self.trips), **columns
         )
 
+    def _snapshot(self) -> "Network":
+        """A copy that no later edit reaches. It shares the arrays that are read-only."""
+        twin = copy.copy(self)
+        for name, value in vars(self).items():
+            if not isinstance(value, np.ndarray) or value.flags.writeable:
+                vars(twin)[name] = copy.copy(value)
+        return twin
+
+    def _has_routes_of(self, other: "Network") -> bool:
+        return (
+            np.array_equal(self.tails, other.tails)
+            and np.array_equal(self.heads, other.heads)
+            and self.first_thru_node == other.first_thru_node
+        )
+
     def _constant_costs(self) -> Vector:
         return (
             self.free_flow_time + self.toll_weight * self.toll + self.distance_weight * self.length
@@ -126,11 +159,6 @@ class Network:
 
     def __repr__(self) -> str:
         return f"<Network with {len(self.tails)} links and {len(self.trips)} pairs>"
-
-
-def demand_pairs(demand: Any) -> tuple[Nodes, Nodes, Vector]:
-    """The origins, destinations and trips of the pairs with positive demand, sorted."""
-    return _pairs(*_demand_columns(demand))
 
 
 def _labels(axis: Any) -> Nodes:
@@ -163,6 +191,7 @@ def _demand_columns(demand: Any) -> tuple[Any, Any, Any]:
 
 
 def _pairs(origins: Any, destinations: Any, trips: Any) -> tuple[Nodes, Nodes, Vector]:
+    """The origins, destinations and trips of the pairs with positive demand, sorted."""
     starts = _node_numbers(origins, "origins")
     ends = _node_numbers(destinations, "destinations", len(starts))
     amounts = flat(trips, "trips", len(starts))
