@@ -2,26 +2,26 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from fastvi_kernels.scalars import Flags, Vector
-from fastvi_kernels.vectors import largest
+from fastvi_kernels.scalars import Vector
 from numpy.typing import ArrayLike
 
 from .._driver.result import Result
 from .._inputs.values import vector
-from .._linalg.factorisation import MAX_COST, MAX_DENSE, plan
+from .._linalg.factorisation import MAX_DENSE
 from .._linalg.matrices import Dense, Matrix, norm
-from .._linalg.pseudoinverse import Pseudoinverse
 from .._methods.scaling import Equilibration
-from .._newton.differences import Differences
 from .._newton.kkt import KKT
 from .._problem.equilibration import equilibrate
 from .._problem.evaluators import AffineEvaluator, Tally
 from .._problem.model import Model
 from .._problem.problem import Problem
+from .active_bounds import NEAR, ActiveBounds
+from .refined_jacobian import refined_jacobian
 
-_UNCLEAR = 1e-6  # of the sizes of x and of the forces: a smaller slack or force may be zero
+_UNSEEN = 1e-3  # of a small change in F: constants that cancel inside F may round away as much
 
 
 class Sensitivity:
@@ -33,22 +33,37 @@ class Sensitivity:
         linear = replace(model, F=F, A=_explicit(model.A, "A"))
         kkt = KKT(Equilibration(linear, equilibrate(linear, x)))
         self._n, self._m, (self._of_w, self._of_Q) = model.n, model.m, kkt.units()
-        w = kkt.inward((x, multipliers))
-        sides, is_degenerate = _sides(kkt, w)
-        self._on_lower = sides[self._n : self._n + self._m] < 0
-        self._moves = moves = (sides == 0) == (np.arange(kkt.size) < kkt.n)
-        K = kkt.K.to_sparse()[moves][:, moves]
-        if K.shape[0] > MAX_DENSE and not plan(kkt.K, MAX_COST):
-            raise ValueError("this problem is past the limits of a factorisation")
-        self._inverse = Pseudoinverse(K)
-        self._warn(model, np.flatnonzero(is_degenerate))
+        defect = partial(self._defect, model, F, x)
+        active = ActiveBounds(kkt, kkt.inward((x, multipliers)), defect)
+        self._on_lower = active.sides[self._n : self._n + self._m] < 0
+        self._moves = active.moves
+        self._inverse = active.inverse
+        self._warn(model, active)
 
-    def _warn(self, model: Model, degenerate: np.ndarray) -> None:
-        if len(degenerate):
+    def _defect(self, model: Model, linear: AffineEvaluator, x: Vector, w: Vector) -> Vector:
+        """What the linearisation at ``x`` may miss of F at ``w``, in equilibrated units."""
+        defect = np.zeros(len(w))
+        if not isinstance(model.F, AffineEvaluator):
+            y = (w * self._of_w)[: self._n]
+            model.domain.project(y)
+            missed = np.nan_to_num(model.F(y) - linear(y), posinf=0.0, neginf=0.0)
+            defect[: self._n] = np.abs(missed) + _UNSEEN * np.abs(linear.M @ (y - x))
+        return defect / self._of_Q
+
+    def _warn(self, model: Model, active: ActiveBounds) -> None:
+        if len(degenerate := np.flatnonzero(active.is_degenerate)):
             warnings.warn(
                 f"The solution is degenerate: {model.place(degenerate[0])} is at a bound with no "
                 f"force ({len(degenerate)} in all). It has only one-sided derivatives, and these "
                 "are the ones that keep such bounds active.",
+                RuntimeWarning,
+                stacklevel=4,
+            )
+        elif len(near := np.flatnonzero(active.is_near)):
+            warnings.warn(
+                f"The solution is nearly degenerate: {model.place(near[0])} is about to reach or "
+                f"leave a bound ({len(near)} in all). These derivatives may not hold for a change "
+                f"of {NEAR:g} of its terms.",
                 RuntimeWarning,
                 stacklevel=4,
             )
@@ -99,33 +114,7 @@ def _explicit(matrix: Matrix, name: str) -> Matrix:
 def _jacobian(model: Model, x: Vector) -> Matrix:
     if J := model.F.jacobian(x):
         return _explicit(J, "the Jacobian")
-    differences, sizes = Differences(), np.maximum(np.abs(x), 0.01 * (largest(x) or 1.0))
-    for _ in differences.evaluations(model, x, sizes, np.inf):
-        pass
-    steps = differences.jacobian(model, x, sizes)
-    try:
-        while True:
-            next(steps)
-    except StopIteration as end:
-        J = end.value
-    if J is None:
-        raise ValueError(
-            "F has no finite Jacobian at the solution, or too large a one to difference"
-        )
-    return J
-
-
-def _sides(kkt: KKT, w: Vector) -> tuple[Vector, Flags]:
-    """-1 at a lower bound, 1 at an upper one, 0 inside; and where that is a matter of doubt."""
-    Q, is_variable = kkt.K @ w + kkt.p, np.arange(kkt.size) < kkt.n
-    values, forces = np.where(is_variable, w, Q), np.where(is_variable, Q, w)
-    below, above = values - kkt.lower, kkt.upper - values
-    is_fixed = kkt.lower == kkt.upper
-    slack = np.minimum(below, above) / (largest(values) or 1.0)
-    pressure = np.abs(forces) / (max(largest(forces), largest(kkt.p)) or 1.0)
-    holds = is_fixed | (slack <= np.maximum(pressure, _UNCLEAR))
-    is_lower = np.where(is_fixed, forces >= 0.0, below <= above)
-    return holds * np.where(is_lower, -1.0, 1.0), holds & ~is_fixed & (pressure <= _UNCLEAR)
+    return refined_jacobian(model, x)
 
 
 def sensitivity(problem: Problem, result: Result) -> Sensitivity:

@@ -1,6 +1,7 @@
 """Sensitivities, against central differences of whole solves."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -113,3 +114,126 @@ def test_a_badly_conditioned_beam_is_not_taken_for_singular():
     with warnings.catch_warnings(action="error"):
         derivative = derive(vi.Affine(second @ second, 0), vi.Reals(n))
     np.testing.assert_allclose(derivative.forward(dF)[0], dx, atol=1e-4)
+
+
+HUGE = [1.0, 1e3, 1e6, 1e9, 1e12]
+quiet = pytest.mark.filterwarnings("error")
+
+
+def in_form(form, M, q):
+    M, q = np.array(M, float), np.array(q, float)
+    jac = (lambda x: M) if form == "jac" else None
+    return vi.Affine(M, q) if form == "affine" else vi.Function(lambda x: M @ x + q, jac)
+
+
+def derive_at(problem, x, multipliers=()):
+    """From a given point, so that the test does not rest on how close a solve comes."""
+    x, multipliers = np.array(x, float), np.array(multipliers, float)
+    point = {"x": x, "multipliers": multipliers, "residual": problem.residual(x, multipliers)}
+    return vi.sensitivity(problem, replace(vi.solve_lcp(1, [1]), **point))
+
+
+@quiet
+@pytest.mark.parametrize("form", ["affine", "jac", "function"])
+@pytest.mark.parametrize("huge", HUGE)
+def test_bounds_of_mixed_sizes(huge, form):
+    """Huge and small values between their bounds, and huge and small reduced costs on them."""
+    F = in_form(form, np.eye(6), [-huge, -0.5, huge, 0.5, -1.5, -0.75])
+    problem = vi.Problem(F, vi.Box(0, [np.inf, np.inf, 1, 1, 1, 1]))
+    dx = derive_at(problem, [huge, 0.5, 0, 0, 1, 0.75]).forward(-1)[0]
+    np.testing.assert_allclose(dx, [1, 1, 0, 0, 0, 1], atol=1e-6)
+
+
+@quiet
+@pytest.mark.parametrize("huge", HUGE)
+def test_rows_and_multipliers_of_mixed_sizes(huge):
+    A = np.kron(np.eye(3), [1, 1])
+    F = vi.Affine(1, [-2 * huge, -2 * huge, -1, -1, -0.25, -0.25])
+    derivative = derive(F, vi.Reals(6), (A, None, [2 * huge, 1, 1]))
+    dx, dmultipliers = derivative.forward(dub=1)
+    np.testing.assert_allclose(dx, [0.5, 0.5, 0.5, 0.5, 0, 0], atol=1e-9)
+    np.testing.assert_allclose(dmultipliers, [0.5, 0.5, 0], atol=1e-9)
+    np.testing.assert_allclose(derivative.backward(1)[2], [1, 1, 0], atol=1e-9)
+
+
+@quiet
+@pytest.mark.parametrize("huge", HUGE)
+def test_a_linear_program_of_mixed_sizes(huge):
+    rows = [[1, 1, 0, 0], [0, 0, 1, 1]], None, [huge, 0.5]
+    derivative = derive(vi.Affine(0, [-2, -1, -huge, 1 - huge / 2]), vi.NonNegative(4), rows)
+    np.testing.assert_allclose(derivative.forward(dub=1)[0], [1, 0, 1, 0], atol=1e-9)
+
+
+@quiet
+@pytest.mark.parametrize("form", ["affine", "jac", "function"])
+@pytest.mark.parametrize("huge", HUGE)
+def test_simplices_of_mixed_sizes(huge, form):
+    domain = vi.Product(vi.Simplex(3, huge + 0.5), vi.Simplex(3))
+    F = in_form(form, np.eye(6), [-huge, -0.5, 0.5, -0.75, -0.25, 0.25])
+    derivative = derive_at(vi.Problem(F, domain), [huge, 0.5, 0, 0.75, 0.25, 0])
+    dx = derivative.forward([0, -1, -1, 0, -1, -1])[0]
+    np.testing.assert_allclose(dx, [-0.5, 0.5, 0, -0.5, 0.5, 0], atol=1e-5)
+
+
+@quiet
+@pytest.mark.parametrize("huge", HUGE)
+def test_differences_of_mixed_sizes(huge):
+    """The small variables are curved, and also stand in the huge one's row."""
+
+    def f(x):
+        return np.array(
+            [x[0] - huge + x[1] - 0.5, np.log(2 * x[1]), np.tanh(x[2]), np.exp(x[3]) - 1]
+        )
+
+    problem = vi.Problem(f, vi.Box([0, 0.1, -np.inf, -1], [np.inf, np.inf, np.inf, 1]))
+    dx = derive_at(problem, [huge, 0.5, 0, 1e-17]).forward(-1)[0]
+    np.testing.assert_allclose(dx, [0.5, 0.5, 1, 1], rtol=1e-5)
+
+
+@quiet
+@pytest.mark.parametrize("tiny", [1e-3, 1e-9, 1e-12])
+def test_differences_of_a_tiny_variable(tiny):
+    problem = vi.Problem(lambda x: np.log(x / [1, tiny]), vi.Box(1e-20, [9, 9]))
+    np.testing.assert_allclose(derive_at(problem, [1, tiny]).forward(-1)[0], [1, tiny], rtol=1e-5)
+
+
+@quiet
+def test_the_error_of_a_solve_does_not_decide_what_is_active():
+    problem = vi.Problem(vi.Affine(1, [-1, -1e-8, 1e-8]), vi.NonNegative(3))
+    np.testing.assert_allclose(derive_at(problem, [1, 0, 1e-7]).forward(-1)[0], [1, 1, 0])
+
+
+@pytest.mark.parametrize("form", ["affine", "jac", "function"])
+@pytest.mark.parametrize("error", [0, 1e-9])
+@pytest.mark.parametrize("huge", HUGE)
+def test_degenerate_bounds_and_rows_warn_at_any_size(huge, error, form):
+    F = in_form(form, np.eye(3), [-huge, 0, -0.3])
+    for domain, rows, place, moved in (
+        (vi.NonNegative(3), None, "variable 1", [1, 0, 1]),
+        (vi.Reals(3), ([0, 0, 3], None, 0.9), "row 0", [1, 1, 0]),
+        (vi.Box(-1, [huge, 1, 1]), None, "variable 0", [0, 1, 1]),
+    ):
+        problem = vi.Problem(F, domain, rows)
+        with pytest.warns(RuntimeWarning, match=f"is degenerate: {place} .*1 in all"):
+            derivative = derive_at(problem, [huge, error, 0.3 - error], [0] * problem.rows)
+        np.testing.assert_allclose(derivative.forward(-1)[0], moved, atol=1e-6)
+
+
+def test_rounding_from_another_equation_is_no_reduced_cost():
+    F = vi.Affine([[1, 0, 0], [3, 1, 0], [0, 1, 1]], [-0.1, -0.3, 0])
+    with pytest.warns(RuntimeWarning, match="is degenerate: variable 2"):
+        derive(F, vi.Box([-9, -9, 0], 9))
+
+
+@pytest.mark.parametrize("f", [np.square, np.sinh, lambda x: np.exp(x) - 1])
+@pytest.mark.parametrize("error", [0, 1e-7, 1e-10])
+def test_a_curved_degenerate_solution_warns(f, error):
+    problem = vi.Problem(lambda x: [x[0] - 1, f(x[1])], vi.NonNegative(2))
+    with pytest.warns(RuntimeWarning, match="is degenerate: variable 1"):
+        derive_at(problem, [1, error])
+
+
+def test_a_nearly_degenerate_solution_warns_and_is_exact():
+    with pytest.warns(RuntimeWarning, match="nearly degenerate: variable 0"):
+        derivative = derive(vi.Affine(1, [-1e7 - 0.5, -1e7 + 0.5]), vi.Box(1e7, [2e7, 2e7]))
+    np.testing.assert_allclose(derivative.forward(-1)[0], [1, 0])
