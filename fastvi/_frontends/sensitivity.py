@@ -9,6 +9,7 @@ from fastvi_kernels.scalars import Vector
 from numpy.typing import ArrayLike
 
 from .._driver.result import Result
+from .._inputs.labels import aligned, matched_bounds
 from .._inputs.values import vector
 from .._linalg.factorisation import MAX_DENSE
 from .._linalg.matrices import Dense, Matrix, norm
@@ -27,7 +28,10 @@ _UNSEEN = 1e-3  # of a small change in F: constants that cancel inside F may rou
 class Sensitivity:
     """The derivative of ``(x, multipliers)`` in a vector added to F and in the rows' bounds."""
 
-    def __init__(self, model: Model, x: Vector, multipliers: Vector) -> None:
+    def __init__(self, problem: Problem, x: Vector, multipliers: Vector) -> None:
+        model = problem._model()
+        self._labels = problem._labels
+        self._row_labels = problem._row_labels()
         J = _jacobian(model, x)
         F = AffineEvaluator(J, model.F(x) - J @ x, Tally())
         linear = replace(model, F=F, A=_explicit(model.A, "A"))
@@ -92,11 +96,14 @@ class Sensitivity:
         self, dF: ArrayLike = 0, dlb: ArrayLike = 0, dub: ArrayLike = 0
     ) -> tuple[Vector, Vector]:
         """``(dx, dmultipliers)``. An equality follows the side on which its multiplier leans."""
+        dF = aligned(dF, self._labels, "dF")
+        dlb, dub, _ = matched_bounds(dlb, dub, self._row_labels, ("dlb", "dub"))
         rows = np.where(self._on_lower, vector(dlb, "dlb", self._m), vector(dub, "dub", self._m))
         return self._solve(np.r_[-vector(dF, "dF", self._n), rows], transposed=False)
 
     def backward(self, g: ArrayLike) -> tuple[Vector, Vector, Vector]:
         """The gradients of ``g·x`` in the vector added to F, in ``lb`` and in ``ub``."""
+        g = aligned(g, self._labels, "g")
         forces, rows = self._solve(vector(g, "g", self._n), transposed=True)
         return (
             0.0 - forces,
@@ -142,4 +149,4 @@ def sensitivity(problem: Problem, result: Result) -> Sensitivity:
     multipliers = vector(result.multipliers, "result.multipliers", problem.rows)
     if not (residual := problem.residual(x, multipliers)) <= max(100 * result.residual, 1e-6):
         raise ValueError(f"result does not solve this problem: its residual here is {residual:.1e}")
-    return Sensitivity(problem._model(), x, multipliers)
+    return Sensitivity(problem, x, multipliers)

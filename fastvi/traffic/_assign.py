@@ -205,7 +205,8 @@ def assign(
     start = _usable_start(start, given, network)
     costs = Costs(network, cost, bool(system_optimum), has_classes=classes is not None)
     demand, links = Demand(network, classes), len(network.tails)
-    rounds = _Rounds(demand, costs, Capacities(capacities, links), network)
+    limits = Capacities(network._by_link(capacities, "capacities"), links)
+    rounds = _Rounds(demand, costs, limits, network)
     routes, records = rounds.first_routes(start, links), list[tuple[int, float, float]]()
     progress = Progress("gap", "round") if verbose else None
     status, best, certificate, improved = None, None, None, 0

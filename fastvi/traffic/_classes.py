@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from fastvi_kernels.scalars import Flags, Vector
 
+from .._inputs.labels import is_labelled
 from .._inputs.values import number, real_array
 from .._linalg.assembly import slices
 from ._graph import Graph, NoRouteError
@@ -25,6 +26,8 @@ class VehicleClass(WithDemand):
         name: For messages. Left out, it is the class's position.
     """
 
+    _banned_column: Any = None  # a pandas one, whose labels only a network can match
+
     def __init__(
         self,
         demand: Any,
@@ -39,14 +42,26 @@ class VehicleClass(WithDemand):
         self.toll_weight = number(toll_weight, "toll_weight", or_low=True)
         self.distance_weight = number(distance_weight, "distance_weight", or_low=True)
         self.pce, self.name = number(pce, "pce"), name
-        self.banned = np.array(
+        self.banned = banned
+
+    @property
+    def banned(self) -> np.ndarray:
+        """The positions of links, or a flag for each."""
+        banned: np.ndarray = vars(self)["banned"]
+        return banned
+
+    @banned.setter
+    def banned(self, banned: Any) -> None:
+        entries = np.array(
             sorted(banned) if isinstance(banned, set) else () if banned is None else banned
         )
-        real_array(self.banned, "banned")
+        real_array(entries, "banned")
+        vars(self)["banned"] = entries
+        self._banned_column = banned.copy() if is_labelled(banned) else None
 
     def _checked(self) -> "VehicleClass":
         """A copy that has passed the checks, since any attribute may have been replaced."""
-        return VehicleClass(
+        checked = VehicleClass(
             (self.origins, self.destinations, self.trips),
             toll_weight=self.toll_weight,
             distance_weight=self.distance_weight,
@@ -54,17 +69,22 @@ class VehicleClass(WithDemand):
             banned=self.banned,
             name=self.name,
         )
+        checked._banned_column = self._banned_column
+        return checked
 
     def __repr__(self) -> str:
         return f"<VehicleClass with {len(self.trips)} pairs>"
 
-    def _banned_links(self, links: int, label: str) -> Flags:
+    def _banned_links(self, network: Network, label: str) -> Flags:
+        links = len(network.tails)
         given, flags = self.banned, np.zeros(links, bool)
-        if given.dtype == bool:
-            if given.shape != (links,):
-                raise ValueError(f"{label}: banned has {given.size} flags for {links} links")
-            return given
+        if given.dtype == bool and given.shape != (links,):
+            raise ValueError(f"{label}: banned has {given.size} flags for {links} links")
         if given.shape == (links,) and np.isin(given, (0, 1)).all():  # flags, as a table has them
+            if (column := self._banned_column) is not None:
+                column = column.copy()
+                column[:] = given  # which may have been edited in place
+                given = np.asarray(network._by_link(column, f"{label}: banned"))
             return given.astype(bool)
         if len(bad := np.flatnonzero(~np.isin(given.ravel(), np.arange(links)))):
             cause = f"{given.flat[bad[0]]} is not the position of a link, from 0 to {links - 1}"
@@ -172,5 +192,5 @@ class Demand:
 def _member(network: Network, vehicles: VehicleClass, position: int) -> _Member:
     label = f"class {position if vehicles.name is None else vehicles.name}"
     extra = vehicles.toll_weight * network.toll + vehicles.distance_weight * network.length
-    banned = vehicles._banned_links(len(extra), label)
+    banned = vehicles._banned_links(network, label)
     return _Member(label, Graph(network, (vehicles.origins, vehicles.destinations)), extra, banned)

@@ -22,6 +22,7 @@ class Costs:
             raise TypeError(f"cost must be callable, not {type(own).__name__}")
         if own is not None and system_optimum:
             raise ValueError("system_optimum needs the built-in costs; give marginal ones as cost")
+        self._by_link = network._by_link
         self._own, self._system_optimum = own, system_optimum
         self._constant = network.free_flow_time.copy() if has_classes else network._constant_costs()
         self._power = network.power.copy()
@@ -37,9 +38,9 @@ class Costs:
     def travel(self, flows: Vector) -> Vector:
         if self._own is None:
             return self._polynomial(flows, self._factor)
-        return flat(
-            np.atleast_1d(self._own(np.maximum(flows, 0.0))), "the value of cost", len(flows)
-        )
+        name = "the value of cost"
+        costs = self._by_link(self._own(np.maximum(flows, 0.0)), name)
+        return flat(np.atleast_1d(costs), name, len(flows))
 
     def perceived(self, flows: Vector) -> Vector:
         if self._system_optimum:

@@ -9,12 +9,14 @@ import numpy as np
 from fastvi_kernels.scalars import Vector
 from numpy.typing import ArrayLike, NDArray
 
+from .._inputs.labels import Labels, aligned, matched, of_length
 from .._inputs.values import count, flat, number, real_array, vector
 
 MAX_NODE = 2**53  # node numbers pass through floats
 _KEYWORDS = (
     "free_flow_time capacity b power length toll toll_weight distance_weight first_thru_node"
 )
+_LINK_COLUMNS = ("tails", "heads", "free_flow_time", "capacity", "b", "power", "length", "toll")
 Nodes = NDArray[np.int64]
 
 
@@ -61,7 +63,8 @@ class Network(WithDemand):
     A link's cost is ``free_flow_time (1 + b (flow / capacity) ** power)``, plus
     ``toll_weight * toll + distance_weight * length``. Each link argument is an array or a
     DataFrame column, or one value for all links, and is kept as a read-only array. For another
-    scenario, assign a whole attribute, or ``demand``.
+    scenario, assign a whole attribute, or ``demand``. Labelled pandas columns are matched by
+    label, and the links are in the order of the first.
 
     Args:
         tails: The node that each link leaves. Nodes are any integers.
@@ -76,6 +79,7 @@ class Network(WithDemand):
     """
 
     _is_checked = False
+    _labels: Labels = ()  # of the links
 
     def __init__(
         self,
@@ -93,12 +97,12 @@ class Network(WithDemand):
         distance_weight: float = 0,
         first_thru_node: int | None = None,
     ) -> None:
-        self.tails = _node_numbers(tails, "tails")
+        self.tails = _node_numbers(self._labelled(tails, "tails"), "tails")
         size = count(len(self.tails), "the number of links")
-        self.heads = _node_numbers(heads, "heads", size)
+        self.heads = _node_numbers(self._labelled(heads, "heads"), "heads", size)
 
         def column(value: ArrayLike, name: str, least: float = 0.0) -> Vector:
-            values = flat(value, name, size)
+            values = flat(self._labelled(value, name), name, size)
             if len(bad := np.flatnonzero(~(np.isfinite(values) & (values >= least)))):
                 rule = "finite" if least else "finite and not negative"
                 raise LinkError(int(bad[0]), f"{name} must be {rule}, not {values[bad[0]]:g}")
@@ -124,7 +128,18 @@ class Network(WithDemand):
                 value.flags.writeable = False
         self._is_checked = True
 
+    def _labelled(self, column: Any, name: str) -> Any:
+        """The column in the order of the links, which learn its labels."""
+        column, self._labels = matched(column, self._labels, name)
+        return column
+
+    def _by_link(self, column: Any, name: str) -> Any:
+        """The column in the order of the links."""
+        return aligned(column, self._labels, name)
+
     def __setattr__(self, name: str, value: Any) -> None:
+        if name in _LINK_COLUMNS:
+            value = self._by_link(value, name)
         vars(self)["_is_checked"] = False
         super().__setattr__(name, value)
 
@@ -133,9 +148,10 @@ class Network(WithDemand):
         if self._is_checked:
             return self
         columns = {name: getattr(self, name) for name in _KEYWORDS.split()}
-        return Network(
-            self.tails, self.heads, (self.origins, self.destinations, self.trips), **columns
-        )
+        demand = (self.origins, self.destinations, self.trips)
+        checked = Network(self.tails, self.heads, demand, **columns)
+        vars(checked)["_labels"] = of_length(self._labels, len(checked.tails)) + checked._labels
+        return checked
 
     def _snapshot(self) -> "Network":
         """A copy that no later edit reaches. It shares the arrays that are read-only."""
@@ -192,6 +208,9 @@ def _demand_columns(demand: Any) -> tuple[Any, Any, Any]:
 
 def _pairs(origins: Any, destinations: Any, trips: Any) -> tuple[Nodes, Nodes, Vector]:
     """The origins, destinations and trips of the pairs with positive demand, sorted."""
+    origins, labels = matched(origins, (), "origins")
+    destinations, labels = matched(destinations, labels, "destinations")
+    trips = aligned(trips, labels, "trips")
     starts = _node_numbers(origins, "origins")
     ends = _node_numbers(destinations, "destinations", len(starts))
     amounts = flat(trips, "trips", len(starts))

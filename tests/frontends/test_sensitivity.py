@@ -4,6 +4,7 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 from scipy.optimize import NonlinearConstraint
@@ -237,3 +238,17 @@ def test_a_nearly_degenerate_solution_warns_and_is_exact():
     with pytest.warns(RuntimeWarning, match="nearly degenerate: variable 0"):
         derivative = derive(vi.Affine(1, [-1e7 - 0.5, -1e7 + 0.5]), vi.Box(1e7, [2e7, 2e7]))
     np.testing.assert_allclose(derivative.forward(-1)[0], [1, 0])
+
+
+def test_series_are_matched_by_label():
+    goods, limits = ["tea", "rice", "salt"], ["ship", "dock"]
+    A = pd.DataFrame([[1, 0, 0], [0, 2, 0]], limits, goods)
+    derivative = derive(vi.Affine(1, pd.Series(-9, goods)), vi.Reals(3), (A, [20, None], [None, 2]))
+    dF = pd.Series([1, 2, 3], goods).sort_index()
+    change = pd.Series([4, 10], limits).sort_index()
+    np.testing.assert_allclose(derivative.forward(dF, change, change)[0], [4, 5, -3])
+    np.testing.assert_allclose(
+        np.concatenate(derivative.backward(dF)), [0, 0, -3, 1, 0, 0, 1], atol=1e-12
+    )
+    unrelated = pd.Series([1, 2, 3], ["z", "y", "x"])
+    np.testing.assert_allclose(derivative.forward(unrelated)[0], [0, 0, -3], atol=1e-12)
