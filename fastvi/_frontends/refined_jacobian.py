@@ -38,8 +38,7 @@ def refined_jacobian(model: Model, x: Vector) -> Matrix:
             "F has no finite Jacobian at the solution, or too large a one to difference"
         )
     J = sp.coo_array(first.to_sparse())
-    terms = np.abs(model.F(x)) + abs(J) @ np.abs(x)
-    rounding = _ROUNDING * model.F.precision * terms[J.row]
+    values = np.abs(model.F(x))
     share = math.sqrt(model.F.precision)
     least = _least_sizes(model, x)
     steps = np.abs(Probe(model, x, share * sizes).steps)  # a bound may have cut them short
@@ -55,6 +54,9 @@ def refined_jacobian(model: Model, x: Vector) -> Matrix:
         if finer is None:
             break
         entries = np.ravel(sp.csr_array(finer.to_sparse())[J.row, J.col])
+        # The terms are taken afresh, since a long step can overstate a slope without limit.
+        terms = values + abs(finer.to_sparse()) @ np.abs(x)
+        rounding = _ROUNDING * model.F.precision * terms[J.row]
         quotients.refine(entries, rounding / (share * sizes[J.col]))
     return Sparse.from_scipy(sp.csr_array((quotients.best, (J.row, J.col)), J.shape))
 

@@ -192,6 +192,20 @@ def test_differences_of_mixed_sizes(huge):
 
 
 @quiet
+@pytest.mark.parametrize("huge", HUGE)
+def test_differences_of_a_steep_small_variable(huge):
+    def f(x):
+        return np.array([x[0] - huge, np.exp(x[1] - 0.5) - 1])
+
+    in_box = derive_at(vi.Problem(f, vi.NonNegative(2)), [huge, 0.5])
+    np.testing.assert_allclose(in_box.forward(-1)[0], [1, 1], rtol=1e-5)
+    # On a simplex, the step must outlast the rounding of the total.
+    on_simplex = derive_at(vi.Problem(f, vi.Simplex(2, huge + 0.5)), [huge, 0.5])
+    accuracy = np.sqrt(np.spacing(huge)) + 1e-6
+    np.testing.assert_allclose(on_simplex.forward([0, -1])[0], [-0.5, 0.5], rtol=accuracy)
+
+
+@quiet
 @pytest.mark.parametrize("tiny", [1e-3, 1e-9, 1e-12])
 def test_differences_of_a_tiny_variable(tiny):
     problem = vi.Problem(lambda x: np.log(x / [1, tiny]), vi.Box(1e-20, [9, 9]))
