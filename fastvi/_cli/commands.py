@@ -36,7 +36,8 @@ def run_demo(arguments: argparse.Namespace) -> int:
 
 def _report(result: Result) -> dict[str, Any]:
     names = "status", "success", "message", "method", "residual", "nit", "nfev", "time", "fun"
-    report = {name: getattr(result, name) for name in (*names, "x", "multipliers", "certificate")}
+    others = "relative_residual", "x", "multipliers", "certificate"
+    report = {name: getattr(result, name) for name in (*names, *others)}
     return {name: value for name, value in report.items() if value is not None}
 
 

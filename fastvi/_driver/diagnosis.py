@@ -9,15 +9,23 @@ from fastvi_kernels.residuals import secant
 from fastvi_kernels.scalars import Vector
 
 from .._problem.evaluators import AffineEvaluator
-from .._problem.model import Model, Point
+from .._problem.model import Point
+from .._problem.residual import Residual
+from .._problem.stopping import Judgement
 from .result import ADVICE, Status, Verdict
-from .stopping import StoppingTest
+
+_AT_ROUNDING = (
+    "The residual is at the rounding of the data, which is too large or too small for 1e-6."
+)
+_AT_NOISE = (
+    "The residual is at the noise of the differences. Give a gradient, or jac, to go further."
+)
 
 
 class Diagnosis:
-    def __init__(self, model: Model, test: StoppingTest, x: Vector) -> None:
-        self._model, self._test, self._measure = model, test, test.residual
-        self._last, self.not_monotone = (x, test.residual.Fx.copy()), False
+    def __init__(self, measure: Residual, x: Vector) -> None:
+        self._model, self._measure = measure.model, measure
+        self._last, self.not_monotone = (x, measure.Fx.copy()), False
 
     def observe(self, x: Vector) -> None:
         """Compare ``x``, which was just measured, with the point before it."""
@@ -34,11 +42,18 @@ class Diagnosis:
             self.not_monotone = slope < -noise and distance > (1e-6 * reach) ** 2
         self._last, measure.Fx = (x, measure.Fx), self._last[1]
 
-    def message(self, verdict: Verdict, best: Point) -> str:
-        if verdict.status is Status.solved:
-            return verdict.detail or ADVICE[verdict.status]
-        parts = ADVICE[verdict.status], verdict.detail, *self._findings(verdict, best)
-        return " ".join(filter(None, parts))
+    def message(
+        self, verdict: Verdict, best: Point, judgement: Judgement | None, tol: float
+    ) -> str:
+        if verdict.status is not Status.solved:
+            findings = self._findings(verdict, best, judgement, tol)
+            return " ".join(filter(None, (ADVICE[verdict.status], verdict.detail, *findings)))
+        assert judgement
+        if (noise := self._measure.noise) is not None and noise.max() > tol:
+            return _AT_NOISE
+        if np.any(judgement.noise):
+            return _AT_ROUNDING if noise is None else _AT_NOISE
+        return ADVICE[verdict.status]
 
     def _probe_monotonicity(self, x: Vector, multipliers: Vector) -> None:
         """Compare a point with the one that a plain step leads to."""
@@ -49,20 +64,23 @@ class Diagnosis:
             self._measure(neighbour, multipliers)
             self.observe(neighbour)
 
-    def _findings(self, verdict: Verdict, best: Point) -> Iterator[str]:
+    def _findings(
+        self, verdict: Verdict, best: Point, judgement: Judgement | None, tol: float
+    ) -> Iterator[str]:
         if verdict.status in (Status.stalled, Status.diverged):
             self._probe_monotonicity(*best)
         if self.not_monotone and verdict.certificate is None:
             yield "F is not monotone: two points were found with (F(x) - F(y)) @ (x - y) < 0."
-        residual, error = self._test.measure(best)
-        noise = self._measure.noise
-        if noise is not None and noise.max() > self._test.tol:
+        residual = self._measure(*best)
+        noise, entries = self._measure.noise, np.abs(self._measure.entries)
+        if noise is not None and noise.max() > tol:
             yield (
                 f"The cost is too large or too coarse for its differences to be finer than "
                 f"{noise.max():.1e}. Give a gradient, drop constants from the cost, compute it in "
                 "double precision, or loosen tol."
             )
-        elif residual <= self._test.tol < error:
-            yield "The residual is small, but not beside the size of the solution and its forces."
-        worst = int(np.argmax(np.abs(self._measure.entries)))
+        elif residual <= tol and judgement and judgement.error > tol:
+            entries = judgement.relative
+            yield "The residual is small, but not beside its own terms."
+        worst = int(np.argmax(entries))
         yield f"The worst residual is at {self._model.place(worst)}."

@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import math
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import NamedTuple
@@ -84,6 +85,7 @@ class Result:
         status: How the solve ended.
         message: What that means, and what to try next.
         residual: ``problem.residual(x, multipliers)``.
+        relative_residual: ``problem.relative_residual(x, multipliers)``.
         nit: Iterations, of all stages.
         nfev: Evaluations of F, or of one block of it.
         time: Seconds, with set-up and any compilation.
@@ -100,6 +102,7 @@ class Result:
     status: Status
     message: str
     residual: float
+    relative_residual: float = math.nan
     nit: int
     nfev: int
     time: float

@@ -40,6 +40,7 @@ class BatchResult:
     success: Flags
     status: NDArray[np.object_]
     residual: Vector
+    relative_residual: Vector | None = None  # always there, unless built by hand
     nit: NDArray[np.int64]
     failures: dict[int, Result]
 
@@ -82,25 +83,33 @@ def solve_batch(
     starts = _rows(_finite(0.0 if x0 is None else x0, "x0"), "x0", count, n)
     checked = Solver(Problem(Affine(0.0, 0.0), Box(0, np.ones(n))), **options)
 
-    x, nit, residual = np.empty((count, n)), np.full(count, UNSOLVED, np.int64), np.empty(count)
+    x, nit = np.empty((count, n)), np.full(count, UNSOLVED, np.int64)
+    residual, relative = np.empty((2, count))
     x[:] = starts
     if n <= MOST_UNKNOWNS and checked._is_direct():
         length = int(_WORK_A_CALL // (n**3 + 1000))
         for part in (slice(first, first + length) for first in range(0, count, length)):
             data = _share(matrices, part), offsets[part], _share(boxes, part)
             nit[part], residuals = run_small(x[part], *data, n, checked._tol)
-            residual[part] = residuals[:, 1]
+            residual[part], relative[part] = residuals[:, 1], residuals[:, 2]
 
     status, success, failures = np.empty(count, object), np.ones(count, bool), {}
     status.fill(Status.solved)
     for k in np.flatnonzero(nit == UNSOLVED).tolist():
         matrix, box, start = (array[k % len(array)] for array in (matrices, boxes, starts))
         result = Solver(Problem(Affine(matrix, offsets[k]), Box(*box)), x0=start, **options).solve()
-        x[k], status[k], residual[k], nit[k] = result.x, result.status, result.residual, result.nit
+        x[k], status[k], nit[k] = result.x, result.status, result.nit
+        residual[k], relative[k] = result.residual, result.relative_residual
         if not result.success:
             success[k], failures[k] = False, result
     return BatchResult(
-        x=x, success=success, status=status, residual=residual, nit=nit, failures=failures
+        x=x,
+        success=success,
+        status=status,
+        residual=residual,
+        relative_residual=relative,
+        nit=nit,
+        failures=failures,
     )
 
 

@@ -56,6 +56,7 @@ def _empty_result(options: dict[str, Any]) -> Result:
         status=Status.solved,
         message=f"{ADVICE[Status.solved]} The problem has no variables.",
         residual=0.0,
+        relative_residual=0.0,
         nit=0,
         nfev=0,
         time=0.0,

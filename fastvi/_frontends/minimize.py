@@ -81,6 +81,7 @@ def scipy_method(
         njev=result.nfev + 1,
         multipliers=result.multipliers,
         residual=result.residual,
+        relative_residual=result.relative_residual,
     )
 
 

@@ -15,9 +15,9 @@ from .._driver.result import Result, Status
 from .._inputs.labels import is_frame, matched_square, selected
 from .._inputs.user_code import warn
 from .._inputs.values import number, real_array, require_variables, shown
+from .._problem.model import Units
 from .._problem.operators import Affine, Function
 from .._problem.problem import Problem
-from .._problem.residual import Units
 from .._problem.sets import PSDCone, Reals
 from .._solver.solver import solve_with_sizes
 from .psd_dual import PsdDual
@@ -215,6 +215,7 @@ def _by_multipliers(
     if result.success and np.triu(prescribed, 1).any():  # so that they can be written in exactly
         polished = solve_with_sizes(problem, sizes, x0=result.x, rtol=_ROUNDING, maxiter=6)[0]
         result.x, result.residual = polished.x, polished.residual
+        result.relative_residual = polished.relative_residual
     result.multipliers = result.x
     return result, dual.matrix(result.x) / outer
 

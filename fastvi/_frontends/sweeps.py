@@ -182,6 +182,7 @@ def _failure(problem: Problem, error: BaseException) -> Result:
         status=Status.failed,
         message=f"{described(error).rstrip('.')}. {ADVICE[Status.failed]}",
         residual=math.inf,
+        relative_residual=math.inf,
         nit=0,
         nfev=0,
         time=0.0,

@@ -66,6 +66,15 @@ class Matrix(ABC):
     def largest(self) -> float:
         return float(vectors.largest(self.row_sizes()))
 
+    def terms(self, magnitudes: Vector) -> Vector:
+        """``abs(self) @ magnitudes``. A matrix-free one estimates it from a few products."""
+        return self.scaled(np.ones(self.shape[0]), magnitudes).row_sizes()
+
+    @cached_property
+    def row_sums(self) -> Vector:
+        """Of the absolute entries."""
+        return self.terms(np.ones(self.shape[1]))
+
     def compressed(self) -> Sparse:
         array = np.ascontiguousarray(self.to_dense())
         indptr = np.empty(len(array) + 1, np.int32)
@@ -181,6 +190,11 @@ class Sparse(Matrix):
     def largest(self) -> float:
         return float(vectors.largest(self.data))
 
+    def terms(self, magnitudes: Vector) -> Vector:
+        out = np.empty(self.shape[0])
+        sparse.absolute_product(out, self.indptr, self.indices, self.data, magnitudes)
+        return out
+
     def compressed(self) -> Sparse:
         return self
 
@@ -238,6 +252,11 @@ class Dense(Matrix):
     def largest(self) -> float:
         return float(vectors.largest(self.array.ravel("K")))
 
+    def terms(self, magnitudes: Vector) -> Vector:
+        out, (columns, is_by_rows) = np.empty(self.shape[0]), self._by_columns
+        sparse.dense_absolute_product(out, columns.T, magnitudes, not is_by_rows)
+        return out
+
     def to_dense(self) -> Vector:
         return self.array
 
@@ -283,6 +302,10 @@ class DiagonalPair(Matrix):
     def row_sizes(self) -> Vector:
         sizes = self._left.row_sizes(), self._right.row_sizes()
         return np.concatenate(sizes) if self._stacked else np.maximum(*sizes)
+
+    def terms(self, magnitudes: Vector) -> Vector:
+        left, right = (Diagonal(d.row_sizes(), d.work) for d in (self._left, self._right))
+        return DiagonalPair(left, right, stacked=self._stacked) @ magnitudes
 
     def compressed(self) -> Sparse:
         wide = sp.hstack([self._left.to_sparse(), self._right.to_sparse()], format="csr")

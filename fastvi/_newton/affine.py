@@ -24,8 +24,12 @@ class Follower(Protocol):
     """Whoever measures the steps."""
 
     tol: float
-    error: float
-    best: Point
+
+    @property
+    def error(self) -> float: ...
+
+    @property
+    def best(self) -> Point: ...
 
     @property
     def success(self) -> bool: ...

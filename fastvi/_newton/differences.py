@@ -45,8 +45,7 @@ class Probe:
         y = self.x + steps
         if self._simplices is not None:
             y[self._givers] -= np.bincount(self._owners, steps[self._members])
-        self._model.domain.project(y)  # against rounding
-        return y
+        return self._model.domain.moved(y, 0.0)  # against rounding
 
     def change(self, shares: Vector | Flags) -> Vector:
         return self._model.F(self.moved(shares * self.steps)) - self.Fx

@@ -9,20 +9,22 @@ called outside it.
 import math
 from collections import deque
 from collections.abc import Callable, Generator
+from contextlib import suppress
 
 import numpy as np
 from fastvi_kernels.scalars import Vector
 from fastvi_kernels.vectors import largest
 
+from .._driver.result import Status
 from .._driver.stage import Stage, Stages
 from .._linalg.assembly import add
 from .._linalg.matrices import Diagonal, Matrix
 from .._problem.equilibration import Weights
-from .._problem.model import Model, Point
-from .._problem.residual import Units
+from .._problem.model import Model, Point, Units
 from .differences import Differences, products
 from .linearised import LinearisedSolver
 from .merit import Merit, Trial
+from .poles import Poles
 
 _MEMORY = 10  # points whose worst merit a step must beat
 _PATIENCE = 10  # steps without a real gain, after which the watchdog acts
@@ -33,6 +35,10 @@ _AT_ROUNDING = 1e-11  # a merit below which being stuck is no reason to leave
 _MOST_PRODUCTS = 1000  # in one step
 
 Steps = Generator[Stage | None, None, Trial]
+
+
+class _RanAway(Exception):
+    """The loop has found the steps to diverge."""
 
 
 class _Step(Stage):
@@ -65,29 +71,45 @@ class Josephy:
         self._evaluations = evaluations
         self._products = int(min(products, _MOST_PRODUCTS))
         self._stage = _Step()
+        self._poles = Poles(model.domain)
         self._weights: Weights | None = None
         self.was_direct = False  # whether any step was affordable by factorising
 
     def run(self, start: Point, *, persistent: bool) -> Stages:
-        """``persistent`` also walks out of local minima, and then restarts with short steps."""
-        for cautious in (False, True)[: 1 + persistent]:
-            self._merit = Merit(self._model, start[0])
-            here, self._stage.current = self._merit.trial(start), start
-            if cautious:
-                here = yield from self._escape(here, 1e-3)
-            for _ in range(3 if persistent else 1):
-                here = yield from self._descend(here, _MEMORY)
-                if not self.was_direct:
-                    return None
-                if here.point is not self._stage.current:  # the watchdog returns to the best point
-                    here = yield from self._descend(here, 1)
-                if self._merit(here) < _AT_ROUNDING:
-                    return None
-                beyond = (yield from self._escape(here, 0.8)) if persistent else here
-                if beyond is here:
-                    break
-                here = beyond
+        """``persistent`` also walks out of local minima, and then restarts with short steps.
+
+        Steps that have run away, as along a flat tail, always get that restart.
+        """
+        try:
+            is_over = yield from self._attempt(start, persistent=persistent, cautious=False)
+        except _RanAway:
+            is_over = False
+        if not is_over:
+            with suppress(_RanAway):
+                yield from self._attempt(start, persistent=persistent, cautious=True)
         return None
+
+    def _attempt(
+        self, start: Point, *, persistent: bool, cautious: bool
+    ) -> Generator[Stage | None, None, bool]:
+        """Returns whether a restart would be of no use."""
+        self._merit = Merit(self._model, start[0])
+        here, self._stage.current = self._merit.trial(start), start
+        if cautious:
+            here = yield from self._escape(here, 1e-3)
+        for _ in range(3 if persistent else 1):
+            here = yield from self._descend(here, _MEMORY)
+            if not self.was_direct:
+                return True
+            if here.point is not self._stage.current:  # the watchdog returns to the best point
+                here = yield from self._descend(here, 1)
+            if self._merit(here) < _AT_ROUNDING:
+                return True
+            beyond = (yield from self._escape(here, 0.8)) if persistent else here
+            if beyond is here:
+                break
+            here = beyond
+        return not persistent
 
     def _descend(self, here: Trial, memory: int) -> Steps:
         """Returns the best point, once the steps have stopped gaining."""
@@ -106,7 +128,7 @@ class Josephy:
             if not found:
                 break
             recent.append(here := found)
-            yield self._show(here)
+            yield from self._show(here)
             now, record = merit(here), merit(best)
             best, waited = here if now < record else best, 0 if now < 0.9 * record else waited + 1
             if waited >= (_PATIENCE if J.explicit and now > _AT_ROUNDING else 2):
@@ -115,15 +137,17 @@ class Josephy:
 
     def _search(self, here: Trial, target: Point, now: float, worst: float) -> Trial | None:
         for length in _LENGTHS:
-            trial = self._merit.trial(self._along(here.point, target, length))
+            trial = self._trial(here.point, target, length)
             if self._merit(trial) <= worst - 0.01 * length * now:
                 return trial
         return None
 
-    def _along(self, point: Point, target: Point, length: float) -> Point:
+    def _trial(self, point: Point, target: Point, length: float) -> Trial:
         x, multipliers = (b + (1.0 - length) * (a - b) for a, b in zip(point, target, strict=True))
-        self._model.domain.project(x)
-        return x, multipliers
+        trial = self._merit.trial((self._poles.avoided(point[0], x), multipliers))
+        if self._poles.learn(trial.point[0], trial.Fx):
+            return self._trial(point, target, length)
+        return trial
 
     def _escape(self, stuck: Trial, gain: float) -> Steps:
         """Proximal steps, whatever the merit does, until it has fallen to ``gain`` of what it was.
@@ -137,7 +161,8 @@ class Josephy:
             goal = goal or (merit.units, gain * merit(stuck))
             while J is not None and damping < 1e6:
                 if target := (yield from self._target(J, here, damping)):
-                    trial = merit.trial(target)
+                    trial = self._trial(here.point, target, 1.0)
+                    target = trial.point
                     pull = damping * merit.units.force / merit.units.x * (target[0] - here.point[0])
                     if merit(Trial(target, trial.Fx + pull)) < 0.5 * merit(here):
                         break
@@ -145,19 +170,23 @@ class Josephy:
             else:
                 break
             here, damping = trial, damping / 2.0
-            yield self._show(here)
+            yield from self._show(here)
             if merit(here, goal[0]) < goal[1]:
                 return here
         return stuck
 
-    def _show(self, trial: Trial) -> Stage:
+    def _show(self, trial: Trial) -> Generator[Stage, None, None]:
         self._stage.current = trial.point
-        return self._stage
+        yield self._stage
+        trouble, self._stage.trend.trouble = self._stage.trend.trouble, None
+        if trouble and trouble.status is Status.diverged:
+            raise _RanAway
 
     def _linearise(self, here: Trial) -> Generator[None, None, Matrix | None]:
         """The Jacobian, with the merit rescaled to it."""
         model, merit, x = self._model, self._merit, here.point[0]
-        sizes = np.maximum(np.abs(x), 0.01 * merit.sizes)
+        merit.sizes = self._poles.sizes(x, merit.sizes)
+        sizes = self._poles.sizes(x, np.maximum(np.abs(x), 0.01 * merit.sizes))
         J = model.F.jacobian(x)
         if J is None and model.F.has_jacobian:  # a root is infinitely steep at its bound
             J = model.F.jacobian(model.domain.inside(x, 1e-6 * sizes, boxes=True))

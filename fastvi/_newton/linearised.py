@@ -17,8 +17,8 @@ from .._methods.scaling import Equilibration
 from .._problem.equilibration import Weights, equilibrate
 from .._problem.evaluators import AffineEvaluator, Tally
 from .._problem.layout import Layout
-from .._problem.model import Model, Point
-from .._problem.residual import Residual, Units
+from .._problem.model import Model, Point, Units
+from .._problem.residual import Residual
 from .active_set import active_set
 from .affine import AffineNewton
 from .kkt import KKT

@@ -6,8 +6,8 @@ import numpy as np
 from fastvi_kernels.scalars import Vector
 
 from .._linalg.matrices import Matrix, norm
-from .._problem.model import Model, Point
-from .._problem.residual import Residual, Units
+from .._problem.model import Model, Point, Units
+from .._problem.residual import Residual
 
 
 class Trial(NamedTuple):
@@ -35,7 +35,7 @@ class Merit:
 
     def rescale(self, J: Matrix, trial: Trial) -> None:
         """A force's unit is its largest term, and a variable's the move that shifts one by that."""
-        A, level, x = self._model.A, self._model.domain.leveller(), np.abs(trial.point[0])
+        A, level, x = self._model.A, self._model.domain.level, np.abs(trial.point[0])
         self.sizes = sizes = np.where(
             x > 1e-6 * self.sizes, np.maximum(x, 0.3 * self.sizes), self.sizes
         )

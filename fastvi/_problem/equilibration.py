@@ -118,7 +118,7 @@ def _geometric_units(A: Sparse, domain: Layout) -> Vector:
     for _ in range(_GEOMETRIC_PASSES):
         means = np.bincount(rows, logs + units[A.indices], m) / np.maximum(lengths, 1)
         units = np.bincount(A.indices, means[rows] - logs, n) / np.maximum(heights, 1)
-    return domain.leveller()(np.exp(units))
+    return domain.level(np.exp(units))
 
 
 def equilibrate(model: Model, x: Vector, *, geometric: bool = False) -> Weights:
@@ -136,7 +136,7 @@ def equilibrate(model: Model, x: Vector, *, geometric: bool = False) -> Weights:
     c = 1.0 / (even_M.largest() or vectors.largest(units * model.F(x)) or 1.0)
     row_sizes = even_A.row_sizes()
     scales = np.concatenate([units, 1.0 / np.where(row_sizes > 0.0, row_sizes, 1.0)])
-    d, e, level = scales[:n], scales[n:], model.domain.leveller()
+    d, e, level = scales[:n], scales[n:], model.domain.level
 
     def rebalance(sums: bool) -> bool:
         sizes = np.zeros(n + m)

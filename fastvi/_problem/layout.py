@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import accumulate
 from typing import Literal, NamedTuple
 
@@ -12,12 +12,14 @@ import numpy as np
 from fastvi_kernels import projections
 from fastvi_kernels.scalars import Entries, Flags, Indices, Vector, at
 
+from .._inputs.caching import cached_property
 from .._inputs.user_code import call_user
 from .._inputs.values import flat
 from .._linalg.entries import compact, offsets, spread
 from .._linalg.spectral import spectral
 
 Kind = Literal["ball", "simplex", "cone"]
+_ORIGIN = 1e-8  # the length of the step that tests a set where its part of x is zero
 
 
 class Family(NamedTuple):
@@ -40,7 +42,7 @@ class UncompiledSet(NamedTuple):
     scale: float = 1.0
 
 
-@dataclass(slots=True)
+@dataclass
 class Layout:
     """``lower`` and ``upper`` are infinite on the entries of every set that is not a box."""
 
@@ -166,29 +168,90 @@ class Layout:
             terms[family.firsts] += reach
         return terms
 
-    def on_bounded_sets(self, x: Vector) -> Vector:
-        """``x`` on the balls, the simplices and the caller's own sets, and zero elsewhere."""
-        edges = np.zeros(self.size + 1, np.int32)
-        for kind, (firsts, ends, _) in self.families.items():
-            edges[firsts] += kind != "cone"
-            edges[ends] -= kind != "cone"
-        for first, end, project, _ in self.uncompiled:
-            edges[[first, end]] += np.array([1, -1]) * (project is not None)
-        return x * np.cumsum(edges[:-1])
+    def extents(self, x: Vector) -> Vector:
+        """The size of each entry's set: a ball's reach from zero, or a simplex's total.
 
-    def leveller(self) -> Callable[[Vector], Vector]:
-        """A function that, in place, makes each entry of a set that is no box the largest one."""
-        groups = [
+        A set of the caller's has the size of its part of ``x``. Boxes and cones get zero.
+        """
+        extents = np.zeros(self.size)
+        for kind, family in self.families.items():
+            if kind != "cone":
+                owners, members = membership(family)
+                extents[members] = family.parameters[owners] + np.abs(at(self.center, members))
+        for first, end, project, _ in self.uncompiled:
+            if project is not None:
+                extents[first:end] = np.abs(x[first:end]).max()
+        return extents
+
+    @cached_property
+    def outside_boxes(self) -> Flags:
+        """Mark the entries of every set that is not a box."""
+        edges = np.zeros(self.size + 1, np.int32)
+        for firsts, ends in self.segments():
+            edges[firsts] += 1
+            edges[ends] -= 1
+        return np.cumsum(edges[:-1]) > 0
+
+    @property
+    def without_sums(self) -> Layout:
+        """The same sets, with an orthant in place of each simplex."""
+        return self._with_orthants if "simplex" in self.families else self
+
+    @cached_property
+    def _with_orthants(self) -> Layout:
+        families = dict(self.families)
+        simplices = families.pop("simplex")
+        owners, members = membership(simplices)
+        lower, upper = spread(self.lower, self.size).copy(), spread(self.upper, self.size).copy()
+        lower[members] = 0.0
+        upper[members] = np.where(simplices.parameters, np.inf, 0.0)[owners]
+        return replace(self, lower=lower, upper=upper, families=families)
+
+    def simplex_means(self, x: Vector, values: Vector) -> Entries:
+        """On each simplex, the sum of ``values`` weighted by ``x`` over its total; else zero."""
+        if (family := self.families.get("simplex")) is None:
+            return 0.0
+        owners, members = membership(family)
+        sums = np.bincount(owners, x[members] * values[members])
+        means = np.zeros(self.size)
+        means[members] = (sums / np.where(family.parameters, family.parameters, 1.0))[owners]
+        return means
+
+    def moved(self, x: Vector, step: Entries) -> Vector:
+        """A point of the set near ``x + step``. A simplex is rescaled, to spare tiny entries."""
+        y = x + step
+        self.without_sums.project(y)
+        if family := self.families.get("simplex"):
+            owners, members = membership(family)
+            y[members] += (np.bincount(owners, y[members]) == 0.0)[owners]  # nothing to rescale
+            y[members] *= (family.parameters / np.bincount(owners, y[members]))[owners]
+        return y
+
+    def unabsorbed(
+        self, x: Vector, force: Vector, length: Vector, force_size: Vector, noise: Vector
+    ) -> Vector:
+        """The natural residual of the sets that are no boxes, with each entry over its size.
+
+        The sizes are constant on each set, and the noise of the force is taken off.
+        """
+        length = np.where(length, length, _ORIGIN)
+        force_size = np.where(force_size, force_size, np.inf)
+        image = x - self.outside_boxes * length * (force / force_size)
+        self.project(image)
+        return np.clip(np.abs(x - image) / length - noise / force_size, 0.0, 1.0)
+
+    def level(self, values: Vector) -> Vector:
+        """In place, make each entry of a set that is no box the largest one. Returns them."""
+        for owners, members, starts in self._groups:
+            values[members] = np.maximum.reduceat(values[members], starts)[owners]
+        return values
+
+    @cached_property
+    def _groups(self) -> list[tuple[Indices, Indices, Indices]]:
+        return [
             (*membership(Family(firsts, ends, np.empty(0))), offsets(ends - firsts)[:-1])
             for firsts, ends in self.segments()
         ]
-
-        def levelled(values: Vector) -> Vector:
-            for owners, members, starts in groups:
-                values[members] = np.maximum.reduceat(values[members], starts)[owners]
-            return values
-
-        return levelled
 
     def inside(self, x: Vector, reach: Vector, *, boxes: bool) -> Vector:
         """A point near ``x`` that can move by ``reach`` in balls and cones, or in boxes too."""

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from fastvi_kernels.scalars import Flags, Vector, at
+from fastvi_kernels.scalars import Entries, Flags, Vector, at
 
 from .._linalg.assembly import submatrix
 from .._linalg.matrices import Matrix
@@ -14,6 +15,15 @@ from .evaluators import AffineEvaluator, Evaluator
 from .layout import Layout
 
 Point = tuple[Vector, Vector]  # x and the multipliers
+
+
+class Units(NamedTuple):
+    """What counts as 1 in each quantity. The first two are constant on each set that is no box."""
+
+    x: Entries = 1.0
+    force: Entries = 1.0
+    rows: Entries = 1.0
+    multipliers: Entries = 1.0
 
 
 @dataclass(slots=True)
@@ -29,6 +39,7 @@ class Model:
     constant: float | None = None  # of the objective, if F is the gradient of a quadratic
     guards: Flags | None = None  # variables whose bounds only keep F defined: its entry must be 0
     restates: Restatement | None = None
+    units: Units | None = None  # the sizes for the stopping test, where a front end knows them
 
     @property
     def n(self) -> int:
@@ -37,6 +48,9 @@ class Model:
     @property
     def m(self) -> int:
         return len(self.lb)
+
+    def inward(self, point: Point) -> Point:
+        return self.restates._inward(point) if self.restates else point
 
     def outward(self, point: Point) -> Point:
         return self.restates._outward(point) if self.restates else point
@@ -54,6 +68,13 @@ class Model:
         box = Layout(part.size, at(domain.lower, working), at(domain.upper, working))
         A, shift = submatrix(self.A, np.ones(self.m, bool), working), self.A @ held
         return Model(part, box, A, self.lb - shift, self.ub - shift, (part.size,))
+
+    def absorbing_bounds(self, domain: Layout) -> tuple[Entries, Entries]:
+        """The bounds of the domain at which an entry of F need not be zero."""
+        if self.guards is None:
+            return domain.lower, domain.upper
+        lower = np.where(self.guards, -np.inf, domain.lower)
+        return lower, np.where(self.guards, np.inf, domain.upper)
 
     def multiplier_bounds(self) -> tuple[Vector, Vector]:
         """A multiplier is positive only at a lower bound, and negative only at an upper one."""

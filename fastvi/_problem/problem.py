@@ -24,7 +24,7 @@ from .._inputs.labels import (
     matched_table,
     of_length,
 )
-from .._inputs.user_code import warn
+from .._inputs.user_code import quietly, warn
 from .._inputs.values import bounds, count, number, vector
 from .._linalg.assembly import assemble, reordered, require_adjoint, slices, with_shape
 from .blocks import Block, matching_set
@@ -42,16 +42,30 @@ from .evaluators import AffineEvaluator, Tally, stack
 from .faint_rows import faint_rows
 from .lagrangian import Lagrangian
 from .layout import Layout
-from .model import Model
+from .model import Model, Point
 from .operators import Affine, Operator, Part, Separable, as_operator, sized_operator
 from .residual import Residual
 from .sets import ConvexSet, Product, sized_set
+from .stopping import DEFAULT_TOL, judge
 
 
 def _require_whole_sets(domain: Layout, blocks: Sequence[int]) -> None:
     for block in slices(blocks)[1:]:
         if not domain.splits_at(block.start):
             raise ValueError(f"blocks cut through a set of the domain at {block.start}")
+
+
+def _relative_residual(model: Model, point: Point) -> float:
+    x, multipliers = model.inward(point)
+    measured, domain = Residual(model), model.domain
+    if measured(x, multipliers) == np.inf:
+        return np.inf
+    # The test takes for granted a simplex's sum, and what a restatement leaves out.
+    nearest = np.where(domain.without_sums.outside_boxes, x, domain.moved(x, 0.0))
+    kept = np.concatenate(model.outward((nearest, multipliers)))
+    if not np.allclose(np.concatenate(point), kept, rtol=DEFAULT_TOL, atol=0.0):
+        return 1.0
+    return float(judge(measured).relative.max())
 
 
 class Problem:
@@ -261,16 +275,28 @@ class Problem:
 
     def residual(self, x: ArrayLike, multipliers: ArrayLike | None = None) -> float:
         """The largest entry of ``x - P[x - (F(x) - Aᵀλ)]`` and ``Ax - clip(Ax - λ, lb, ub)``."""
-        point = self._by_variable(x, "x")
-        if self._nonlinear:
-            self._linear_rows(point)
-        prices = self._by_row(0.0 if multipliers is None else multipliers, "multipliers")
+        point, prices = self._checked_point(x, multipliers)
         if not self._nonlinear:
             return Residual(self._model())(point, prices)
         lifted = self._lagrangian()
         inner = lifted._inward((point, prices))
         wrong_signs = float(np.abs(lifted._outward(inner)[1] - prices).max(initial=0.0))
         return max(Residual(lifted.model())(*inner), wrong_signs)
+
+    def relative_residual(self, x: ArrayLike, multipliers: ArrayLike | None = None) -> float:
+        """The largest error of an entry or a row over its own size, from 0 to 1.
+
+        By default a point is solved only if this is at most 1e-6. It depends on nothing but the
+        problem and the point. For a callable it takes 6 values of F, or about 35 with the noise.
+        """
+        point = self._checked_point(x, multipliers)
+        return quietly(lambda: _relative_residual(self._solved_as(), point))
+
+    def _checked_point(self, x: ArrayLike, multipliers: ArrayLike | None) -> Point:
+        point = self._by_variable(x, "x")
+        if self._nonlinear:
+            self._linear_rows(point)
+        return point, self._by_row(0.0 if multipliers is None else multipliers, "multipliers")
 
     def __repr__(self) -> str:
         """It does not call the caller's functions, which may have no value at the default start."""

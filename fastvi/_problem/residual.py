@@ -1,27 +1,18 @@
 """The natural residual of a point, in the caller's units or in any others."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from fastvi_kernels import vectors
 from fastvi_kernels.residuals import box_residual
 from fastvi_kernels.scalars import Entries, Vector
 
-from .layout import support
-from .model import Model
-
-
-class Units(NamedTuple):
-    """What counts as 1 in each quantity. The first two are constant on each set that is no box."""
-
-    x: Entries = 1.0
-    force: Entries = 1.0
-    rows: Entries = 1.0
-    multipliers: Entries = 1.0
-
+from .evaluators import AffineEvaluator
+from .layout import Layout, support
+from .model import Model, Units
 
 _CALLERS = Units()
+_CANCELLED = 1e-4  # of its terms: the least that an objective counts as
 
 
 class Residual:
@@ -29,16 +20,16 @@ class Residual:
 
     def __init__(self, model: Model) -> None:
         self.model, self.x_size = model, 0.0
-        self.bounds = model.domain.lower, model.domain.upper
-        if model.guards is not None:
-            guards, (lower, upper) = model.guards, self.bounds
-            self.bounds = np.where(guards, -np.inf, lower), np.where(guards, np.inf, upper)
+        self.bounds = model.absorbing_bounds(model.domain)
         self.entries, self.Fx, self.Ax = np.empty(model.n + model.m), np.empty(model.n), np.empty(0)
 
     def __call__(self, x: Vector, multipliers: Vector, units: Units = _CALLERS) -> float:
         self.model.F.evaluate(self.Fx, x)
         self.noise = self.model.F.noise
-        return self.given(x, multipliers, self.Fx, units)
+        residual = self.given(x, multipliers, self.Fx, units)
+        # Differences cannot show a residual below their own noise.
+        self.shown = residual if self.noise is None else max(residual, vectors.largest(self.noise))
+        return residual
 
     def given(self, x: Vector, multipliers: Vector, Fx: Vector, units: Units) -> float:
         """The same, where the value of F is known."""
@@ -78,7 +69,31 @@ class Residual:
             size = vectors.largest(out)
         return float(size)
 
-    def duality_gap(self) -> float:
+    def pairs(self, domain: Layout) -> Vector:
+        """Return four rows: ``(x, A x)``, ``(force, λ)``, and the lower and the upper bounds."""
+        model, pairs = self.model, np.empty((4, len(self.entries)))
+        own = self.x, self.force, *model.absorbing_bounds(domain)
+        rows = self.Ax, self.multipliers, model.lb, model.ub
+        for pair, first, second in zip(pairs, own, rows, strict=True):
+            pair[: model.n], pair[model.n :] = first, second
+        return pairs
+
+    def relative_gap(self, least: float) -> float:
+        """Divide the duality gap by the objective, whose terms count as at least ``least``.
+
+        It is zero for a problem without an objective, and at most 1.
+        """
+        F, constant = self.model.F, self.model.constant
+        if constant is None or not isinstance(F, AffineEvaluator):
+            return 0.0
+        linear = float(np.sum(F.q * self.x))
+        quadratic = (vectors.inner(self.x, 1.0, self.Fx) - linear) / 2
+        terms = max(abs(linear) + abs(quadratic), least)
+        objective = max(abs(linear + quadratic + constant), _CANCELLED * terms)
+        gap = self._duality_gap()
+        return gap / objective if gap < objective else float(gap > 0.0)
+
+    def _duality_gap(self) -> float:
         """With each pair's share counted as positive, and infinite bounds taken as zero."""
         model = self.model
         own = self.force * self.x + np.nan_to_num(model.domain.support(-self.force), posinf=0.0)
@@ -90,4 +105,7 @@ class Residual:
             own[inside[:-1] > 0] = 0.0
             own[firsts] = sums[ends] - sums[firsts]
         bounds = np.nan_to_num(support(-self.multipliers, model.lb, model.ub), posinf=0.0)
+        for first, end, project, _ in model.domain.uncompiled:
+            if project is not None:  # a projection alone does not tell a set's share
+                own[first:end] = 0.0
         return float(np.abs(own).sum() + np.abs(self.multipliers * self.Ax + bounds).sum())

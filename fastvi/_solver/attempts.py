@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 
-from .._driver.loop import Loop
+from .._driver.monitor import Monitor
 from .._driver.result import SOLVED
 from .._driver.stage import Stages
 from .._linalg.factorisation import MAX_COST
@@ -26,15 +26,20 @@ _CLOSE = 1e-3  # of the first residual
 
 
 class NewtonAttempts:
-    def __init__(self, loop: Loop, workspace: Workspace, search: CertificateSearch) -> None:
-        self._loop, self._workspace, self._search, self._start = loop, workspace, search, loop.best
-        self._first_error, self._is_repeat = loop.error, workspace.newton_won
+    def __init__(self, monitor: Monitor, workspace: Workspace, search: CertificateSearch) -> None:
+        self._monitor, self._workspace, self._search, self._start = (
+            monitor,
+            workspace,
+            search,
+            monitor.best,
+        )
+        self._first_error, self._is_repeat = monitor.error, workspace.newton_won
         self._failed_from: float | None = None  # the method's residual when a try last failed
         self._has_persisted = self._has_pivoted = self._krylov_failed = False
         self._has_tried_start = self._was_direct = False
 
     def at_once(self) -> Stages:
-        loop, workspace, model = self._loop, self._workspace, self._loop.model
+        monitor, workspace, model = self._monitor, self._workspace, self._monitor.model
         if not isinstance(model.F, AffineEvaluator):
             if linearises_at_once(model, self._start[0]) or workspace.newton_won:
                 return (yield from self._nonlinear(MAX_COST, self._start, persistent=False))
@@ -42,7 +47,7 @@ class NewtonAttempts:
             if not workspace.polish_pays:
                 return (yield from self._affine(MAX_COST, None))
             if workspace.unscaled_newton.affordable(MAX_COST):
-                yield from workspace.unscaled_newton.polish(loop, self._start)
+                yield from workspace.unscaled_newton.polish(monitor, self._start)
                 workspace.polish_pays = not self._is_repeat
                 return (yield from self._affine(MAX_COST, None))
         elif workspace.newton_won:
@@ -54,23 +59,23 @@ class NewtonAttempts:
         return None
 
     def if_cheaper(self, method: FirstOrder, errors: list[float]) -> Stages:
-        loop, trend = self._loop, method.trend
-        is_affine = isinstance(loop.model.F, AffineEvaluator)
-        if loop.not_monotone and not self._has_persisted:
+        monitor, trend = self._monitor, method.trend
+        is_affine = isinstance(monitor.model.F, AffineEvaluator)
+        if monitor.not_monotone and not self._has_persisted:
             # First-order steps promise nothing here, and may have led away from a good start.
             self._has_persisted = True
             if is_affine:
                 yield from self._pivot()
             elif verdict := (yield from self._nonlinear(MAX_COST, self._start, persistent=True)):
                 return verdict
-        budget = newton_budget(loop, trend, errors)
+        budget = newton_budget(monitor, trend, errors)
         # A try from much the same point would fail in the same way.
         if not budget or (self._failed_from is not None and trend.lowest > 0.1 * self._failed_from):
             return None
-        start = loop.best if trend.trouble else method.point()
+        start = monitor.best if trend.trouble else method.point()
         if is_affine:
             # With rows, the method's point tells the active set only once it is fairly close.
-            has_no_rows = loop.model.domain.is_box and not loop.model.m
+            has_no_rows = monitor.model.domain.is_box and not monitor.model.m
             helps = has_no_rows or trend.lowest < _CLOSE * self._first_error or self._failed_from
             return (yield from self._affine(budget, start if helps else None, trend.lowest))
         # Where the method's point leads nowhere, the caller's start may be the better one.
@@ -83,19 +88,19 @@ class NewtonAttempts:
         return None
 
     def _nonlinear(self, budget: float, start: Point, *, persistent: bool) -> Stages:
-        loop, workspace = self._loop, self._workspace
-        evaluations = budget / evaluation_work(loop.model)
+        monitor, workspace = self._monitor, self._workspace
+        evaluations = budget / evaluation_work(monitor.model)
         products = (
-            0.0 if self._krylov_failed and not persistent else budget / product_work(loop.model)
+            0.0 if self._krylov_failed and not persistent else budget / product_work(monitor.model)
         )
         newton = Josephy(
-            loop.model,
+            monitor.model,
             workspace.differences,
             workspace.weigh,
             budget,
             evaluations,
             products,
-            not_monotone=loop.not_monotone,
+            not_monotone=monitor.not_monotone,
         )
         with suppress(TooDear):
             for step in newton.run(start, persistent=persistent):
@@ -104,31 +109,31 @@ class NewtonAttempts:
         workspace.newton_won, self._krylov_failed = False, self._krylov_failed or products > 100
         self._was_direct = newton.was_direct
         self._has_tried_start |= newton.was_direct and start is self._start
-        return SOLVED if loop.concede() else None
+        return SOLVED if monitor.allow_for_noise() else None
 
     def _pivot(self) -> Stages:
-        loop, newton = self._loop, self._workspace.newton
+        monitor, newton = self._monitor, self._workspace.newton
         if not self._has_pivoted and newton.affordable(MAX_COST):
             self._has_pivoted = True
-            yield from newton.polish(loop, self._start)
-            yield from newton.pivot(loop, self._start)
+            yield from newton.polish(monitor, self._start)
+            yield from newton.pivot(monitor, self._start)
         return None
 
     def _affine(self, budget: float, start: Point | None, residual: float = float("inf")) -> Stages:
-        loop, workspace = self._loop, self._workspace
+        monitor, workspace = self._monitor, self._workspace
         if not workspace.newton.affordable(budget):
             return None
         # These stay as they are if the loop ends the solve within the steps that follow.
         workspace.newton_won = True
         if start:
-            yield from workspace.newton.polish(loop, start)
+            yield from workspace.newton.polish(monitor, start)
             workspace.polish_pays = not self._is_repeat
         if self._failed_from is None:
-            yield from workspace.newton.cold_start(loop)
-        workspace.newton_won, self._failed_from = loop.concede(), residual
-        if loop.success or (verdict := self._search.everywhere()):
-            return SOLVED if loop.success else verdict
+            yield from workspace.newton.cold_start(monitor)
+        workspace.newton_won, self._failed_from = monitor.allow_for_noise(), residual
+        if monitor.success or (verdict := self._search.everywhere()):
+            return SOLVED if monitor.success else verdict
         # A monotone problem that has a solution would most likely be solved by now.
-        if loop.model.constant is None:  # a program is convex by its contract
+        if monitor.model.constant is None:  # a program is convex by its contract
             yield from self._pivot()
         return None

@@ -6,7 +6,7 @@ import numpy as np
 from fastvi_kernels.scalars import Vector
 from fastvi_kernels.vectors import inner
 
-from .._driver.loop import Loop
+from .._driver.monitor import Monitor
 from .._driver.trend import Trend
 from .._linalg.factorisation import ALWAYS_DENSE, dense_cost
 from .._linalg.matrices import Dense, Matrix, norm
@@ -100,14 +100,14 @@ def _iterations_left(errors: list[float], steps: int, tol: float) -> float:
     return steps * (2.0 ** min(reviews, 60.0) - 1.0)
 
 
-def newton_budget(loop: Loop, trend: Trend, errors: list[float]) -> float:
+def newton_budget(monitor: Monitor, trend: Trend, errors: list[float]) -> float:
     """What one factorisation may cost: its share of the work that first-order steps still need.
 
     That work is capped by a multiple of the work done, so a failed attempt costs a bounded share
     of the solve.
     """
-    left = math.inf if trend.trouble else _iterations_left(errors, trend.steps, loop.tol)
+    left = math.inf if trend.trouble else _iterations_left(errors, trend.steps, monitor.tol)
     iterations = min(left, _BOLDNESS * max(trend.steps, 250 if trend.trouble else 12))
     if left < _NEARLY_DONE or (len(errors) < 3 and not trend.trouble):
         return 0.0
-    return (iterations / _FACTORISATIONS - _STEP_OVERHEAD) * iteration_work(loop.model)
+    return (iterations / _FACTORISATIONS - _STEP_OVERHEAD) * iteration_work(monitor.model)

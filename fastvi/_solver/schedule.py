@@ -13,9 +13,10 @@ _SUSPICIOUS = 400  # iterations after which a lack of progress prompts a search 
 
 def schedule(loop: Loop, workspace: Workspace) -> Stages:
     """The loop ends it as soon as a point is solved. A named method skips Newton's steps."""
-    start, errors = loop.best, [loop.error]
+    monitor = loop.monitor
+    start, errors = monitor.best, [monitor.error]
     search = CertificateSearch(lambda: workspace.scaling, lambda: loop.deadline)
-    newton = NewtonAttempts(loop, workspace, search) if workspace.uses_newton else None
+    newton = NewtonAttempts(monitor, workspace, search) if workspace.uses_newton else None
 
     # 1. Newton goes first where it is cheap, or where it finished the last solve.
     if newton and (verdict := (yield from newton.at_once())):
@@ -31,7 +32,7 @@ def schedule(loop: Loop, workspace: Workspace) -> Stages:
 
         # 3. If progress has stopped, the iterates' drift may lead to a certificate.
         stuck = trend.trouble or (trend.steps >= _SUSPICIOUS and errors[-2] < 1.2 * errors[-1])
-        if stuck and (verdict := SOLVED if loop.concede() else search.along(drift)):
+        if stuck and (verdict := SOLVED if monitor.allow_for_noise() else search.along(drift)):
             return verdict
 
         # 4. Newton takes over if it is the cheaper way. If it fails, the method carries on.
@@ -41,5 +42,5 @@ def schedule(loop: Loop, workspace: Workspace) -> Stages:
         # 5. A method that has stalled or diverged ends the solve, after a full search.
         if trend.trouble:
             return search.everywhere() or search.noted(trend.trouble)
-        is_behind = newton and loop.error < min(0.01 * trend.lowest, 0.01 * errors[0])
-        method = workspace.restarted(method, loop.best if is_behind else None)
+        is_behind = newton and monitor.error < min(0.01 * trend.lowest, 0.01 * errors[0])
+        method = workspace.restarted(method, monitor.best if is_behind else None)

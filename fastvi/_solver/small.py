@@ -8,10 +8,10 @@ from fastvi_kernels.small import UNSOLVED, solve_small
 
 from .._driver.loop import Limits
 from .._driver.result import ADVICE, History, Result, Status
-from .._driver.stopping import DEFAULT_TOL
 from .._linalg.assembly import slices
 from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Model, Point
+from .._problem.stopping import targets
 
 MOST_UNKNOWNS = 100
 _SURELY_ENOUGH = 0.05  # seconds
@@ -28,8 +28,8 @@ def run_small(
     w: Vector, K: Vector, p: Vector, bounds: Vector, n: int, tol: float | None
 ) -> tuple[Indices, Vector]:
     """The steps and the residuals of ``solve_small``, which overwrites ``w``."""
-    steps, residuals, tol = np.empty(len(w), np.int32), np.empty((len(w), 2)), tol or DEFAULT_TOL
-    solve_small(steps, residuals, w, K, p, bounds, n, tol, max(tol, DEFAULT_TOL))
+    steps, residuals = np.empty(len(w), np.int32), np.empty((len(w), 3))
+    solve_small(steps, residuals, w, K, p, bounds, n, *targets(tol, None))
     return steps, residuals
 
 
@@ -49,11 +49,12 @@ def small_result(
         status=_SOLVED,
         message=_MESSAGE,
         residual=residuals.item(1),
+        relative_residual=residuals.item(2),
         nit=nit,
         nfev=2 * nit + 2,
         time=seconds,
         method="active_set" if nit else "auto",
-        history=History(np.array((0, nit)), np.array((0.0, seconds)), residuals[0]),
+        history=History(np.array((0, nit)), np.array((0.0, seconds)), residuals[0, :2]),
     )
 
 

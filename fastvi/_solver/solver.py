@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from .._driver.iterate import Callback
 from .._driver.loop import Limits, Loop
+from .._driver.monitor import Monitor
 from .._driver.result import Result
 from .._driver.stage import Stages
-from .._driver.stopping import StoppingTest
 from .._inputs.attributes import consumed
 from .._inputs.user_code import quietly
 from .._inputs.values import count, number, seconds
@@ -22,10 +22,9 @@ from .._linalg.blas import one_thread, threads_for
 from .._linalg.spectral import THREADS_LOSE
 from .._methods import ADM, METHODS, PDPCM, Settings
 from .._problem.evaluators import AffineEvaluator
-from .._problem.model import Model, Point
+from .._problem.model import Model, Point, Units
 from .._problem.operators import Affine
 from .._problem.problem import Problem
-from .._problem.residual import Units
 from .schedule import schedule
 from .small import MOST_UNKNOWNS, is_unhindered, try_small
 from .workspace import Workspace
@@ -182,7 +181,7 @@ class Solver:
             self._x, self._multipliers = result.x.copy(), result.multipliers.copy()
         else:
             self._workspace.tuning = None
-        return _with_objective(result, self.problem), loop.last
+        return _with_objective(result, self.problem), loop.monitor.last
 
     def _is_direct(self) -> bool:
         """Whether the options let a small problem take the short way."""
@@ -204,8 +203,9 @@ class Solver:
     def _begin(self, model: Model, began: float) -> tuple[Loop, Stages]:
         start, workspace = self._start(model), self._workspace
         workspace.refresh(model, start[0])
-        test = StoppingTest(model, start[0], workspace.weigh, self._tol, self._rtol, self._sizes)
-        loop = Loop(test, start, self._limits, began)
+        model.units = self._sizes
+        monitor = Monitor(model, start, self._tol, self._rtol, workspace.weigh)
+        loop = Loop(monitor, self._limits, began)
         return loop, schedule(loop, workspace)
 
     def _start(self, model: Model) -> Point:
@@ -214,8 +214,7 @@ class Solver:
             return restates._default_start(model, multipliers)
         if self._x is None:
             return model.default_start(), multipliers
-        start = self._x.copy(), multipliers
-        start = restates._inward(start) if restates else start
+        start = model.inward((self._x.copy(), multipliers))
         model.domain.project(start[0])
         return start
 
@@ -313,8 +312,8 @@ def solve(
             object such as ``ADM(gamma=1.8)``.
         x0: The start, which is projected onto the domain. A ``Result`` gives the multipliers too.
         multipliers0: The starting multipliers, zero by default.
-        tol: The largest residual that counts as solved. Left out, it is 1e-6, or the rounding of
-            the data if that is larger. A small solution or small forces tighten it either way.
+        tol: The largest residual that counts as solved. Left out, it is 1e-6 plus the rounding.
+            The relative residual must be within the larger of this and 1e-6 as well.
         rtol: The largest residual relative to its own terms, and the largest relative duality gap.
             It replaces the default test; a given ``tol`` must hold as well.
         maxiter: The most iterations. 200,000 when there is no time limit either.

@@ -33,7 +33,7 @@ class Workspace:
         self._weighed: tuple[Vector, Weights] | None = None
 
     def following(self, earlier: "Workspace") -> "Workspace":
-        """Take what outlasts new matrices. The scaling does not: the stopping test rests on it."""
+        """Take what outlasts new matrices. The scaling does not."""
         newtons = earlier._newtons()
         self._analysis = next(filter(None, (n.analysis for n in newtons)), earlier._analysis)
         self.newton_won = earlier.newton_won

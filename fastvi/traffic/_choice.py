@@ -13,9 +13,9 @@ from .._inputs.values import MAX_SIZE
 from .._linalg.entries import offsets
 from .._linalg.matrices import Sparse
 from .._problem.layout import Layout
+from .._problem.model import Units
 from .._problem.operators import Affine, Function
 from .._problem.problem import Problem
-from .._problem.residual import Units
 from .._problem.sets import CompiledSet, Product, Reals
 from .._solver.solver import solve, solve_with_sizes
 from ._forks import Forks

@@ -1,6 +1,6 @@
 """Small dense problems on boxes, from their data to a checked answer in one call.
 
-The steps are those of the active-set stage, and the check is the stopping test's quick one.
+The steps are those of the active-set stage, and the check is the stopping test.
 """
 
 from typing import Any
@@ -9,12 +9,11 @@ import numpy as np
 
 from .active_set import MOST_STEPS, SHIFT, UNGUESSED, gather, guess_active, settling
 from .launch import tasks
-from .residuals import box_residual
 from .scalars import Indices, Vector, borrowing_helper, clamp, span
-from .sizes import BEYOND_DOUBT, EXACT, active_data, explained_sizes, extents
+from .sparse import dense_absolute_product
+from .stopping import entry_sizes, overall_sizes, relative_entries
 
 UNSOLVED = -1
-_box_residual: Any = box_residual.__dict__["serial"]
 _u: Any = np.uint64
 
 
@@ -73,59 +72,57 @@ def _step(w: Vector, Q: Vector, K: Vector, p: Vector, guess: Any, scratch: Any) 
 def _relative_residual(
     w: Vector, Q: Vector, p: Vector, lower: Vector, upper: Vector, n: int, known: Any
 ) -> Any:
-    """In the sizes of ``Sizes.unweighted``."""
-    slope, start, row_sizes, (values, forces, value_units, force_units) = known
+    """That of the stopping test, without any allowance for rounding."""
+    K, row_sums, (pairs, sizes, magnitudes, terms) = known
     for i in range(len(w)):
-        values[i], forces[i] = (w[i], Q[i]) if i < n else (Q[i], w[i])
-    extent, largest_force, offsets = extents(values[:n], forces, p, row_sizes)
-    prices = extents(values[n:], forces[n:], p, row_sizes[n:])[1]
-    rate = extent, max(largest_force, offsets, prices) or 1.0
-    held, driven, smallest = active_data(values, forces, p, lower, upper, row_sizes, *rate)
-    length, force, _, _ = explained_sizes(
-        extent, offsets, prices, held, driven, smallest, slope, start, 1.0, True
-    )
-    for i in range(len(w)):
-        value_units[i], force_units[i] = length * row_sizes[i], force / row_sizes[i]
-    pairs = values, forces, lower, upper, value_units, force_units
-    return _box_residual(0, len(w), values, *pairs)[0]
+        pairs[0, i], pairs[1, i] = (w[i], Q[i]) if i < n else (Q[i], w[i])
+        pairs[2, i], pairs[3, i] = lower[i], upper[i]
+    overall = overall_sizes(magnitudes, pairs, 0.0, p, row_sums, n)
+    dense_absolute_product(terms, K, magnitudes, False)
+    for i in span(0, len(w)):
+        terms[i] += abs(p[i])
+    entry_sizes(sizes, magnitudes, terms, row_sums, n, overall)
+    relative_entries(terms, pairs, sizes, 0.0, n)
+    worst = 0.0
+    for i in span(0, len(w)):
+        worst = max(worst, terms[i])
+    return worst
 
 
 @borrowing_helper
-def _measure(K: Vector, w: Vector, n: int, shift: Vector, row_sizes: Vector) -> tuple[float, float]:
-    """Fills ``shift`` and ``row_sizes``. Returns the largest entries of M and of x."""
-    slope = start = largest = 0.0
-    for i in span(0, len(w)):
-        top = 0.0
+def _measure(K: Vector, n: int, shift: Vector, row_sums: Vector) -> None:
+    """Fill ``shift``, and ``row_sums`` as the stopping test has them."""
+    largest = 0.0
+    for i in span(0, len(K)):
+        total = 0.0
         for j in span(0, n):
-            top = max(top, abs(K[i, j]))
-        row_sizes[i], largest = top or 1.0, max(largest, top)
-        if i < _u(n):
-            row_sizes[i], slope, start = 1.0, largest, max(start, abs(w[i]))
-    for i in span(0, len(w)):
+            total += abs(K[i, j])
+            largest = max(largest, abs(K[i, j]))
+        row_sums[i] = total
+    for i in span(0, len(K)):
         shift[i] = SHIFT * (largest or 1.0)
-    return slope, start
 
 
 @borrowing_helper
 def _solve(K: Vector, part: Vector, vectors: Any, marks: Any, n: int, tols: Any) -> Any:
-    """Returns the steps, the residual of the start and that of the answer."""
-    w, p, lower, upper, Q, targets, rhs, shift, row_sizes, spare = vectors
+    """Returns the steps, the residuals of the start and the answer, and the relative one."""
+    w, p, lower, upper, Q, targets, rhs, shift, row_sums, spare = vectors
     free, sides, chosen = marks
     size, (tol, relative_tol) = len(w), tols
-    slope, start = _measure(K, w, n, shift, row_sizes)
+    _measure(K, n, shift, row_sums)
     _evaluate(Q, K, w, p)
     first, _ = guess_active(targets, free, sides, w, Q, lower, upper, n, size)
     residual, changes, fewest, waited, most_changes = first, 0, size + 1, 0, size
     for steps in range(MOST_STEPS + 1):
-        if residual <= EXACT * tol:
+        if residual <= tol:
             for i in span(0, n):
                 w[i] = clamp(w[i], lower[i], upper[i])
             _evaluate(Q, K, w, p)
             residual = guess_active(targets, free, sides, w, Q, lower, upper, n, most_changes)[0]
-            known = slope, start, row_sizes, spare
+            known = K, row_sums, spare
             relative = _relative_residual(w, Q, p, lower, upper, n, known)
-            if residual <= EXACT * tol and relative <= BEYOND_DOUBT * relative_tol:
-                return steps, first, residual
+            if residual <= tol and relative <= relative_tol:
+                return steps, first, residual, relative
         fewest, waited, goes_on = settling(changes if steps else fewest, fewest, waited)
         if residual == np.inf or not (goes_on or (changes and n == size)):
             break
@@ -133,7 +130,7 @@ def _solve(K: Vector, part: Vector, vectors: Any, marks: Any, n: int, tols: Any)
         # Murty's rule, one change at a time, ends a cycle where M is positive definite.
         most_changes = size if goes_on else 1
         residual, changes = guess_active(targets, free, sides, w, Q, lower, upper, n, most_changes)
-    return UNSOLVED, first, residual
+    return UNSOLVED, first, residual, np.inf
 
 
 @tasks
@@ -153,12 +150,13 @@ def solve_small(
     """Problem k is ``K[k] w + p[k]`` within ``bounds[k]``, from the start ``w[k]``.
 
     A first axis of 1 in K or in the bounds serves all. Entries that are not finite leave a problem
-    unsolved. ``residuals[k]`` gets that of the start, and that of the answer.
+    unsolved. ``residuals[k]`` gets that of the start, that of the answer, and its relative one.
     """
     size = w.shape[1]
     # Copies, since views of the arguments would make the threads share a reference count.
-    own, part, v = np.empty((size, size)), np.empty((size, size)), np.empty((12, size))
-    vectors = v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], v[8], (v[6], v[9], v[10], v[11])
+    own, part, v = np.empty((size, size)), np.empty((size, size)), np.empty((16, size))
+    spare = v[9:13], v[13:15], v[6], v[15]
+    vectors = v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], v[8], spare
     marks = np.empty(size, np.bool_), np.empty(size, np.int8), np.empty(size, np.int64)
     for k in span(start, stop):
         matrix, box, check = k * _u(len(K) > 1), k * _u(len(bounds) > 1), 0.0
@@ -172,6 +170,6 @@ def solve_small(
         steps[k] = UNSOLVED
         if check < np.inf:
             outcome = _solve(own, part, vectors, marks, n, (tol, relative_tol))
-            steps[k], residuals[k, 0], residuals[k, 1] = outcome
+            steps[k], residuals[k, 0], residuals[k, 1], residuals[k, 2] = outcome
             for i in span(0, size):
                 w[k, i] = v[0, i]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .compilation import jit
+from .compilation import jit, reordered
 from .launch import kernel
 from .scalars import Entries, Indices, Vector, at, span
 
@@ -32,6 +32,34 @@ def product(
         if k < end:
             even += data[k] * x[np.uint32(indices[k])]
         out[i] = (even + odd) + at(offset, i)
+
+
+@jit
+def absolute_product(
+    out: Vector, indptr: Indices, indices: Indices, data: Vector, x: Vector
+) -> None:
+    """``out = |M| x``."""
+    for i in range(len(out)):
+        total = 0.0
+        for k in span(indptr[i], indptr[i + 1]):
+            total += abs(data[k]) * x[np.uint32(indices[k])]
+        out[i] = total
+
+
+@reordered
+def dense_absolute_product(out: Vector, M: Vector, x: Vector, transposed: bool) -> None:
+    """``out = |M| x``, or ``|M|ᵀ x``, for a dense matrix that is stored by rows."""
+    for j in span(0, len(out)):
+        out[j] = 0.0
+    for i in span(0, len(M)):
+        if transposed:
+            for j in span(0, len(out)):
+                out[j] += abs(M[i, j]) * x[i]
+        else:
+            total = 0.0
+            for j in span(0, len(x)):
+                total += abs(M[i, j]) * x[j]
+            out[i] = total
 
 
 @jit
