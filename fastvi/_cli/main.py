@@ -101,6 +101,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     roads.add_argument("--nodes", metavar="FILE", help="node positions, for --plot")
     roads.add_argument("--plot", metavar="map.png", help="draw the links, coloured by congestion")
+    # Released abbreviations, which later flags would make ambiguous.
+    roads.add_argument("--o", dest="output", help=argparse.SUPPRESS)
+    roads.add_argument("--p", dest="plot", help=argparse.SUPPRESS)
 
     reproduce = commands.add_parser("reproduce", help="rerun the experiments of the five papers")
     reproduce.set_defaults(run=run_reproduce)

@@ -310,6 +310,10 @@ def test_fields_of_networks_and_assignments():
             "--output a.txt",
             "a.png a.txt",
         ),
+        (
+            "traffic {town}/net.tntp {town}/trips.tntp --n {town}/nodes.tntp --p a.png --o a.txt",
+            "a.png a.txt",
+        ),
         ("reproduce pdpcm --quick", ""),
         ("solve {here}/v1_dense.npz --rtol 1e-4 -o a.json", "a.json"),
         (
