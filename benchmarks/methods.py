@@ -1,4 +1,4 @@
-"""The five methods against each other, on a hard program and warm, and small problems beside peers."""
+"""The five methods side by side, a hard program, a warm solve, and small problems beside peers."""
 
 import argparse
 from functools import partial
