@@ -16,7 +16,8 @@ IN_TAIL = Verdict(
     Status.diverged, "They followed a flat tail, where an entry of F only tends to zero."
 )
 _OUTWARD = 1e-3  # of itself: the growth of a variable that shows a walk
-_TELLING_FALL = 1e-4
+_STEEPEST_FALL = 0.1  # that one step counts for: an entry at a true zero drops many digits at once
+_TELLING_FALL = 1e-4  # from which a solve that fails blames a tail
 _JUST_BEFORE = 1.0 - 1e-6  # of the way from the start
 _BEYOND = 1e-2  # of x: the least by which that way is prolonged
 _MOST_TRACED = 4  # entries that are traced back to where they vanished, at 30 values of F each
@@ -45,7 +46,8 @@ class Tails:
         last_x, last_errors, last_relative = last
         is_growing = (np.abs(x) > (1.0 + _OUTWARD) * last_x).any()
         is_fading = (errors > 0.0) & (errors < last_errors) & (relative > last_relative / 2)
-        self._fall = np.where(is_growing & is_fading, self._fall * errors / last_errors, 1.0)
+        fall = np.maximum(errors / last_errors, _STEEPEST_FALL)
+        self._fall = np.where(is_growing & is_fading, self._fall * fall, 1.0)
         self.were_seen |= bool(self._fall.min() < _TELLING_FALL)
         return bool(self._fall.min() < EPSILON)
 

@@ -145,7 +145,7 @@ class Josephy:
     def _trial(self, point: Point, target: Point, length: float) -> Trial:
         x, multipliers = (b + (1.0 - length) * (a - b) for a, b in zip(point, target, strict=True))
         trial = self._merit.trial((self._poles.avoided(point[0], x), multipliers))
-        if self._poles.learn(trial.point[0], trial.Fx):
+        if self._poles.learn(point[0], trial.point[0], trial.Fx):
             return self._trial(point, target, length)
         return trial
 

@@ -6,9 +6,9 @@ from fastvi_kernels.vectors import largest
 
 from .._problem.layout import Layout
 
-_HITS = 3  # steps onto a pole. One or two are often just too long, and better halved.
 _KEPT = 0.01  # of its distance from a pole: what a variable keeps after one step
 _SIMPLEX_FLOOR = 1e-10  # of the total. The test takes less for zero, and solves would lose it.
+_ROUNDING = 1e-14  # of the size of a set
 _FINEST = 1e-6  # of x: the least size from which a difference can still be taken
 
 
@@ -22,20 +22,33 @@ class Poles:
         self._domain = domain
         box = domain.without_sums
         self._lower, self._upper = box.lower, box.upper
-        self._hits = np.zeros(domain.size, np.int32)
+        self._first_distance = np.zeros(
+            domain.size
+        )  # the furthest from which a step has met each one
         self._is_pole = np.zeros(domain.size, bool)
 
-    def learn(self, x: Vector, Fx: Vector) -> bool:
-        """Return whether this value of F shows a new one."""
-        if largest(Fx) < np.inf:
+    def learn(self, x: Vector, trial: Vector, F_at_trial: Vector) -> bool:
+        """Return whether the step from ``x`` shows a new one.
+
+        A step onto a pole is often just too long. It counts once halving has brought the variable
+        most of the way there, and the steps still lead on.
+        """
+        if largest(F_at_trial) < np.inf:
             return False
-        self._hits += ~np.isfinite(Fx) & ((x <= self._lower) | (x >= self._upper))
-        found = (self._hits >= _HITS) & ~self._is_pole
+        is_met = ~np.isfinite(F_at_trial) & ((trial <= self._lower) | (trial >= self._upper))
+        distance = is_met * np.abs(trial - x)
+        np.maximum(self._first_distance, distance, out=self._first_distance)
+        found = is_met & (distance < _KEPT * self._first_distance) & ~self._is_pole
         self._is_pole |= found
         return bool(found.any())
 
     def avoided(self, x: Vector, target: Vector) -> Vector:
         """Return a point of the domain: the target, less the moves from ``x`` onto a pole."""
+        if not self._domain.is_box:  # a projection leaves rounding where it means zero
+            is_rounding = np.abs(target) < np.minimum(
+                _ROUNDING * self._domain.extents(x), _KEPT * x
+            )
+            target = np.where(is_rounding, 0.0, target)
         if self._is_pole.any():
             floor = np.minimum(_SIMPLEX_FLOOR * self._domain.extents(x), x - self._lower)
             low = self._lower + np.maximum(_KEPT * (x - self._lower), floor)
