@@ -171,16 +171,19 @@ class Layout:
     def extents(self, x: Vector) -> Vector:
         """The size of each entry's set: a ball's reach from zero, or a simplex's total.
 
-        A set of the caller's has the size of its part of ``x``. Boxes and cones get zero.
+        For a set of the caller's, it is how far ``2 x`` lies outside. Boxes and cones get zero.
         """
         extents = np.zeros(self.size)
         for kind, family in self.families.items():
             if kind != "cone":
                 owners, members = membership(family)
                 extents[members] = family.parameters[owners] + np.abs(at(self.center, members))
-        for first, end, project, _ in self.uncompiled:
+        for own in self.uncompiled:
+            first, end, project, _ = own
             if project is not None:
-                extents[first:end] = np.abs(x[first:end]).max()
+                doubled = 2.0 * x
+                Layout(self.size, uncompiled=(own,)).project(doubled)
+                extents[first:end] = np.abs(2.0 * x - doubled).max()
         return extents
 
     @cached_property

@@ -287,7 +287,7 @@ class Problem:
         """The largest error of an entry or a row over its own size, from 0 to 1.
 
         By default a point is solved only if this is at most 1e-6. It depends on nothing but the
-        problem and the point. For a callable it takes 6 values of F, or about 35 with the noise.
+        problem and the point. For a callable it takes about 7 values of F, or 35 with the noise.
         """
         point = self._checked_point(x, multipliers)
         return quietly(lambda: _relative_residual(self._solved_as(), point))

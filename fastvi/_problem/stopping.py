@@ -25,8 +25,8 @@ _LEAST_MOVES = 1e-15, 1e-12, 1e-9, 1e-6  # of 1 + |x|, tried in turn until an en
 _NOISE_MARGIN = 4.0  # a few probes do not find the worst case
 _MOST_NOISE = 1e-4  # of an entry's size
 _MOST_AFFINE_NOISE = 1e-8  # the same, where all the terms are known
-_MOST_DIFFERENCING = 1e-5  # of an entry's size: differences that are coarser prove nothing
-_SLIGHT = 1e-2  # what is left of terms that cancel, or the difference of two that agree
+_MOST_DIFFERENCING = 3e-5  # of an entry's size: differences that are coarser prove nothing
+_SLIGHT = 1e-2  # what is left of terms that cancel
 _HOPELESS = 1e-2  # if the most noise would leave this relative residual, none is measured
 
 
@@ -43,6 +43,7 @@ def judge(
     model, residuals = point.model, np.abs(point.entries)
     absolute_tol, relative_tol = targets(tol, rtol)
     noise: Entries = 0.0
+    sized = None
     if model.units is not None:  # a front end knows the sizes
         point.in_units(model.units)
         relative = np.abs(point.entries)
@@ -61,10 +62,10 @@ def judge(
     error = max(largest(relative), gap) * absolute_tol / relative_tol
     if tol or not rtol:
         error = max(error, np.max(residuals - (0.0 if tol else noise)))
-    if point.noise is not None:  # F came from differences, which may hide a slope
-        allowed = tol or np.maximum(DEFAULT_TOL, _MOST_DIFFERENCING * sizes[1, : model.n])
-        if (point.noise > allowed).any():
-            error += 2.0 * absolute_tol  # it cannot pass, yet better points still rank higher
+    # F may have come from differences. If they are too coarse, better points still rank higher.
+    if point.noise is not None and isinstance(sized, _Nonlinear):
+        is_coarse = largest(point.noise) > tol if tol else sized.hides_slope(point.noise)
+        error += 2.0 * absolute_tol * is_coarse
     return Judgement(float(error), relative, noise)
 
 
@@ -77,7 +78,6 @@ class _Sized:
     """A simplex is an orthant and a multiplier. Any other set but a box has one size throughout."""
 
     sizes: Vector  # of the values, and of the forces
-    most_noise: Vector
 
     def __init__(self, point: Residual) -> None:
         self.point, self.model, self.n = point, point.model, point.model.n
@@ -137,8 +137,7 @@ class _Nonlinear(_Sized):
         super().__init__(point)
         x, n = point.x, self.n
         self._directions = np.random.default_rng(0).uniform(-1.0, 1.0, (4, n))
-        self._can_run = (self.sets.lower < x) & (x < self.sets.upper) & (self.extents == 0.0)
-        self._terms, own = self._probed(_PROBE)
+        self._terms, own, self._cancelled = self._probed(_PROBE)
         lengths = self.sets.level(np.maximum(np.abs(x), self.extents))
         value_sizes = np.concatenate([lengths, own[n:]])
         force_sizes = np.concatenate([own[:n], np.abs(point.multipliers)])
@@ -152,54 +151,68 @@ class _Nonlinear(_Sized):
         step = self.model.domain.moved(self.point.x, step) - self.point.x
         return self._change(step) - 2.0 * self._change(step / 2.0)
 
-    def _probed(self, share: float) -> tuple[Vector, Vector]:
-        """Return the terms, and the sizes, of the entries of ``F - Aᵀλ`` and of the rows."""
+    def _probed(self, share: float) -> tuple[Vector, Vector, Flags]:
+        """Return the terms and sizes of the forces and rows, and where the terms only cancel."""
         point, n, x = self.point, self.n, self.point.x
         changes = [self._change(step) / share for step in share * x * self._directions]
         terms = self.with_rows(_largest(changes), np.abs(x), np.abs(point.multipliers), self.price)
-        sizes = terms.copy()
-        judged = self._can_run & (terms[:n] > 0.0)
-        if judged.any():  # terms that cancel in every entry come from a runaway x or a fine mesh
-            net = _largest([self._change(-share * x * self._can_run)]) / share
-            net += np.abs(point.Fx - point.force)
-            kept = min(np.max(net[judged] / terms[:n][judged]), 1.0)
-            if kept > _SLIGHT or not self._is_scale_free(share, changes[0]):
-                sizes[:n] *= np.where(self.extents, 1.0, kept)
+        is_free = (self.sets.lower < x) & (x < self.sets.upper) & (terms[:n] > 0.0)
+        group = is_free = is_free & (self.extents <= _SLIGHT * np.abs(x))
+        # Terms that cancel throughout a group come from a runaway x or a fine mesh, and earn
+        # nothing. The group is all free variables, and then those whose own entries cancel.
+        kept = np.ones(len(terms))
+        for _ in range(2):
+            if group.any() and kept.min() > _SLIGHT:
+                net = _largest([self._change(-share * x * group)]) / share
+                ratios = (net + group * np.abs(point.Fx - point.force)) / terms[:n]
+                kept[:n][group] = min(ratios[is_free].max(), kept.min())
+                group = group & (ratios < _SLIGHT)
+        if kept.min() <= _SLIGHT and self._is_scale_free(group, share, changes[0]):
+            kept[:] = 1.0
+        sizes = kept * terms
         sizes[:n] += self.sets.outside_boxes * np.abs(point.force)  # the boundary's own term
-        return terms, self.sets.level(sizes)
+        return terms, self.sets.level(sizes), kept[:n] <= _SLIGHT
 
-    def _is_scale_free(self, share: float, change: Vector) -> bool:
-        """Whether an entry responds at half of x as at x, as to prices with no numeraire."""
-        to_half = -self.point.x * self._can_run / 2
-        step = share * self.point.x * self._directions[0] / 2
-        again = (self._change(to_half + step) - self._change(to_half)) / share
-        return bool((self._can_run & (np.abs(again - change) < _SLIGHT * np.abs(change))).any())
+    def _is_scale_free(self, group: Flags, share: float, change: Vector) -> bool:
+        """Whether an entry is the same at half of x, as with prices that have no numeraire."""
+        to_half = -self.point.x * group / 2
+        at_half = self._change(to_half)
+        # A shorter step than before, so that an entry which is merely saturated does not match.
+        step = share * (self.point.x + to_half) * self._directions[0] / 2
+        mismatch = np.abs(2.0 * self._change(to_half + step) / share - change)
+        return bool((group & (mismatch + np.abs(at_half) / share < _SLIGHT * np.abs(change))).any())
+
+    def hides_slope(self, rounding: Vector) -> bool:
+        """Whether differences are too coarse. For a variable at zero, a unit step gives a size."""
+        size, is_zero = self.sizes[1, : self.n], self.point.x == 0.0
+        if is_zero.any() and (rounding > DEFAULT_TOL).any():
+            size = np.maximum(size, _largest(map(self._change, is_zero * self._directions)))
+        return bool((rounding > np.maximum(DEFAULT_TOL, _MOST_DIFFERENCING * size)).any())
 
     def noise(self, failing: Flags) -> Vector:
         point, n, x = self.point, self.n, self.point.x
-        moves = (1.0 + np.abs(x)) * self._directions
-        jitter = _largest(map(self._change, _LEAST_MOVES[0] * moves))
-        noise = np.minimum(jitter, DEFAULT_TOL)  # mostly slope, which excuses only vanishing terms
-        for share in _LEAST_MOVES[1:]:
-            if not jitter[failing[:n]].all():  # F is a staircase here, so find its step
-                step = (jitter == 0.0) * _largest(map(self._change, share * moves))
-                jitter += step
-                noise += step
+        # What a few roundings of the largest variable change, or else the step of a staircase.
+        least_x = _LEAST_MOVES[0] * (np.abs(x) + min(largest(x), 1.0))
+        jitter = _largest(map(self._change, least_x * self._directions))
+        steps = np.zeros(n)
+        for share in _LEAST_MOVES:
+            if not (jitter + steps)[failing[:n]].all():
+                moves = share * (1.0 + np.abs(x)) * self._directions
+                steps += (jitter + steps == 0.0) * _largest(map(self._change, moves))
+        declared = 0.0 if point.noise is None else point.noise
         roughness = _largest(map(self._bend, DEFAULT_TOL * x * self._directions))
-        noise = np.maximum(noise, roughness)
-        if point.noise is not None:  # differences know their own
-            noise = np.maximum(noise, point.noise)
-        noise = self.with_rows(noise, np.full(n, _LEAST_MOVES[0]), 0.0 * point.multipliers, 0.0)
-        return self._limited(_NOISE_MARGIN * noise + _ROUNDING * self._terms)
 
-    def _limited(self, noise: Vector) -> Vector:
-        """Keep a jump, or the rounding of an x that has run away from an offset, from counting."""
-        sizes = self._probed(_WIDE_PROBE)[1]
-        offset = self.point.Fx + 2.0 * self._change(-self.point.x * self._can_run / 2)
-        has_offset = (np.abs(offset) > _NOISE_MARGIN * EPSILON * self._terms[: self.n]).any()
-        is_rounding_of_x = noise < 2.0 * _ROUNDING * self._terms
-        floor = np.where(has_offset & is_rounding_of_x, 0.0, DEFAULT_TOL)
-        return np.minimum(np.minimum(noise, self.most_noise), np.fmax(floor, _MOST_NOISE * sizes))
+        # Where the terms vanish, the small moves count up to 1e-6, and so does the rounding of a
+        # ray of solutions. Neither does for an x that has run away from an offset.
+        zero = 0.0 * point.multipliers
+        small = _NOISE_MARGIN * self.with_rows(jitter + steps + declared, least_x, zero, 0.0)
+        small = np.minimum(small + _ROUNDING * self._terms, DEFAULT_TOL)
+        if self._cancelled.any():
+            offset = _largest([point.Fx + self._change(-x * self._cancelled)])
+            small[:n] *= ~(self._cancelled & offset[self._cancelled].any())
+        large = _NOISE_MARGIN * self.with_rows(steps + declared + roughness, 0.0 * x, zero, 0.0)
+        sizes = np.minimum(self._probed(_WIDE_PROBE)[1], self.most_noise / _MOST_NOISE)
+        return np.maximum(small, np.minimum(large + _ROUNDING * self._terms, _MOST_NOISE * sizes))
 
 
 def _largest(changes: Iterable[Vector]) -> Vector:

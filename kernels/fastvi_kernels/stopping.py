@@ -67,6 +67,8 @@ def overall_sizes(
     force = max(offsets, slope * bounds, least_force)
     for i in span(0, n):
         reach = force / row_sums[i] if force < length * row_sums[i] else length
+        if q[i] and abs(q[i]) < _RANGE * reach * row_sums[i]:  # its own offset gives a finer size
+            reach = max(abs(q[i]) / (_RANGE * row_sums[i]), _RANGE * reach)
         magnitudes[i] = max(abs(pairs[0, i]), least_length, _RANGE * reach)
     for i in span(n, len(magnitudes)):
         least = max(least_force, _RANGE * force) / (row_sums[i] or 1.0)

@@ -114,6 +114,54 @@ def test_a_callable_with_a_ray_of_solutions(method, rng):
     assert result.success and np.ptp(result.x) < 1e-6
 
 
+class Orthant(vi.ConvexSet):
+    def project(self, x):
+        return np.maximum(x, 0)
+
+
+RUNAWAYS = {  # in each, a sum of entries is a constant other than zero
+    "flows": lambda x: np.array([x[0] - x[1] - 1, x[1] - x[0] + 0.5, x[2] - 1]),
+    "cubic flows": lambda x: np.array([(x[0] - x[1]) ** 3 - 1, (x[1] - x[0]) ** 3 + 0.5, x[2] - 1]),
+    "shares": lambda x: softmax(x) - [0.51, 0.3, 0.2],
+}
+
+
+@pytest.mark.parametrize("name", RUNAWAYS)
+@pytest.mark.parametrize("domain", [vi.Reals(3), Orthant(3)])
+@pytest.mark.parametrize(("unit", "rtol"), [(1, None), (1e-4, None), (1e-8, None), (1, 1e-4)])
+def test_a_runaway_earns_nothing_beside_other_variables(name, domain, unit, rtol):
+    problem = vi.Problem(lambda x: unit * RUNAWAYS[name](x), domain)
+    assert not vi.solve(problem, rtol=rtol, maxiter=300).success
+    for far in (1e6, 1e12, 1e18):
+        assert problem.relative_residual([far, far, far if name == "shares" else 1]) > 1e-4
+
+
+def test_an_affine_runaway_on_a_set_of_the_callers():
+    problem = vi.Problem(vi.Affine([[1, -1], [-1, 1]], [-1, 0.5]), Orthant(2))
+    assert not vi.solve(problem, x0=1e15, maxiter=100).success
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("sigma", [0.3, 0.6])
+def test_prices_without_a_numeraire_in_small_units(seed, sigma):
+    rng = np.random.default_rng(seed)
+    tastes, owned = rng.random((3, 5)), 1e-6 * rng.random((3, 5)) * 10 ** rng.uniform(-2, 2, 5)
+
+    def excess_supply(p):
+        wanted = tastes * p**-sigma
+        return owned.sum(axis=0) - (owned @ p / (wanted @ p)) @ wanted
+
+    result = vi.solve(vi.Problem(excess_supply, vi.NonNegative(5)), maxiter=500)
+    assert not result.success or np.abs(excess_supply(result.x) / owned.sum(axis=0)).max() < 1e-4
+
+
+def test_an_update_of_a_small_offset_beside_a_large_one_is_solved_again():
+    solver = vi.Solver(vi.Problem(vi.Affine(1e-6, [-1e-6, -100]), vi.Reals(2)))
+    solver.solve()
+    solver.update(q=[-1.05e-6, -100])
+    np.testing.assert_allclose(solver.solve().x, [1.05, 1e8], rtol=1e-4)
+
+
 def test_prices_that_collapse_towards_zero_earn_no_noise():
     problem = vi.Problem(lambda p: 1e3 * np.log(p / p[::-1]), vi.NonNegative(2))
     assert problem.relative_residual([3e-11, 3.001e-11]) > 1e-6

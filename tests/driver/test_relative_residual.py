@@ -42,7 +42,9 @@ def affine_statement(M, q, A, lower, upper, x, multipliers):
     l = np.r_[(bound / unit)[counts], abs(q[q != 0]) / kappa].min()
     phi = min(abs(q[q != 0]).min(), kappa * l)
     L, Phi = max(l, min(abs(x).max(), 100 * max(B, Q / kappa))), max(phi, Q, kappa * B)
-    x_bar = np.maximum(np.maximum(abs(x), l), 1e-5 * np.minimum(L, Phi / m))
+    r = np.minimum(L, Phi / m)
+    least = np.where(q == 0, 1e-5 * r, np.clip(abs(q) / m, 1e-10 * r, 1e-5 * r))
+    x_bar = np.maximum(np.maximum(abs(x), l), least)
     lambda_bar = np.maximum(abs(multipliers), max(phi, 1e-5 * Phi) / a)
     t = abs(M) @ x_bar + abs(A).T @ lambda_bar + abs(q)
     V = np.r_[np.minimum(L, 100 * x_bar), np.minimum(a * L, 100 * abs(A) @ x_bar)]
@@ -66,9 +68,9 @@ def callable_statement(F, A, lower, upper, x, multipliers):
     free = (lower[:n] < x) & (x < upper[:n])
     c = min(1, ((abs(change(-1e-4 * x * free)) / 1e-4 + abs(pull)) / t)[free].max())
     bend = most([change(1e-6 * x * u) - 2 * change(5e-7 * x * u) for u in directions])
-    jitter = most([change(1e-15 * (1 + abs(x)) * u) for u in directions])
-    noise = ROUNDING * t + 4 * np.maximum(bend, np.minimum(jitter, 1e-6))
-    noise = np.minimum(noise, np.maximum(1e-6, 1e-4 * c * t))
+    jitter = most([change(1e-15 * (abs(x) + min(abs(x).max(), 1)) * u) for u in directions])
+    small = np.minimum(ROUNDING * t + 4 * jitter, 1e-6)
+    noise = np.maximum(small, np.minimum(ROUNDING * t + 4 * bend, 1e-4 * c * t))
     V, S = np.r_[abs(x), abs(A) @ abs(x)], np.r_[c * t, abs(multipliers)]
     v, f = np.r_[x, A @ x], np.r_[F(x) - pull, multipliers]
     return largest_pair(v, f, lower, upper, V, S, np.r_[noise, 0 * multipliers])
