@@ -166,6 +166,29 @@ def assemble(
     return joined([(r.start, c.start, part.compressed()) for r, c, part in placed], shape)
 
 
+def kkt_matrix(M: Matrix, A: Matrix) -> Matrix:
+    """Return ``[[M, -Aᵀ], [A, 0]]`` in the storage that suits it."""
+    m, n = A.shape
+    if not m:
+        return M
+    if (n + m) ** 2 <= _SMALL and M.explicit and A.explicit:
+        return Dense(dense_kkt_matrix(M, A))
+    negated = A.T.scaled(np.full(n, -1.0), np.ones(m))
+    return assemble([n, m], [n, m], {(0, 0): M, (0, 1): negated, (1, 0): A})
+
+
+def dense_kkt_matrix(M: Matrix, A: Matrix) -> Vector:
+    """Return the same as a new array. On a tiny problem ``assemble`` costs as much as the solve."""
+    m, n = A.shape
+    K = np.zeros((n + m, n + m))
+    K[:n, :n] = M.to_dense()
+    if m:
+        rows = A.to_dense()
+        K[n:, :n] = rows
+        K[:n, n:] = -rows.T
+    return K
+
+
 def joined(parts: list[tuple[int, int, Sparse]], shape: tuple[int, int]) -> Sparse:
     """Each part comes after its first row and column. In a row, earlier parts lie further left."""
     indptr = np.zeros(shape[0] + 1, np.int64)

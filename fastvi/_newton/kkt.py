@@ -5,8 +5,8 @@ from fastvi_kernels.scalars import Flags, Vector, at
 
 from .._driver.stage import Stage
 from .._inputs.caching import cached_property
-from .._linalg.assembly import assemble
-from .._linalg.matrices import Matrix, Sparse
+from .._linalg.assembly import assemble, kkt_matrix
+from .._linalg.matrices import Sparse
 from .._methods.scaling import Equilibration, Scaling
 from .._problem.evaluators import AffineEvaluator
 from .._problem.layout import membership
@@ -44,12 +44,8 @@ class KKT:
             indptr = np.searchsorted(owners, np.arange(count + 1)).astype(np.int32)
             self._sums = Sparse(indptr, members, np.ones(len(members)), self.n)
             self.A = assemble([model.m, count], [self.n], {(0, 0): model.A, (1, 0): self._sums})
-        m = self.A.shape[0]
-        self.size, self.K = self.n + m, self.M
-        if m:
-            negated = self.A.T.scaled(np.full(self.n, -1.0), np.ones(m))
-            parts: dict[tuple[int, int], Matrix] = {(0, 0): self.M, (0, 1): negated, (1, 0): self.A}
-            self.K = assemble([self.n, m], [self.n, m], parts)
+        self.K = kkt_matrix(self.M, self.A)
+        self.size = self.K.shape[0]
         self.refresh()
 
     @cached_property

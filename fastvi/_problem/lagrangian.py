@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from fastvi_kernels.scalars import Flags, Vector
 
-from .._linalg.assembly import add, assemble, slices
+from .._linalg.assembly import add, assemble, kkt_matrix, slices
 from .._linalg.matrices import Matrix, Sparse
 from .constraints import NonlinearRows
 from .evaluators import AffineEvaluator, Evaluator
@@ -93,7 +93,7 @@ class Lagrangian(Evaluator, Restatement):
             top = top + embed.T @ H.to_sparse() @ embed
             slopes.append(J.to_sparse() @ embed)
         left = sp.diags_array(self._signs) @ sp.vstack(slopes, format="csr")[self._rows]
-        whole = Sparse.from_scipy(sp.block_array([[top, -left.T], [left, None]], format="csr"))
+        whole = kkt_matrix(Sparse.from_scipy(top), Sparse.from_scipy(left)).compressed()
         sizes = n, len(self._rows)
         return whole if is_formed else add(whole, assemble(sizes, sizes, {(0, 0): own}))
 
