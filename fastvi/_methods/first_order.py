@@ -61,11 +61,11 @@ class FirstOrder(Stage):
 
     def _begin(self, start: Point) -> None:
         """``start`` is scaled, and whole."""
-        settings, model, part = self._settings, self._part.model, self._part.inward(start[0])
+        settings, model, part = self._settings, self._part.model, self._part.inward(start)
         self._anderson: Anderson | None = None
         self._restarts: Restarts | None = None
         self._method = method = settings._start(
-            rounded(model) if self._adapts else model, (part, start[1]), self.tuning
+            rounded(model) if self._adapts else model, part, self.tuning
         )
         if self._is_averaged:
             self._restarts = Restarts(method)
@@ -103,16 +103,13 @@ class FirstOrder(Stage):
         self.gap = method.gap
 
     def _choose_working_set(self) -> None:
-        steps, point = self.trend.steps, self._whole(self._method.point())
+        steps, point = self.trend.steps, self._part.outward(self._method.point())
         self._next_choice = steps + min(steps, _BETWEEN_CHOICES)
         working = self._part.better_choice(point, self.tuning.slope)
         if working is not None:
             self._anderson = None  # its memory is the most that a method holds
             self._part.choose(working, point[0])
             self._begin(point)
-
-    def _whole(self, point: Point) -> Point:
-        return self._part.outward(point[0]), point[1]
 
     def _step_and_restart(self, restarts: Restarts) -> None:
         method, self.trend.patience = self._method, _PLATEAU
@@ -167,15 +164,16 @@ class FirstOrder(Stage):
 
     def drift(self) -> Point:
         """How the predictor has moved, in scaled units, since the last call, or since the start."""
-        x, multipliers = self._whole((self._method.new_x, self._method.new_multipliers))
+        x, multipliers = self._part.outward((self._method.new_x, self._method.new_multipliers))
         last, self._marker = self._marker, (x.copy(), multipliers.copy())
         return x - last[0], multipliers - last[1]
 
     def point(self) -> Point:
-        return self._scaling.outward(self._whole(self._method.point()))
+        return self._scaling.outward(self._part.outward(self._method.point()))
 
     def iterates(self) -> tuple[Point, Point]:
         method = self._method
         points = (method.x, method.multipliers), (method.new_x, method.new_multipliers)
-        iterate, predictor = (self._scaling.outward(self._whole(p), clip=False) for p in points)
+        wholes = map(self._part.outward, points)
+        iterate, predictor = (self._scaling.outward(whole, clip=False) for whole in wholes)
         return iterate, predictor

@@ -9,10 +9,11 @@ from fastvi_kernels.scaling import unscale
 from .._linalg.matrices import Matrix
 from .._problem.equilibration import Weights
 from .._problem.evaluators import AffineEvaluator
-from .._problem.model import Model, Point
+from .._problem.model import Model
+from .._problem.transformation import Point, Transformation
 
 
-class Scaling:
+class Scaling(Transformation[Point]):
     """A model restated for a method, and the way there and back. This one changes nothing."""
 
     def __init__(self, model: Model) -> None:

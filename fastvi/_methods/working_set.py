@@ -10,8 +10,9 @@ from fastvi_kernels.lqp import FLOOR
 from fastvi_kernels.scalars import Flags, Vector
 
 from .._problem.evaluators import AffineEvaluator
-from .._problem.model import Model, Point
+from .._problem.model import Model
 from .._problem.residual import Residual
+from .._problem.transformation import Point, Transformation
 
 _LARGE = 100_000  # entries of M
 _WORTH_CHANGING = 0.75  # of the variables now in play
@@ -21,7 +22,7 @@ _SETTLED = 0.02  # of the firm variables: fewer have left their bounds since the
 _NEAR = 100.0  # a force counts as against a bound if it would cover this many times the distance
 
 
-class WorkingSet:
+class WorkingSet(Transformation[Point]):
     """``model`` is the part of ``whole`` that is in play. At first that is all of it."""
 
     def __init__(self, whole: Model) -> None:
@@ -34,16 +35,18 @@ class WorkingSet:
             is_plain and isinstance(F, AffineEvaluator) and F.M.explicit and F.M.work >= _LARGE
         )
 
-    def inward(self, x: Vector) -> Vector:
-        return x if self._working is None else x[self._working]
+    def inward(self, point: Point) -> Point:
+        x, multipliers = point
+        return point if self._working is None else (x[self._working], multipliers)
 
-    def outward(self, x: Vector) -> Vector:
+    def outward(self, point: Point) -> Point:
         """It leaves out any slacks that follow the variables."""
+        x, multipliers = point
         if self._working is None:
-            return x[: self.whole.n]
+            return x[: self.whole.n], multipliers
         whole = self._held.copy()
         whole[self._working] = x[: self.model.n]
-        return whole
+        return whole, multipliers
 
     def better_choice(self, point: Point, slope: float) -> Flags | None:
         """If a variable that is out wants to move, or many more could go."""

@@ -126,13 +126,13 @@ class Lagrangian(Evaluator, Restatement):
         return "The constraints' second derivatives, as hess, would help."
 
     def _default_start(self, model: Model, multipliers: Vector) -> Point:
-        return self._inward((self._linear.default_start(), multipliers))
+        return self.inward((self._linear.default_start(), multipliers))
 
-    def _inward(self, point: Point) -> Point:
+    def inward(self, point: Point) -> Point:
         prices = np.maximum(self._signs * point[1][~self._is_linear][self._rows], self._floors)
         return np.r_[point[0], prices], point[1][self._is_linear]
 
-    def _outward(self, point: Point) -> Point:
+    def outward(self, point: Point) -> Point:
         multipliers = np.empty(len(self._is_linear))
         multipliers[self._is_linear] = point[1]
         multipliers[~self._is_linear] = self._multipliers(point[0])

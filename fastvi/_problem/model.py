@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,8 +13,7 @@ from .._linalg.assembly import submatrix
 from .._linalg.matrices import Matrix
 from .evaluators import AffineEvaluator, Evaluator
 from .layout import Layout
-
-Point = tuple[Vector, Vector]  # x and the multipliers
+from .transformation import Point, Transformation
 
 
 class Units(NamedTuple):
@@ -50,10 +49,12 @@ class Model:
         return len(self.lb)
 
     def inward(self, point: Point) -> Point:
-        return self.restates._inward(point) if self.restates else point
+        """Take a point of the caller's through the restatement, if there is one."""
+        return self.restates.inward(point) if self.restates else point
 
     def outward(self, point: Point) -> Point:
-        return self.restates._outward(point) if self.restates else point
+        """Take a point of the model back to the caller's unknowns."""
+        return self.restates.outward(point) if self.restates else point
 
     def place(self, index: int) -> str:
         if self.restates:
@@ -92,19 +93,13 @@ class Model:
         return x
 
 
-class Restatement(ABC):
+class Restatement(Transformation[Point]):
     """A problem whose solves work on other unknowns than the caller's."""
 
     blocks: tuple[int, ...]  # the caller's
 
     @abstractmethod
     def _default_start(self, model: Model, multipliers: Vector) -> Point: ...
-
-    @abstractmethod
-    def _inward(self, point: Point) -> Point: ...
-
-    @abstractmethod
-    def _outward(self, point: Point) -> Point: ...
 
     @abstractmethod
     def _direction(self, d: Vector) -> Vector:

@@ -279,8 +279,8 @@ class Problem:
         if not self._nonlinear:
             return Residual(self._model())(point, prices)
         lifted = self._lagrangian()
-        inner = lifted._inward((point, prices))
-        wrong_signs = float(np.abs(lifted._outward(inner)[1] - prices).max(initial=0.0))
+        inner = lifted.inward((point, prices))
+        wrong_signs = float(np.abs(lifted.outward(inner)[1] - prices).max(initial=0.0))
         return max(Residual(lifted.model())(*inner), wrong_signs)
 
     def relative_residual(self, x: ArrayLike, multipliers: ArrayLike | None = None) -> float:

@@ -1,6 +1,6 @@
 """An ``.nl`` file as a ``Problem``."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -54,7 +54,46 @@ class _Entries:
         return Function(self, self.jacobian)
 
 
-class NlProblem(Problem, Restatement):
+@dataclass(eq=False)
+class _WithoutHelpers(Restatement):
+    """A solve works on the variables ``kept``. Each helper follows from its own entry of F."""
+
+    entries: _Entries  # of all the variables
+    kept: np.ndarray
+    helpers: np.ndarray
+    given: Vector  # the file's start, with NaN where it has none
+    names: list[str]
+    row_names: list[str]  # of each variable's row
+    blocks: tuple[int, ...]
+
+    def inward(self, point: Point) -> Point:
+        return point[0][self.kept], point[1]
+
+    def outward(self, point: Point) -> Point:
+        x = np.zeros(len(self.given))
+        x[self.kept] = point[0]
+        if len(self.helpers):
+            x[self.helpers] = -self.entries(x)[self.helpers]
+        return x, point[1]
+
+    def _default_start(self, model: Model, multipliers: Vector) -> Point:
+        """A variable without a start begins at zero, as in AMPL, unless F has no value there."""
+        given = self.given[self.kept]
+        for rest in (0.0, model.default_start(), 1.0):
+            model.domain.project(x := np.where(np.isnan(given), rest, given))
+            if np.isfinite(model.F(x)).all():
+                break
+        return x, multipliers
+
+    def _direction(self, d: Vector) -> Vector:
+        return self.outward((d, d))[0] - self.outward((0.0 * d, d))[0]
+
+    def _place(self, index: int) -> str:
+        j = self.kept[index]
+        return " with ".join(filter(None, (self.names[j], self.row_names[j])))
+
+
+class NlProblem(Problem):
     """Its variables are the file's, in the file's order. A solve leaves the helpers out.
 
     Attributes:
@@ -84,39 +123,22 @@ class NlProblem(Problem, Restatement):
         self._row_names = [row_names[i] if i >= 0 else "" for i in pairing.rows]
 
     def _solved_as(self) -> Model:
-        return replace(self._core._model(), restates=self)
+        restatement = _WithoutHelpers(
+            entries=self._all,
+            kept=self._kept,
+            helpers=self._helpers,
+            given=self._given,
+            names=self.names,
+            row_names=self._row_names,
+            blocks=self.blocks,
+        )
+        return replace(self._core._model(), restates=restatement)
 
     def _note_edit(self, name: str) -> None:
         raise AttributeError(f"{name} of a model from an .nl file cannot be changed; edit the file")
 
     def _updated(self, *_: Any, **__: Any) -> Problem:
         raise TypeError("a model from an .nl file cannot be updated; load it again")
-
-    def _default_start(self, model: Model, multipliers: Vector) -> Point:
-        """A variable without a start begins at zero, as in AMPL, unless F has no value there."""
-        given = self._given[self._kept]
-        for rest in (0.0, model.default_start(), 1.0):
-            model.domain.project(x := np.where(np.isnan(given), rest, given))
-            if np.isfinite(model.F(x)).all():
-                break
-        return x, multipliers
-
-    def _inward(self, point: Point) -> Point:
-        return point[0][self._kept], point[1]
-
-    def _outward(self, point: Point) -> Point:
-        x = np.zeros(self.size)
-        x[self._kept] = point[0]
-        if len(self._helpers):
-            x[self._helpers] = -self._all(x)[self._helpers]
-        return x, point[1]
-
-    def _direction(self, d: Vector) -> Vector:
-        return self._outward((d, d))[0] - self._outward((0.0 * d, d))[0]
-
-    def _place(self, index: int) -> str:
-        j = self._kept[index]
-        return " with ".join(filter(None, (self.names[j], self._row_names[j])))
 
 
 def _names(path: Path, suffix: str, count: int, kind: str) -> list[str]:
