@@ -1,5 +1,6 @@
 """Vectors that are stored as one number when all their entries are equal, and runs of entries."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,12 @@ def compact(entries: Entries) -> Entries:
 def spread(entries: Entries, size: int) -> Vector:
     """The inverse of ``compact``."""
     return entries if isinstance(entries, np.ndarray) else np.full(size, entries)
+
+
+def divided(entries: Entries, d: Vector) -> Entries:
+    """Return ``entries / d`` for a positive ``d``. Zero or an infinity stays one number."""
+    is_unmoved = isinstance(entries, float) and abs(entries) in (0.0, math.inf)
+    return entries if is_unmoved else entries / d
 
 
 def offsets(lengths: ArrayLike, dtype: type = np.int64) -> Any:

@@ -1,93 +1,133 @@
-"""Balls and second-order cones in the interior method: their slacks, duals and extra unknowns."""
+"""Second-order cones in the interior method: their slacks, duals and extra unknowns.
+
+``fastvi_kernels.cones`` describes the slots and Nesterov and Todd's scaling. A cone adds a diagonal
+and terms of rank one to the Newton matrix. Each such term would fill the cone's whole block, so it
+gets an extra unknown instead, with a row and a column that border ``K``.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
 from fastvi_kernels import cones
 from fastvi_kernels.newton import products_after
-from fastvi_kernels.scalars import Vector, at
+from fastvi_kernels.scalars import Indices, Vector
 
 from .._linalg.assembly import joined
+from .._linalg.entries import offsets
 from .._linalg.matrices import Matrix, Sparse
-from .._problem.layout import Family, Layout, membership
+from .._problem.kinds.family import ConicForm
 
-
-def curved_families(domain: Layout) -> tuple[Family, Family]:
-    """The balls and the cones that have an interior. ``KKT`` turns the others into bounds."""
-    none = Family(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))
-    balls, cones = (domain.families.get(kind, none) for kind in ("ball", "cone"))
-    return balls.chosen(balls.parameters > 0), cones.chosen(cones.parameters > 0)
+_NO_UNKNOWN = -1
+# A slack starts with a head of at least these multiples of its tail and of the mean slack.
+_TAIL_MARGIN = 1.5
+_MEAN_MARGIN = 0.5
+_LEAST_MARGIN = 1e-2  # keeps it off the apex when all slacks are zero
+_DUAL_GROWTH = 1e3  # of the largest dual, in a recentring
 
 
 class ConeLayout:
-    """The slots of ``fastvi_kernels.cones``, and ``K`` with room for the extra unknowns."""
+    """The slots of all cones, and ``K`` with room for the extra unknowns.
 
-    def __init__(self, domain: Layout, K: Matrix) -> None:
-        (balls, cones), size = curved_families(domain), K.shape[0]
-        firsts, ends, parameters = (np.r_[a, b] for a, b in zip(balls, cones, strict=True))
-        is_ball = np.arange(len(firsts)) < len(balls.firsts)
-        owners, index = membership(Family(firsts - is_ball, ends, parameters))
-        heads = np.searchsorted(owners, np.arange(len(firsts) + 1)).astype(np.int32)
-        index[heads[:-1]], gain = firsts, np.ones(len(index))
-        shift = np.zeros(len(index)) - at(domain.center, index)
-        gain[heads[:-1]], shift[heads[:-1]] = parameters * ~is_ball, parameters * is_ball
-        self.slots, self.members = (heads, index, gain, shift), index[gain > 0]
+    Attributes:
+        members: The variables that lie in a cone.
+        centers: The value of each member at which its slot is zero.
+        extras: The two extra unknowns of each cone. One with a constant head needs only the first.
+        places: For each slot, where its four entries of the border stand in ``K.data``.
+    """
 
-        self.extras = np.full((len(firsts), 2), -1, np.int32)
-        self.extras[:, 0] = size + np.arange(len(firsts))
-        self.extras[~is_ball, 1] = size + len(firsts) + np.arange(len(cones.firsts))
-        total, (a, b) = size + len(firsts) + len(cones.firsts), self.extras[owners].T
-        rows, columns = np.column_stack([index, a, index, b]), np.column_stack([a, index, b, index])
-        used = (gain > 0)[:, None] & (rows >= 0) & (columns >= 0)
+    def __init__(self, forms: Sequence[ConicForm], K: Matrix) -> None:
+        # Constant heads come first, however the caller has ordered the kinds of set.
+        forms = sorted(forms, key=lambda form: bool(form.gain[0]))
+        sizes, index, gain, shift = map(np.concatenate, zip(*forms, strict=True))
+        heads = offsets(sizes, np.int32)
+        self.slots = heads, index, gain, shift
+        is_variable = gain > 0
+        self.members = index[is_variable]
+        self.centers = -shift[is_variable] / gain[is_variable]
+
+        count = len(sizes)
+        has_second = is_variable[heads[:-1]]
+        size = K.shape[0] + count + int(np.count_nonzero(has_second))
+        unknowns = np.arange(K.shape[0], size)
+        self.extras = np.full((count, 2), _NO_UNKNOWN, np.int32)
+        self.extras[:, 0] = unknowns[:count]
+        self.extras[has_second, 1] = unknowns[count:]
+
+        first, second = np.repeat(self.extras, sizes, axis=0).T
+        rows = np.column_stack([index, first, index, second])
+        columns = np.column_stack([first, index, second, index])
+        is_used = is_variable[:, None] & (rows != _NO_UNKNOWN) & (columns != _NO_UNKNOWN)
         # These first values have the symmetry of all later ones.
-        values = np.broadcast_to([1.0, -1.0, 1.0, 1.0], rows.shape)[used]
-        border = Sparse.from_scipy(
-            sp.coo_array((values, (rows[used], columns[used])), (total, total))
-        )
-        self.K = joined([(0, 0, K.compressed()), (0, 0, border)], (total, total))
-        keys = np.repeat(np.arange(total), np.diff(self.K.indptr)) * total + self.K.indices
-        self.places = np.searchsorted(keys, rows.astype(np.int64) * total + columns).astype(
-            np.int32
-        )
+        values = np.broadcast_to([1.0, -1.0, 1.0, 1.0], rows.shape)[is_used]
+        border = sp.coo_array((values, (rows[is_used], columns[is_used])), (size, size))
+        self.K = joined([(0, 0, K.compressed()), (0, 0, Sparse.from_scipy(border))], (size, size))
+        self.places = _places(self.K, rows, columns)
+
+
+def _places(K: Sparse, rows: Indices, columns: Indices) -> Indices:
+    """Find where these entries stand in ``K.data``."""
+    size = K.shape[0]
+    keys = np.repeat(np.arange(size), np.diff(K.indptr)) * size + K.indices
+    return np.searchsorted(keys, rows.astype(np.int64) * size + columns).astype(np.int32)
 
 
 class Cones:
-    """The state of one run."""
+    """The slacks ``s`` and the duals ``z`` of one run, with their steps and their scaling."""
 
     def __init__(self, layout: ConeLayout, w: Vector, dual: float) -> None:
-        self._layout, (heads, index, gain, shift) = layout, layout.slots
-        self.count, self._heads = len(heads) - 1, heads[:-1]
-        self._s, self._etas = gain * w[index] + shift, np.ones(self.count)
-        self._z, self._v, self._ds, self._dz, self._pulls, self.wanted = np.zeros((6, len(index)))
-        axis, self._s[self._heads] = self._s[self._heads], 0.0
-        tails = np.sqrt(np.add.reduceat(self._s**2, self._heads))
-        self._s[self._heads] = np.maximum(
-            axis, 1.5 * tails + 0.5 * np.maximum(axis, tails).mean() + 1e-2
-        )
-        self._z[self._heads] = dual
+        """Start each slack near its value at ``w`` but well inside, and each dual on the axis."""
+        edges, index, gain, shift = layout.slots
+        self._layout = layout
+        self._edges = edges
+        self._heads = heads = edges[:-1]
+        self.count = len(heads)
+
+        self._s = gain * w[index] + shift
+        axes = self._s[heads]
+        self._s[heads] = 0.0
+        tails = np.sqrt(np.add.reduceat(self._s**2, heads))
+        mean = np.maximum(axes, tails).mean()
+        inside = _TAIL_MARGIN * tails + _MEAN_MARGIN * mean + _LEAST_MARGIN
+        self._s[heads] = np.maximum(axes, inside)
+        self._z = np.zeros(len(index))
+        self._z[heads] = dual
+
+        self._ds = np.zeros(len(index))
+        self._dz = np.zeros(len(index))
+        self._v = np.zeros(len(index))  # with the etas, it defines the scaling
+        self._etas = np.ones(self.count)
+        self._targets = np.zeros(len(index))  # of the complementarity conditions
+        self._rhs_terms = np.zeros(len(index))  # each slot's share of the right-hand side
 
     def widen(self) -> None:
+        """Recentre, by moving the slacks and the duals far along their axes."""
         self._s[self._heads] += self._s.max()
-        self._z[self._heads] += 1e3 * self._z.max()
+        self._z[self._heads] += _DUAL_GROWTH * self._z.max()
 
     def scale(self, diagonal: Vector) -> None:
-        layout, v, etas, s, z = self._layout, self._v, self._etas, self._s, self._z
-        cones.scale_cones(
-            v, etas, diagonal, layout.K.data, layout.places, layout.extras, s, z, layout.slots
-        )
+        """Compute the scaling, and write its terms to the diagonal and to the border of ``K``."""
+        layout = self._layout
+        border = layout.K.data, layout.places, layout.extras
+        cones.scale_cones(self._v, self._etas, diagonal, *border, self._s, self._z, layout.slots)
 
     def add_forces(self, rhs: Vector, w: Vector) -> None:
-        cones.cone_forces(
-            rhs, self._pulls, self.wanted, w, self._s, self._v, self._etas, self._layout.slots
-        )
+        """Add the cones' terms to the right-hand side of the Newton system."""
+        scaling = self._v, self._etas
+        slots = self._layout.slots
+        cones.cone_forces(rhs, self._rhs_terms, self._targets, w, self._s, *scaling, slots)
 
     def complete_step(self, w: Vector, dw: Vector) -> float:
-        ds, dz, s, z, slots = self._ds, self._dz, self._s, self._z, self._layout.slots
-        return float(cones.cone_step(ds, dz, w, dw, self._pulls, s, z, self._v, self._etas, slots))
+        """Find the steps of ``s`` and ``z`` from ``dw``, and return the length to the boundary."""
+        state = self._s, self._z, self._v, self._etas
+        slots = self._layout.slots
+        return float(cones.cone_step(self._ds, self._dz, w, dw, self._rhs_terms, *state, slots))
 
     def aim(self, mu: float, share: float) -> None:
-        cones.cone_targets(
-            self.wanted, mu, share, self._ds, self._dz, self._v, self._etas, self._layout.slots[0]
-        )
+        """Aim at the central point of ``mu``, with that share of Mehrotra's correction."""
+        scaling = self._v, self._etas
+        cones.cone_targets(self._targets, mu, share, self._ds, self._dz, *scaling, self._edges)
 
     def products_after(self, length: float, keep: bool) -> float:
+        """Return ``s·z`` after a step of this length, which with ``keep`` is taken."""
         return float(products_after(self._s, self._z, self._ds, self._dz, length, keep))

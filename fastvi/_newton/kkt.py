@@ -1,102 +1,112 @@
 """An affine problem as one complementarity system in ``w = (x, λ)``, for Newton's methods."""
 
 import numpy as np
-from fastvi_kernels.scalars import Flags, Vector, at
+from fastvi_kernels.scalars import Flags, Vector
 
 from .._driver.stage import Stage
 from .._inputs.caching import cached_property
-from .._linalg.assembly import assemble, kkt_matrix
-from .._linalg.matrices import Sparse
+from .._linalg.assembly import assemble, kkt_matrix, slices
+from .._linalg.matrices import Matrix, Sparse
 from .._methods.scaling import Equilibration, Scaling
 from .._problem.evaluators import AffineEvaluator
-from .._problem.layout import membership
-from .._problem.model import Point
-from .cones import ConeLayout, curved_families
+from .._problem.kinds.family import Family
+from .._problem.model import Model
+from .._problem.transformation import Point, Transformation
+from .cones import ConeLayout
 
-_MANY_SINGLETONS = 20
+_MANY_SINGLETONS = 20  # rows of one entry; fewer save less than it costs to fold them
 
 
-class KKT:
-    """``Q(w) = K w + p = (M x + q - Aᵀλ, A x)``. A simplex becomes an orthant and a row.
+class KKT(Transformation[Vector]):
+    """The scaled model as ``Q(w) = K w + p = (M x + q - Aᵀλ, A x)``.
 
+    ``A`` has the model's rows, and then those that state its sets, such as the sum of a simplex.
+    ``bounds`` has the lower and the upper bounds of ``(x, A x)``. Curved sets are in ``cones``.
     With ``fold``, rows of one entry become bounds, if they are many.
+
+    It includes its scaling, so its outer points are those of the unscaled model.
     """
 
     def __init__(self, scaling: Scaling, *, fold: bool = False) -> None:
-        self.scaling, model = scaling, scaling.model
+        model = scaling.model
         assert isinstance(model.F, AffineEvaluator)
-        self.n, self.M, self.A = model.n, model.F.M, model.A
-        self._kept: Flags | slice = slice(None)
-        self._folded: Sparse | None = None
-        if fold and "simplex" not in model.domain.families and isinstance(self.A, Sparse):
-            is_single = np.diff(self.A.indptr) == 1
-            for family in model.domain.families.values():  # their members can have no bounds
-                columns = self.A.indices[self.A.indptr[:-1][is_single]]
-                is_single[is_single] = ~np.isin(columns, membership(family)[1])
-            if np.count_nonzero(is_single) >= _MANY_SINGLETONS:
-                self._kept, self._single_rows = ~is_single, np.flatnonzero(is_single)
-                self._folded, self.A = self.A.rows(is_single), self.A.rows(~is_single)
-        self._m = self.A.shape[0]
-        self._simplices = model.domain.families.get("simplex")
-        if self._simplices is not None:
-            owners, members = membership(self._simplices)
-            count = len(self._simplices.firsts)
-            indptr = np.searchsorted(owners, np.arange(count + 1)).astype(np.int32)
-            self._sums = Sparse(indptr, members, np.ones(len(members)), self.n)
-            self.A = assemble([model.m, count], [self.n], {(0, 0): model.A, (1, 0): self._sums})
+        self.scaling = scaling
+        self.n = model.n
+        self.M = model.F.M
+        self.A = model.A
+
+        rows_of_sets = [family.rows(self.n) for family in model.domain.families]
+        has_set_rows = any(rows_of_sets)
+        self._folded = _folded_rows(model) if fold and not has_set_rows else None
+        self._kept: Flags | slice = slice(None)  # of the model's rows
+        if self._folded:
+            self._kept = self._folded.is_kept
+            self.A = self._folded.kept_rows
+        self._own_rows = slice(self.n, self.n + self.A.shape[0])  # their places in w
+        self._set_rows: dict[int, slice] = {}  # the same, by the number of the family
+        if has_set_rows:
+            self._append_rows({k: rows for k, rows in enumerate(rows_of_sets) if rows})
+
         self.K = kkt_matrix(self.M, self.A)
         self.size = self.K.shape[0]
         self.refresh()
 
+    def _append_rows(self, rows_of_sets: dict[int, Sparse]) -> None:
+        blocks: list[Matrix] = [self.A, *rows_of_sets.values()]
+        heights = [block.shape[0] for block in blocks]
+        self.A = assemble(heights, [self.n], {(i, 0): block for i, block in enumerate(blocks)})
+        places = slices([self.n, *heights])[2:]  # after x and the model's rows
+        self._set_rows = dict(zip(rows_of_sets, places, strict=True))
+
+    def _families_with_rows(self) -> list[tuple[Family, slice]]:
+        """Return each such family as it is now, with the places of its rows in ``w``."""
+        families = self.scaling.model.domain.families
+        return [(families[k], places) for k, places in self._set_rows.items()]
+
     @cached_property
     def cones(self) -> ConeLayout | None:
-        domain = self.scaling.model.domain
-        is_curved = not domain.is_polyhedron and any(len(f.firsts) for f in curved_families(domain))
-        return ConeLayout(domain, self.K) if is_curved else None
+        """The sets that bounds and rows cannot state. Only the interior method takes these."""
+        families = self.scaling.model.domain.families
+        forms = [form for family in families if (form := family.conic_form())]
+        return ConeLayout(forms, self.K) if forms else None
 
     def refresh(self) -> None:
         """Read the vectors from the scaled model."""
-        model, n, domain = self.scaling.model, self.n, self.scaling.model.domain
+        model = self.scaling.model
         assert isinstance(model.F, AffineEvaluator)
-        self.p, self.bounds = np.zeros(self.size), np.empty((2, self.size))
-        self.lower, self.upper = lower, upper = self.bounds
-        self.p[:n], lower[:n], upper[:n] = model.F.q, domain.lower, domain.upper
-        if self._m:
-            self.bounds[:, n : n + self._m] = model.lb[self._kept], model.ub[self._kept]
-        if self._simplices is not None:
-            lower[self._sums.indices] = 0.0
-            self.bounds[:, n + self._m :] = self._simplices.parameters
-        for kind, family in domain.families.items():
-            if kind != "simplex" and not family.parameters.all():  # a point, or a half-line
-                flat = family.chosen(family.parameters == 0)
-                members = membership(flat)[1]
-                self.bounds[:, members] = at(domain.center, members)
-                upper[flat.firsts] += np.inf if kind == "cone" else 0.0
-        if self._folded:
-            self._fold(self._folded, model.lb[self._single_rows], model.ub[self._single_rows])
+        self.p = np.zeros(self.size)
+        self.p[: self.n] = model.F.q
 
-    def _fold(self, rows: Sparse, lb: Vector, ub: Vector) -> None:
-        """Also finds, for each side of each variable, the row whose bound is the one that holds."""
-        columns, self._holds = rows.indices, []
-        implied = np.sort([lb / rows.data, ub / rows.data], axis=0)
-        for bound, new, merge in zip(self.bounds, implied, (np.maximum, np.minimum), strict=True):
-            merge.at(bound, columns, new)
-            holder = np.full(self.n, -1)
-            ties = np.flatnonzero((new == bound[columns]) & np.isfinite(new))
-            holder[columns[ties]] = ties
-            self._holds.append(holder[columns] == np.arange(len(columns)))
+        self.bounds = np.empty((2, self.size))
+        self.lower, self.upper = self.bounds
+        lower = self.lower[: self.n]
+        upper = self.upper[: self.n]
+        lower[:] = model.domain.lower
+        upper[:] = model.domain.upper
+        for family in model.domain.families:
+            family.impose_bounds(lower, upper)
+        if self._folded:
+            self._folded.tighten(lower, upper, model)
+
+        self.lower[self._own_rows] = model.lb[self._kept]
+        self.upper[self._own_rows] = model.ub[self._kept]
+        for family, places in self._families_with_rows():
+            self.bounds[:, places] = family.row_bounds()
 
     def units(self) -> tuple[Vector, Vector]:
-        """What takes ``w``, and what takes ``Q``, to the caller's units."""
-        scaling, (of_w, of_Q) = self.scaling, np.ones((2, self.size))
+        """Return the factors that take ``w``, and those that take ``Q``, to the caller's units."""
+        of_w, of_Q = np.ones((2, self.size))
+        scaling = self.scaling
         if isinstance(scaling, Equilibration):
-            rows, e = slice(self.n, self.n + self._m), scaling.e[self._kept]
-            of_w[: self.n], of_w[rows] = scaling.d, e / scaling.c
-            of_Q[: self.n], of_Q[rows] = 1.0 / (scaling.c * scaling.d), 1.0 / e
+            e = scaling.e[self._kept]
+            of_w[: self.n] = scaling.d
+            of_w[self._own_rows] = e / scaling.c
+            of_Q[: self.n] = 1.0 / (scaling.c * scaling.d)
+            of_Q[self._own_rows] = 1.0 / e
         return of_w, of_Q
 
     def row_changes(self, dw: Vector) -> Vector:
-        """``K dw``, on the rows alone."""
+        """Return ``K dw`` on the rows. The entries of the variables are left undefined."""
         out = np.empty(self.size)
         if self.size > self.n:
             self.A.apply(out[self.n :], dw[: self.n])
@@ -104,25 +114,76 @@ class KKT:
 
     def inward(self, point: Point) -> Vector:
         x, multipliers = self.scaling.inward(point)
-        if self._simplices is None:
-            return np.concatenate([x, multipliers[self._kept]])
-        model = self.scaling.model
-        force = model.F(x) - model.A.T @ multipliers
-        prices = np.minimum.reduceat(force[self._sums.indices], self._sums.indptr[:-1])
-        return np.concatenate([x, multipliers, prices])
+        parts = [x, multipliers[self._kept]]
+        if self._set_rows:
+            model = self.scaling.model
+            reduced_costs = model.F(x) - model.A.T @ multipliers
+            for family, _ in self._families_with_rows():
+                parts.append(family.row_multipliers(reduced_costs))
+        return np.concatenate(parts)
 
-    def outward(self, w: Vector, Q: Vector) -> Point:
-        x, model, multipliers = w[: self.n], self.scaling.model, w[self.n : self.n + self._m]
-        if not model.domain.is_box:
+    def outward(self, w: Vector, *, Q: Vector | None = None) -> Point:
+        """A caller that has ``Q(w)`` can pass it, to save a product."""
+        x = w[: self.n]
+        domain = self.scaling.model.domain
+        if not domain.is_box:  # Newton's iterates meet the rows and cones only in the limit
             x = x.copy()
-            model.domain.project(x)
-        if self._folded:  # a folded row carries the force that its variable's bound does
-            forces, own, multipliers = Q[self._folded.indices], multipliers, np.empty(model.m)
-            multipliers[self._kept] = own
-            multipliers[self._single_rows] = (
-                np.where(forces > 0, *self._holds) * forces / self._folded.data
-            )
+            domain.project(x)
+        multipliers = w[self._own_rows]
+        if self._folded:
+            Q = self.K @ w + self.p if Q is None else Q
+            multipliers = self._folded.all_multipliers(multipliers, Q[: self.n])
         return self.scaling.outward((x, multipliers))
+
+
+class _FoldedRows:
+    """Rows of one entry, which the system holds as bounds on their variables."""
+
+    def __init__(self, A: Sparse, is_folded: Flags) -> None:
+        self.is_kept = ~is_folded
+        self.kept_rows = A.rows(self.is_kept)
+        self._numbers = np.flatnonzero(is_folded)
+        folded = A.rows(is_folded)
+        self._columns = folded.indices
+        self._coefficients = folded.data
+
+    def tighten(self, lower: Vector, upper: Vector, model: Model) -> None:
+        """Narrow the bounds of the variables, and note which rows set them."""
+        sides = np.array([model.lb[self._numbers], model.ub[self._numbers]])
+        implied_lower, implied_upper = np.sort(sides / self._coefficients, axis=0)
+        np.maximum.at(lower, self._columns, implied_lower)
+        np.minimum.at(upper, self._columns, implied_upper)
+        self._sets_lower = self._tightest(implied_lower, lower)
+        self._sets_upper = self._tightest(implied_upper, upper)
+
+    def _tightest(self, implied: Vector, bound: Vector) -> Flags:
+        """Mark the rows that imply their variable's bound, but only one for each variable."""
+        ties = np.flatnonzero((implied == bound[self._columns]) & np.isfinite(implied))
+        row_of_variable = np.full(len(bound), -1)
+        row_of_variable[self._columns[ties]] = ties
+        return np.asarray(row_of_variable[self._columns] == np.arange(len(implied)))
+
+    def all_multipliers(self, kept: Vector, reduced_costs: Vector) -> Vector:
+        """Add those of the folded rows. A row that sets a bound takes over its reduced cost."""
+        costs = reduced_costs[self._columns]
+        is_active = np.where(costs > 0, self._sets_lower, self._sets_upper)
+        multipliers = np.empty(len(self.is_kept))
+        multipliers[self.is_kept] = kept
+        multipliers[self._numbers] = is_active * costs / self._coefficients
+        return multipliers
+
+
+def _folded_rows(model: Model) -> _FoldedRows | None:
+    A = model.A
+    if not isinstance(A, Sparse):
+        return None
+    is_singleton = np.diff(A.indptr) == 1
+    if not model.domain.is_box:  # the entries of other sets can have no bounds
+        columns = A.indices[A.indptr[:-1][is_singleton]]
+        is_singleton[is_singleton] = ~model.domain.outside_boxes[columns]
+    if np.count_nonzero(is_singleton) < _MANY_SINGLETONS:
+        return None
+    return _FoldedRows(A, is_singleton)
 
 
 class NewtonStage(Stage):
@@ -138,4 +199,4 @@ class NewtonStage(Stage):
         self.kkt.K.apply(self.Q, self.w, self.kkt.p)
 
     def point(self) -> Point:
-        return self.kkt.outward(self.w, self.Q)
+        return self.kkt.outward(self.w, Q=self.Q)

@@ -5,11 +5,10 @@ from __future__ import annotations
 import copy
 import math
 from abc import ABC, abstractmethod
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from fastvi_kernels.scalars import Vector, at
+from fastvi_kernels.scalars import Entries, Vector
 from numpy.typing import ArrayLike
 
 from .._inputs.attributes import consumed, fixed
@@ -38,7 +37,12 @@ from .._inputs.values import (
     vector,
 )
 from .._linalg.assembly import slices
-from .layout import Layout, UncompiledSet, product
+from .kinds.ball import Balls
+from .kinds.psd_cone import PSDCones
+from .kinds.second_order_cone import SecondOrderCones
+from .kinds.simplex import Simplices
+from .kinds.user_set import UserSets
+from .layout import Layout, product
 
 
 class ConvexSet(ABC):
@@ -58,7 +62,7 @@ class ConvexSet(ABC):
         if not hasattr(self, "size"):
             raise TypeError(f"{type(self).__name__} must call super().__init__(size)")
         size = count(self.size, "size")
-        return Layout(size, uncompiled=(UncompiledSet(0, size, self.project),))
+        return Layout.of(UserSets.single(size, 1.0, (self.project,)))
 
     def _matched(self, labels: Labels) -> tuple[ConvexSet, Labels]:
         """The set in the order of ``labels``, and those with its own."""
@@ -93,9 +97,8 @@ class CompiledSet(ConvexSet):
         order, labels = joined(self._labels, labels, "domain")
         if order is None:
             return self, labels
-        sides = {key: at(getattr(self._domain, key), order) for key in ("lower", "upper", "center")}
         moved = copy.copy(self)
-        moved._domain = replace(self._domain, **sides)
+        moved._domain = self._domain.reordered(order)
         moved._labels = labels
         return moved, labels
 
@@ -197,12 +200,13 @@ class Ball(CompiledSet):
     center = consumed()
 
     def __init__(self, n: int, radius: float, center: ArrayLike | None = None) -> None:
-        radii = np.array([number(radius, "radius", or_low=True)])
-        domain = Layout.of_kind("ball", [dimension(n, "n")], radii)
+        radius = number(radius, "radius", or_low=True)
+        size = dimension(n, "n")
+        middle: Entries = 0.0
         if center is not None:
             center, self._labels = matched(center, (), "center")
-            domain.center = vector(center, "center", domain.size)
-        super().__init__(domain)
+            middle = vector(center, "center", size)
+        super().__init__(Layout.of(Balls.single(size, radius, middle)))
 
 
 class Simplex(CompiledSet):
@@ -211,8 +215,8 @@ class Simplex(CompiledSet):
     total = consumed()
 
     def __init__(self, n: int, total: float = 1) -> None:
-        totals = np.array([number(total, "total", or_low=True)])
-        super().__init__(Layout.of_kind("simplex", [dimension(n, "n")], totals))
+        total = number(total, "total", or_low=True)
+        super().__init__(Layout.of(Simplices.single(dimension(n, "n"), total)))
 
 
 class SecondOrderCone(CompiledSet):
@@ -221,16 +225,16 @@ class SecondOrderCone(CompiledSet):
     slope = consumed()
 
     def __init__(self, n: int, slope: float = 1) -> None:
-        slopes = np.array([number(slope, "slope", or_low=True)])
-        super().__init__(Layout.of_kind("cone", [dimension(n, "n")], slopes))
+        slope = number(slope, "slope", or_low=True)
+        super().__init__(Layout.of(SecondOrderCones.single(dimension(n, "n"), slope)))
 
 
 class PSDCone(CompiledSet):
     """Symmetric positive semidefinite n-by-n matrices, as n² entries row by row."""
 
     def __init__(self, n: int) -> None:
-        size = dimension(n, "n", most=math.isqrt(MAX_SIZE)) ** 2
-        super().__init__(Layout(size, uncompiled=(UncompiledSet(0, size),)))
+        side = dimension(n, "n", most=math.isqrt(MAX_SIZE))
+        super().__init__(Layout.of(PSDCones.single(side**2, side)))
 
 
 class Product(CompiledSet):

@@ -12,6 +12,7 @@ from fastvi_kernels.vectors import inner
 from .._inputs.values import MAX_SIZE
 from .._linalg.entries import offsets
 from .._linalg.matrices import Sparse
+from .._problem.kinds.simplex import Simplices
 from .._problem.layout import Layout
 from .._problem.model import Units
 from .._problem.operators import Affine, Function
@@ -46,9 +47,11 @@ class RouteChoice:
         """``extras`` are the segments' costs that depend on no flow and no other class."""
         segments, sizes, self._costs = forks.segments, forks.sizes, costs
         pools = np.repeat(np.arange(len(sizes)), sizes)
-        totals = np.add.reduceat(segments.flows, offsets(sizes)[:-1])
-        self._domain, self._trips = Layout.of_kind("simplex", sizes, totals), totals[pools]
-        self._pools = self._domain.families["simplex"][:2]
+        edges = offsets(sizes, np.int32)
+        self._pools = edges[:-1], edges[1:]
+        totals = np.add.reduceat(segments.flows, edges[:-1])
+        self._domain = Layout.of(Simplices(*self._pools, totals))
+        self._trips = totals[pools]
         busiest = np.lexsort((-segments.flows, pools))[self._pools[0]][pools]
         self._detours = _detours(segments, busiest, len(link_flows))
         self._extras = extras - extras[busiest] if extras.any() else 0.0

@@ -1,0 +1,87 @@
+"""Euclidean balls: ``norm(x - center) <= radius``."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from fastvi_kernels.projections import project_balls
+from fastvi_kernels.scalars import Entries, Vector, at
+
+from ..._inputs.labels import Order
+from ..._linalg.entries import compact, divided
+from .family import ConicForm, Family
+
+
+@dataclass(eq=False)
+class Balls(Family):
+    """The parameters are the radii."""
+
+    center: Entries = 0.0  # it is indexed as x is
+
+    has_barrier = True
+    has_support = True
+
+    def project(self, x: Vector) -> None:
+        project_balls(self.firsts, self.ends, self.parameters, x, self.center)
+
+    def scaled(self, d: Vector) -> Self:
+        radii = self.parameters / d[self.firsts]
+        return type(self)(self.firsts, self.ends, radii, divided(self.center, d))
+
+    def support(self, direction: Vector, terms: Vector) -> None:
+        own = direction[self.members]
+        terms[self.members] = own * at(self.center, self.members)
+        terms[self.firsts] += self.parameters * np.sqrt(np.add.reduceat(own**2, self.heads))
+
+    def bounding_box(self, lower: Vector, upper: Vector) -> None:
+        center = at(self.center, self.members)
+        radii = self.parameters[self.owners]
+        lower[self.members] = center - radii
+        upper[self.members] = center + radii
+
+    def extents(self, x: Vector, out: Vector) -> None:
+        out[self.members] = self.parameters[self.owners] + np.abs(at(self.center, self.members))
+
+    def move_inside(self, x: Vector, reach: Vector) -> None:
+        clearances = self.clearances(reach)
+        shares = clearances / np.maximum(self.parameters, clearances)
+        to_center = at(self.center, self.members) - x[self.members]
+        x[self.members] += shares[self.owners] * to_center
+
+    def impose_bounds(self, lower: Vector, upper: Vector) -> None:
+        """A ball of radius zero is a point, which has no interior for a barrier."""
+        if not self.parameters.all():
+            self.chosen(self.parameters == 0).bounding_box(lower, upper)
+
+    def conic_form(self) -> ConicForm | None:
+        """Each cone is ``(radius, x - center)``, so its head is a further slot with no gain."""
+        if not self.parameters.any():
+            return None
+        balls = self.chosen(self.parameters > 0)
+        entries = np.zeros(len(balls.members))
+        return ConicForm(
+            sizes=balls.ends - balls.firsts + 1,
+            columns=np.insert(balls.members, balls.heads, balls.firsts),
+            gain=np.insert(entries + 1.0, balls.heads, 0.0),
+            shift=np.insert(
+                entries - at(self.center, balls.members), balls.heads, balls.parameters
+            ),
+        )
+
+    @classmethod
+    def joined(cls, families: Sequence[Self], begins: Sequence[int], size: int) -> Self:
+        balls = super().joined(families, begins, size)
+        if all(isinstance(f.center, float) and f.center == 0.0 for f in families):
+            return balls
+        center = np.zeros(size)
+        for family, begin in zip(families, begins, strict=True):
+            length = int(family.ends[-1])
+            center[begin : begin + length] = at(family.center, slice(length))
+        return replace(balls, center=center)
+
+    def part(self, block: slice) -> Self:
+        return replace(super().part(block), center=compact(at(self.center, block)))
+
+    def reordered(self, order: Order) -> Self:
+        return replace(self, center=at(self.center, order))

@@ -1,0 +1,183 @@
+"""What the solver asks of a kind of set."""
+
+# ruff: noqa: B027 (the empty methods are defaults)
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from fastvi_kernels.scalars import Flags, Indices, Vector
+
+from ..._inputs.caching import cached_property
+from ..._inputs.labels import Order
+from ..._linalg.entries import offsets
+from ..._linalg.matrices import Sparse
+
+
+class ConicForm(NamedTuple):
+    """Sets as second-order cones: each run of ``gain * x[columns] + shift`` lies in one.
+
+    The first slot of a run is its head, which is at least the norm of the others.
+    """
+
+    sizes: Indices  # of the runs
+    columns: Indices  # the index of each slot in x
+    gain: Vector
+    shift: Vector
+
+
+@dataclass(eq=False)
+class Family(ABC):
+    """All the sets of one kind in a product. Set ``k`` holds ``x[firsts[k]:ends[k]]``.
+
+    A kind is a subclass, and must write ``project`` and ``scaled``. The other defaults claim
+    nothing about the sets, so they are safe, and each override lets the solver do more.
+
+    Vectors span the whole product. A method that returns nothing works in place, on the family's
+    own entries alone. A family never changes, so problems and threads can share it.
+    """
+
+    firsts: Indices
+    ends: Indices
+    parameters: Vector  # one number for each set, such as its radius
+
+    is_polyhedral: ClassVar[bool] = False  # impose_bounds and rows state the sets exactly
+    has_barrier: ClassVar[bool] = False  # those and conic_form do, as the interior method needs
+    has_support: ClassVar[bool] = False  # support is exact, or the sets are cones; for duality gaps
+    has_sums: ClassVar[bool] = False  # each set is a box in which the entries have a fixed sum
+
+    # What every method needs.
+
+    @abstractmethod
+    def project(self, x: Vector) -> None:
+        """Project onto each set, which is the proximal map of its indicator function."""
+
+    @abstractmethod
+    def scaled(self, d: Vector) -> Self:
+        """Return the sets of ``x / d``, where ``d`` is positive and constant on each set."""
+
+    # Geometry, for starts, differences, certificates and the stopping test.
+
+    def support(self, direction: Vector, terms: Vector) -> None:
+        """Write terms whose sum over a set is at least the maximum of ``direction·x`` on it.
+
+        They arrive as those of the whole space, which are infinite unless the direction is zero.
+        """
+
+    def bounding_box(self, lower: Vector, upper: Vector) -> None:
+        """Narrow the infinite bounds to a box that holds the sets."""
+
+    def extents(self, x: Vector, out: Vector) -> None:
+        """Write the size of each entry's set. It stays zero for a set with no size, as a cone."""
+
+    def move_inside(self, x: Vector, reach: Vector) -> None:
+        """Move ``x`` so far into each set that it stays there if each entry moves by ``reach``."""
+
+    # For a kind that has sums. The stopping test sees each set as its box and one multiplier.
+
+    def drop_sums(self, lower: Vector, upper: Vector) -> None:
+        """Write the bounds that remain when the sums are dropped."""
+
+    def restore_sums(self, x: Vector) -> None:
+        """Take a point within those bounds into the sets, with little change to tiny entries."""
+
+    def means(self, x: Vector, values: Vector, out: Vector) -> None:
+        """Write for each entry the mean of ``values`` on its set, with ``x`` as the weights."""
+
+    # The sets as bounds, rows and second-order cones, for Newton's methods.
+
+    def impose_bounds(self, lower: Vector, upper: Vector) -> None:
+        """Write the bounds that hold beside the rows and the cones."""
+
+    def rows(self, size: int) -> Sparse | None:
+        """Return the matrix of the sets' linear constraints, which has ``size`` columns."""
+        return None
+
+    def row_bounds(self) -> tuple[Vector, Vector]:
+        """Return the lower and the upper bounds of those rows."""
+        raise NotImplementedError
+
+    def row_multipliers(self, reduced_costs: Vector) -> Vector:
+        """Estimate the multipliers of those rows from ``F(x) - Aᵀλ``, for a warm start."""
+        return np.zeros(len(self.row_bounds()[0]))
+
+    def conic_form(self) -> ConicForm | None:
+        """Return the sets that need a second-order cone. Each must have an interior."""
+        return None
+
+    @property
+    def psd_sides(self) -> tuple[int, ...]:
+        """The sides of the matrices whose eigenvalues a projection computes."""
+        return ()
+
+    # Building and cutting products. Only a kind with further fields overrides these.
+
+    @classmethod
+    def single(cls, size: int, parameter: float, *further_fields: Any) -> Self:
+        """Return the family of one set."""
+        edges = np.array([0, size], np.int32)
+        return cls(edges[:1], edges[1:], np.array([parameter], float), *further_fields)
+
+    @classmethod
+    def joined(cls, families: Sequence[Self], begins: Sequence[int], size: int) -> Self:
+        """Merge the families of factors that start at ``begins`` in a product of that size."""
+        shifts = np.repeat(np.array(begins, np.int32), [len(f.firsts) for f in families])
+        firsts = np.concatenate([f.firsts for f in families]) + shifts
+        ends = np.concatenate([f.ends for f in families]) + shifts
+        return cls(firsts, ends, np.concatenate([f.parameters for f in families]))
+
+    def part(self, block: slice) -> Self:
+        """Return the sets in ``block``, with entries counted from its start. There may be none."""
+        sets = self.sets_in(block)
+        firsts = self.firsts[sets] - block.start
+        ends = self.ends[sets] - block.start
+        return replace(self, firsts=firsts, ends=ends, parameters=self.parameters[sets])
+
+    def reordered(self, order: Order) -> Self:
+        """Return the sets of ``x[order]``, where labels have moved entries within a set."""
+        return self
+
+    # Indexing, for all kinds.
+
+    def sets_in(self, block: slice) -> slice:
+        """Return the numbers of the sets that start in ``block``."""
+        return slice(*np.searchsorted(self.firsts, [block.start, block.stop]))
+
+    def chosen(self, sets: Flags) -> Self:
+        """Return the marked sets. Any further fields stay as they are."""
+        firsts = self.firsts[sets]
+        return replace(self, firsts=firsts, ends=self.ends[sets], parameters=self.parameters[sets])
+
+    @cached_property
+    def edges(self) -> Indices:
+        """Set ``k`` has the entries ``members[edges[k]:edges[k + 1]]``."""
+        edges: Indices = offsets(self.ends - self.firsts, np.int32)
+        return edges
+
+    @property
+    def heads(self) -> Indices:
+        """Where each set starts in ``members``, as ``reduceat`` wants it."""
+        return self.edges[:-1]
+
+    @cached_property
+    def owners(self) -> Indices:
+        """The number of the set that each of the ``members`` belongs to."""
+        return np.repeat(np.arange(len(self.firsts), dtype=np.int32), self.ends - self.firsts)
+
+    @cached_property
+    def members(self) -> Indices:
+        """The index in ``x`` of every entry of the family."""
+        shifts = self.firsts - self.heads
+        return np.arange(len(self.owners), dtype=np.int32) + shifts[self.owners]
+
+    def sums(self, values: Vector) -> Vector:
+        """Return the sum on each set of ``values``, which has an entry for each member."""
+        return np.asarray(np.bincount(self.owners, values), float)
+
+    def clearances(self, reach: Vector) -> Vector:
+        """Return for each set twice the length of a move of all its entries by ``reach``."""
+        return 2.0 * np.sqrt(self.sums(reach[self.members] ** 2))
