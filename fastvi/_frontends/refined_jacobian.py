@@ -15,7 +15,7 @@ from fastvi_kernels.vectors import largest
 
 from .._linalg.matrices import Matrix, Sparse
 from .._newton.differences import Differences, Probe
-from .._problem.layout import membership
+from .._problem.kinds.simplex import Simplices
 from .._problem.model import Model
 
 T = TypeVar("T")
@@ -85,8 +85,8 @@ class _Quotients:
 def _least_sizes(model: Model, x: Vector) -> Vector:
     """Each variable's own. A step on a simplex must also outlast the rounding of its total."""
     sizes = np.abs(x)
-    if (simplices := model.domain.families.get("simplex")) is not None:
-        owners, members = membership(simplices)
+    if (simplices := model.domain.family(Simplices)) is not None:
+        owners, members = simplices.owners, simplices.members
         totals = simplices.parameters[owners]
         visible = math.sqrt(model.F.precision) * _SHRINK * totals
         sizes[members] = np.maximum(np.sqrt(sizes[members] * totals), visible)

@@ -70,7 +70,7 @@ class AffineNewton:
         assert isinstance(model.F, AffineEvaluator)
         if self._planned is None and budget > 3.0 * self._refused:
             self._refused = budget
-            if model.F.M.explicit and model.A.explicit and not model.domain.uncompiled:
+            if model.F.M.explicit and model.A.explicit and model.domain.has_barrier:
                 kkt = self._kkt
                 system = (
                     sparse_system(kkt.cones.K, budget, self._known)

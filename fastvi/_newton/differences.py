@@ -10,7 +10,7 @@ from fastvi_kernels.vectors import largest
 
 from .._linalg.assembly import assemble, from_array
 from .._linalg.matrices import Implicit, Matrix, Sparse
-from .._problem.layout import membership
+from .._problem.kinds.simplex import Simplices
 from .._problem.model import Model
 from .sparsity import Groups, SparsitySearch
 
@@ -32,9 +32,9 @@ class Probe:
         ahead = np.minimum(reach, domain.upper - self.x)
         behind = np.minimum(reach, self.x - domain.lower)
         steps = np.where(ahead >= behind, ahead, -behind)
-        self._simplices = family = domain.families.get("simplex")
+        self._simplices = family = domain.family(Simplices)
         if family is not None:
-            self._owners, self._members = owners, members = membership(family)
+            self._owners, self._members = owners, members = family.owners, family.members
             sizes = family.ends - family.firsts
             self._givers = members[np.lexsort((x[members], owners))[np.cumsum(sizes) - 1]]
             steps[members] = np.minimum(steps[members], (x[self._givers] / sizes)[owners])
@@ -66,7 +66,7 @@ class Differences:
         self, model: Model, x: Vector, sizes: Vector, budget: float
     ) -> Generator[None, None, int]:
         """What one Jacobian takes, after up to ``budget`` values have gone into finding groups."""
-        if self._groups is None and "simplex" not in model.domain.families:
+        if self._groups is None and model.domain.family(Simplices) is None:
             if model.F.sparsity is not None:
                 self._groups = Groups(model.F.sparsity)
             elif model.n > _NEVER_GROUPED:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 from fastvi_kernels import newton, vectors
-from fastvi_kernels.scalars import Flags, Vector, at
+from fastvi_kernels.scalars import Flags, Vector
 
 from .._driver.stage import Stages
 from .._linalg.factorisation import SparseSystem
@@ -58,7 +58,7 @@ class Interior(NewtonStage):
         springs, anchors = barrier.sum(axis=0), np.where(barrier, kkt.bounds, 0.0).sum(axis=0)
         if kkt.cones:
             members = kkt.cones.members
-            springs[members], anchors[members] = 1, at(kkt.scaling.model.domain.center, members)
+            springs[members], anchors[members] = 1, kkt.cones.centers
         give = 1.0 / np.maximum(springs, 1)
         self._diagonal[:size] = np.where(springs, np.where(is_variable, springs, give), 1e-8)
         self._diagonal[size:] = 1e30

@@ -105,7 +105,5 @@ class Residual:
             own[inside[:-1] > 0] = 0.0
             own[firsts] = sums[ends] - sums[firsts]
         bounds = np.nan_to_num(support(-self.multipliers, model.lb, model.ub), posinf=0.0)
-        for first, end, project, _ in model.domain.uncompiled:
-            if project is not None:  # a projection alone does not tell a set's share
-                own[first:end] = 0.0
+        own[model.domain.lacks_support] = 0.0  # a projection alone does not tell a set's share
         return float(np.abs(own).sum() + np.abs(self.multipliers * self.Ax + bounds).sum())

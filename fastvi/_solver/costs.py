@@ -67,7 +67,7 @@ def opening_budget(model: Model) -> float:
 
     Those are seldom quick on a linear, quadratic or cone program with rows, or on a zero-sum game.
     """
-    is_program = model.constant is not None and model.m and not model.domain.uncompiled
+    is_program = model.constant is not None and model.m and model.domain.has_barrier
     is_hard = is_program or (model.domain.is_polyhedron and _is_skew(model))
     return _OPENING * iteration_work(model) / _FACTORISATIONS if is_hard else 0.0
 

@@ -1,6 +1,5 @@
 """The public entry points: check the options, and run the schedule in the loop."""
 
-import math
 import time
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -229,8 +228,7 @@ def _blas_limit(model: Model) -> AbstractContextManager[None]:
     F, size = model.F, model.n + model.m
     if not isinstance(F, AffineEvaluator):
         return nullcontext()
-    sides = (math.isqrt(s.end - s.first) for s in model.domain.uncompiled if s.project is None)
-    if max(sides, default=0) in THREADS_LOSE:
+    if max(model.domain.psd_sides, default=0) in THREADS_LOSE:
         return one_thread
     return threads_for(size if 12 * (F.M.work + model.A.work) >= size**2 else 0)
 
@@ -268,7 +266,7 @@ def solve_with_sizes(problem: Problem, sizes: Units, **options: Any) -> tuple[Re
 def _base_method(problem: Problem) -> Settings:
     """Of ``auto``. On a semidefinite program, ``pdpcm`` needs one eigendecomposition a step."""
     operator, domain = problem.operator, problem._layout
-    has_psd = any(part.project is None for part in domain.uncompiled)
+    has_psd = bool(domain.psd_sides)
     is_scalar = isinstance(operator, Affine) and isinstance(operator._M, float)
     return _PDPCM if has_psd and is_scalar and not problem._nonlinear else _ADM
 
