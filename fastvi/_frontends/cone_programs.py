@@ -15,8 +15,10 @@ from fastvi_kernels.vectors import largest
 
 from .._driver.result import Result, Status
 from .._linalg.assembly import slices
+from .._problem.layout import Layout
 from .._problem.operators import Affine
 from .._problem.problem import Problem
+from .._problem.residual import duality_gap
 from .._problem.sets import Box, ConvexSet, Product, PSDCone, SecondOrderCone
 
 _ROUGH_GAP = 1e-3  # of the objective
@@ -46,10 +48,9 @@ class ConeProgram:
     def is_rough(self, x: Vector, z: Vector) -> bool:
         """Far out on a cone, a small residual can go with a large duality gap."""
         Px = self.P @ x
-        forces = Px + self.q + self.A.T @ z
-        leaned_on = np.where(forces > 0.0, self.lower, self.upper)
-        gap = np.abs(forces * (x - np.where(np.isfinite(leaned_on), leaned_on, 0.0))).sum()
-        gap += abs(z @ (self.b - self.A @ x))
+        reduced_costs = Px + self.q + self.A.T @ z
+        gap = duality_gap(Layout(len(x), self.lower, self.upper), x, reduced_costs)
+        gap += abs(z @ (self.b - self.A @ x))  # the cones' share
         return bool(gap > _ROUGH_GAP * max(abs(x @ (Px / 2 + self.q)), 1.0))
 
 

@@ -8,7 +8,7 @@ from fastvi_kernels.residuals import box_residual
 from fastvi_kernels.scalars import Entries, Vector
 
 from .evaluators import AffineEvaluator
-from .layout import Layout, support
+from .layout import Layout
 from .model import Model, Units
 
 _CALLERS = Units()
@@ -90,20 +90,25 @@ class Residual:
         quadratic = (vectors.inner(self.x, 1.0, self.Fx) - linear) / 2
         terms = max(abs(linear) + abs(quadratic), least)
         objective = max(abs(linear + quadratic + constant), _CANCELLED * terms)
-        gap = self._duality_gap()
+        rows = Layout(self.model.m, self.model.lb, self.model.ub)
+        gap = duality_gap(self.model.domain, self.x, self.force)
+        gap += duality_gap(rows, self.Ax, self.multipliers)
         return gap / objective if gap < objective else float(gap > 0.0)
 
-    def _duality_gap(self) -> float:
-        """With each pair's share counted as positive, and infinite bounds taken as zero."""
-        model = self.model
-        own = self.force * self.x + np.nan_to_num(model.domain.support(-self.force), posinf=0.0)
-        for firsts, ends in model.domain.segments():  # a set's share is the sum over its entries
-            sums = np.concatenate([[0.0], np.cumsum(own)])
-            inside = np.cumsum(
-                np.bincount(firsts, minlength=len(sums)) - np.bincount(ends, minlength=len(sums))
-            )
-            own[inside[:-1] > 0] = 0.0
-            own[firsts] = sums[ends] - sums[firsts]
-        bounds = np.nan_to_num(support(-self.multipliers, model.lb, model.ub), posinf=0.0)
-        own[model.domain.lacks_support] = 0.0  # a projection alone does not tell a set's share
-        return float(np.abs(own).sum() + np.abs(self.multipliers * self.Ax + bounds).sum())
+
+def duality_gap(domain: Layout, x: Vector, duals: Vector) -> float:
+    """Sum ``duals·x - min duals·y``, for ``y`` in the set, over the intervals and sets of a domain.
+
+    The duals are reduced costs for variables, and multipliers for the values of rows. Each share
+    counts as positive, so that none hides another, and an infinite bound is taken as zero.
+    """
+    shares = duals * x + np.nan_to_num(domain.support(-duals), posinf=0.0)
+    for firsts, ends in domain.segments():  # a set's share is the sum over its entries
+        sums = np.concatenate([[0.0], np.cumsum(shares)])
+        inside = np.cumsum(
+            np.bincount(firsts, minlength=len(sums)) - np.bincount(ends, minlength=len(sums))
+        )
+        shares[inside[:-1] > 0] = 0.0
+        shares[firsts] = sums[ends] - sums[firsts]
+    shares[domain.lacks_support] = 0.0  # a projection alone does not tell a set's share
+    return float(np.abs(shares).sum())
