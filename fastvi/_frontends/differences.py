@@ -3,15 +3,14 @@
 from typing import Any
 
 import numpy as np
-from fastvi_kernels.scalars import Vector
+from fastvi_kernels.scalars import Flags, Vector
 
 from .._inputs.values import flat
 from .._problem.evaluators import UserFunction
-from .._problem.stencils import EPSILON, stencil
+from .._problem.stencils import EPSILON, Derivatives, differentiate, relative_step
 
 _SINGLE = 2.0**-23
 _SMALL = 1e-2  # a variable below this may be in small units, or only near zero
-_TOO_BENT = 1e-6  # a second difference, over the cost, at which the step is too long
 
 
 def scalar(value: Any, name: str) -> float:
@@ -28,8 +27,8 @@ class DifferencedCost:
     def __call__(self, x: Vector) -> tuple[Vector, Vector]:
         """Also the error that the rounding of the cost puts in slopes that no bound settles."""
         while True:
-            was_single, center = self._is_single, self._value(x.copy())
-            slopes, noise = np.array([self._slope(x, k, center) for k in range(len(self._lower))]).T
+            was_single = self._is_single
+            slopes, noise = self._gradient(x)
             if was_single == self._is_single:
                 break
         own = x[self._first : self._first + len(slopes)]
@@ -51,22 +50,19 @@ class DifferencedCost:
                 self._seen.add(np.inf)
         return value
 
-    def _slope(self, x: Vector, k: int, center: float) -> tuple[float, float]:
-        i, low, high = self._first + k, float(self._lower[k]), float(self._upper[k])
-        t, epsilon = float(x[i]), _SINGLE if self._is_single else EPSILON
-        share = epsilon ** (1 / 3)  # balances rounding against a second-order formula's error
+    def _gradient(self, x: Vector) -> tuple[Vector, Vector]:
+        """Return the gradient and its noise, at the precision that the values so far have shown."""
+        value = self._value(x.copy())
+        precision = _SINGLE if self._is_single else EPSILON
+        is_small = np.abs(x[self._first : self._first + len(self._lower)]) < _SMALL
+        # Where the cost is too large to show it, the curvature in a small variable does not matter.
+        allowed = relative_step(precision) * abs(value)
 
-        def at(position: float) -> float:
-            moved = x.copy()
-            moved[i] = position
-            return self._value(moved)
+        def is_too_long(found: Derivatives) -> Flags:
+            return is_small & ~(np.abs(found.second_differences) <= allowed)
 
-        h, shortest = min(share * max(abs(t), 1.0), (high - low) / 4), share * max(abs(t), 1e-10)
-        while h:
-            slope, bend, rounding = stencil(at, center, t, h, low, high)
-            # Where the cost is too large to show it, the bend of a small variable does not matter.
-            too_long = not abs(bend) <= max(_TOO_BENT, share) * abs(center)
-            if abs(t) >= _SMALL or h <= shortest or not too_long:
-                return slope, epsilon * rounding
-            h = max(1e-3 * h, shortest)
-        return 0.0, 0.0
+        box = self._lower, self._upper
+        found = differentiate(
+            self._value, x, value, box, is_too_long, precision=precision, first=self._first
+        )
+        return found.gradients, precision * found.rounding

@@ -14,9 +14,9 @@ from fastvi_kernels.scalars import Vector
 from fastvi_kernels.vectors import largest
 
 from .._linalg.matrices import Matrix, Sparse
-from .._newton.differences import Differences, Probe
-from .._problem.kinds.simplex import Simplices
+from .._newton.differences import Differences
 from .._problem.model import Model
+from .._problem.probes import Probe
 
 T = TypeVar("T")
 
@@ -41,7 +41,8 @@ def refined_jacobian(model: Model, x: Vector) -> Matrix:
     values = np.abs(model.F(x))
     share = math.sqrt(model.F.precision)
     least = _least_sizes(model, x)
-    steps = np.abs(Probe(model, x, share * sizes).steps)  # a bound may have cut them short
+    probe = Probe(model.F, model.domain, x, share * sizes)
+    steps = np.abs(probe.steps)  # a bound may have cut them short
     sizes = np.where(steps > 0.0, steps / share, sizes)
     quotients = _Quotients(J.data)
     for _ in range(_MOST_ROUNDS):
@@ -85,9 +86,9 @@ class _Quotients:
 def _least_sizes(model: Model, x: Vector) -> Vector:
     """Each variable's own. A step on a simplex must also outlast the rounding of its total."""
     sizes = np.abs(x)
-    if (simplices := model.domain.family(Simplices)) is not None:
-        owners, members = simplices.owners, simplices.members
-        totals = simplices.parameters[owners]
+    if simplices := model.domain.simplices:
+        members = simplices.members
+        totals = simplices.parameters[simplices.owners]
         visible = math.sqrt(model.F.precision) * _SHRINK * totals
         sizes[members] = np.maximum(np.sqrt(sizes[members] * totals), visible)
     return sizes

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from fastvi_kernels.scalars import Vector
+from fastvi_kernels.scalars import Flags, Vector
 
 from .._inputs.labels import (
     Labels,
@@ -24,9 +24,12 @@ from .._inputs.user_code import call_user, warn
 from .._inputs.values import NotFiniteError, bounds, flat
 from .._linalg.assembly import as_matrix, assemble, reordered, require_adjoint, sized, with_shape
 from .._linalg.matrices import Matrix, Sparse, signs
-from .stencils import differenced_jacobian
+from .layout import Layout
+from .probes import Probe
+from .stencils import Derivatives, differentiate
 
 _PROBE = 1e-4  # of the size of x: a step that shows curvature even in differenced slopes
+_TOO_CURVED = 1e-3  # the change of a derivative over one step, over the largest one of its row
 _FORMS = "a LinearConstraint, a NonlinearConstraint or a tuple (A, lb, ub)"
 
 
@@ -88,7 +91,7 @@ class NonlinearRows:
             given = np.reshape(given, (-1, 1)) if len(own) == 1 and np.ndim(given) < 2 else given
         else:
             g = partial(self._value, count=len(value))
-            given = differenced_jacobian(g, own, value, box[0][self.block], box[1][self.block])
+            given = self._differenced(g, own, value, box)
         return _checked(given, name, (len(value), len(own)), vector_is_row=True)
 
     def hessian(self, x: Vector, weights: Vector, box: tuple[Vector, Vector]) -> Matrix | None:
@@ -99,7 +102,7 @@ class NonlinearRows:
             given = matched_square(given, self.columns, name)[0]
         elif weights.any():
             g = partial(self._gradient, x, weights, box)
-            given = differenced_jacobian(g, own, g(own), box[0][self.block], box[1][self.block])
+            given = self._differenced(g, own, g(own), box)
         else:
             given = 0.0
         return _checked(given, name, (len(own), len(own)))
@@ -109,12 +112,18 @@ class NonlinearRows:
         own = x[self.block]
         if not weights.any():
             return np.zeros(len(own))
-        lower, upper = (side[self.block] for side in box)
+        domain = Layout(len(own), box[0][self.block], box[1][self.block])
         length = _PROBE * (np.abs(own).max() or 1.0)
-        step = length * signs(len(own))
-        step[(own + step < lower) | (own + step > upper)] *= -1.0
         g = partial(self._gradient, x, weights, box)
-        return np.abs(g(np.clip(own + step, lower, upper)) - g(own)) / length
+        probe = Probe(g, domain, own, np.full(len(own), length), both_ways=True)
+        return np.abs(probe.change(signs(len(own)))) / length
+
+    def _differenced(
+        self, g: Callable[[Vector], Vector], own: Vector, value: Vector, box: tuple[Vector, Vector]
+    ) -> Vector:
+        """Return the Jacobian of ``g``, a function of the variables in the block."""
+        own_box = box[0][self.block], box[1][self.block]
+        return differentiate(g, own, value, own_box, _is_too_long).gradients.T.copy()
 
     def _gradient(
         self, x: Vector, weights: Vector, box: tuple[Vector, Vector], own: Vector
@@ -126,6 +135,13 @@ class NonlinearRows:
 
 
 Rows = LinearRows | NonlinearRows
+
+
+def _is_too_long(found: Derivatives) -> Flags:
+    """A constraint is near zero where it matters, so its gradient sets the steps, not its value."""
+    allowed = np.outer(_TOO_CURVED * found.steps, np.abs(found.gradients).max(axis=0))
+    is_straight = np.abs(found.second_differences) <= allowed
+    return np.logical_not(is_straight.all(axis=1))
 
 
 def _checked(value: Any, name: str, shape: tuple[int, int], **form: bool) -> Matrix | None:

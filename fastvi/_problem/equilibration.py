@@ -11,10 +11,12 @@ from .._linalg.matrices import Dense, Diagonal, Implicit, Matrix, Sparse
 from .evaluators import AffineEvaluator
 from .layout import Layout
 from .model import Model
+from .probes import Probe
 
 _MOST_PASSES, _GEOMETRIC_PASSES = 10, 20
 _EVEN_ENOUGH = 3.0  # the ratio of the largest row to the smallest at which passes stop
 _PROBING_ERROR = 10.0  # the ratio that chance alone gives to rows that are estimated from products
+_MARGIN = 100.0  # steps between a differenced point and the bounds, where F may be singular
 _MOST_STRETCH = 1e8  # of one variable's unit against the typical one
 _MOST_FORCE = 300.0  # times the size of x, both equilibrated
 
@@ -49,17 +51,12 @@ def _differences(model: Model, x: Vector) -> Matrix:
     step = np.minimum(
         reach * np.maximum(np.abs(x), 1e-3 * (vectors.largest(x) or 1.0)), upper - lower
     )
-    room = np.minimum(100.0 * step, (upper - lower) / 2)
-    center = np.clip(x, lower + room, upper - room)
-    model.domain.project(center)
-    base = model.F(center)
+    probe = Probe(model.F, model.domain, x, _MARGIN * step, both_ways=True)
 
     def product(z: Vector) -> Vector:
         length = step.max(initial=0.0) / (vectors.largest(z) or 1.0) or 1.0
-        moved = center + length * z
-        model.domain.project(moved)
         with np.errstate(invalid="ignore"):
-            return np.nan_to_num((model.F(moved) - base) / length, posinf=0.0, neginf=0.0)
+            return np.nan_to_num(probe.product(z, length), posinf=0.0, neginf=0.0)
 
     return Implicit((model.n, model.n), product, product)
 

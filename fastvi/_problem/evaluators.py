@@ -20,6 +20,7 @@ from .._linalg.assembly import as_matrix, block_diagonal, sized, slices
 from .._linalg.entries import spread
 from .._linalg.matrices import Diagonal, Matrix, Sparse, norm, signs
 from .layout import Layout
+from .probes import Probe
 
 UserFunction = Callable[[Vector], Any]
 _MOST_ASSUMED_FULL = 100  # variables of a block without a pattern; a larger one's is searched for
@@ -68,12 +69,13 @@ class Evaluator(ABC):
 
     def slope(self, x: Vector, domain: Layout, reach: float = 0.01) -> float:
         """A rough Lipschitz constant from points of the domain within a relative ``reach``."""
-        Fx, steepest = self(x), 0.0
-        step = signs(self.size) * (reach * max(1.0, float(np.abs(x).max(initial=0.0))))
-        for y in (x + step, x - step):
-            domain.project(y)
-            distance = norm(y - x)
-            change = norm(self(y) - Fx) if distance else 0.0
+        length = reach * max(1.0, float(np.abs(x).max(initial=0.0)))
+        probe = Probe(self, domain, x, np.full(self.size, length))
+        direction = signs(self.size)
+        steepest = 0.0
+        for y in (probe.point(direction), probe.point(-direction)):
+            distance = norm(y - probe.x)
+            change = norm(self(y) - probe.Fx) if distance else 0.0
             if 0.0 < change < np.inf:
                 steepest = max(steepest, change / distance)
         return steepest

@@ -121,6 +121,11 @@ class Layout:
             family.support(direction, terms)
         return terms
 
+    @property
+    def simplices(self) -> Family | None:
+        """The sets whose entries have a fixed sum, and so cannot move alone."""
+        return next((family for family in self.families if family.has_sums), None)
+
     def extents(self, x: Vector) -> Vector:
         """Return the size of each entry's set. Boxes and cones get zero."""
         extents = np.zeros(self.size)

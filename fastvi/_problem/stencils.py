@@ -1,48 +1,84 @@
-"""Second-order differences that stay within bounds."""
+"""Second-order differences that stay within bounds, for gradients of costs and constraints."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from fastvi_kernels.scalars import Vector
+from fastvi_kernels.scalars import Flags, Vector
 
 EPSILON = 2.0**-52
-_TOO_BENT = 1e-3  # the change of a slope over one step, beside the largest slope of its row
+_SHORTENING = 1e-3  # from a step that is too long to the next
+_LEAST_SIZE = 1e-10  # assumed of a variable at zero, so that shortening ends
 
 
-def stencil(
-    at: Callable[[float], Any], center: Any, t: float, h: float, low: float, high: float
+class Derivatives(NamedTuple):
+    """Each array is indexed first by the variable, and then as the function's value is."""
+
+    gradients: Vector
+    second_differences: Vector
+    rounding: Vector  # the error in the gradients, per unit of relative error in the values
+    steps: Vector
+
+
+def relative_step(precision: float) -> float:
+    """Return the step that balances rounding against the error of a second-order formula."""
+    return float(precision ** (1 / 3))
+
+
+def differentiate(
+    g: Callable[[Vector], Any],
+    x: Vector,
+    value: Any,
+    box: tuple[Vector, Vector],
+    is_too_long: Callable[[Derivatives], Flags],
+    *,
+    precision: float = EPSILON,
+    first: int = 0,
+) -> Derivatives:
+    """Difference ``g``, which has this ``value`` at ``x``, in the variables from ``first`` on.
+
+    ``box`` holds their bounds. A variable below 1 may be in small units, or only near zero. So its
+    step begins as that of a variable of size 1, and shortens towards its own while ``is_too_long``.
+    """
+    lower, upper = box
+    n = len(lower)
+    sizes = np.abs(x[first : first + n])
+    share = relative_step(precision)
+    steps = np.minimum(share * np.maximum(sizes, 1.0), (upper - lower) / 4)  # two fit on one side
+    shortest = share * np.maximum(sizes, _LEAST_SIZE)
+    table = np.zeros((n, 3, *np.shape(value)))
+    found = Derivatives(table[:, 0], table[:, 1], table[:, 2], steps)
+    pending = steps.nonzero()[0]
+    while len(pending):
+        for j in pending.tolist():
+            table[j] = _stencil(g, x, value, first + j, steps.item(j), lower[j], upper[j])
+        pending = (is_too_long(found) & (steps > shortest)).nonzero()[0]
+        steps[pending] = np.maximum(_SHORTENING * steps[pending], shortest[pending])
+    return found
+
+
+def _stencil(
+    g: Callable[[Vector], Any], x: Vector, value: Any, j: int, h: float, low: float, high: float
 ) -> tuple[Any, Any, Any]:
-    """The slope at ``t``, the second difference, and the slope's error per unit of rounding."""
-    if low <= t - h and t + h <= high:
-        near, far = at(t + h), at(t - h)
-        slope, bend, spread = (near - far) / (2 * h), near + far - 2 * center, 1.0
-    else:
+    """Return the derivative in ``x[j]``, the second difference, and the gain of rounding."""
+    t = x.item(j)
+
+    def after(step: float) -> Any:
+        moved = x.copy()
+        moved[j] = t + step
+        return g(moved)
+
+    if low <= t - h and t + h <= high:  # central
+        near = after(h)
+        far = after(-h)
+        derivative = (near - far) / (2 * h)
+        second_difference = near + far - 2 * value
+        weight = 1.0
+    else:  # one-sided, away from the bound
         step = h if t - h < low else -h
-        near, far = at(t + step), at(t + 2 * step)
-        slope, spread = (4 * near - far - 3 * center) / (2 * step), 4.0
-        bend = far + center - 2 * near
-    return slope, bend, spread * np.maximum(abs(near), abs(far)) / (2 * h)
-
-
-def differenced_jacobian(
-    g: Callable[[Vector], Vector], x: Vector, center: Vector, lower: Vector, upper: Vector
-) -> Vector:
-    """A constraint is near zero where it matters, so its slopes set the steps, not its value."""
-    share, J = EPSILON ** (1 / 3), np.zeros((len(center), len(x)))
-    steps = np.minimum(share * np.maximum(np.abs(x), 1.0), (upper - lower) / 4)
-    bends, columns = J.copy(), np.flatnonzero(steps)
-    while len(columns):
-        for j in columns.tolist():
-
-            def at(position: float, j: int = j) -> Vector:
-                moved = x.copy()
-                moved[j] = position
-                return g(moved)
-
-            J[:, j], bends[:, j], _ = stencil(at, center, x[j], steps[j], lower[j], upper[j])
-        allowed = _TOO_BENT * steps * np.abs(J).max(axis=1, keepdims=True)
-        shortest = share * np.maximum(np.abs(x), 1e-10)
-        columns = np.flatnonzero(~(np.abs(bends) <= allowed).all(axis=0) & (steps > shortest))
-        steps[columns] = np.maximum(1e-3 * steps, shortest)[columns]
-    return J
+        near = after(step)
+        far = after(2 * step)
+        derivative = (4 * near - far - 3 * value) / (2 * step)
+        second_difference = far + value - 2 * near
+        weight = 4.0
+    return derivative, second_difference, weight * np.maximum(abs(near), abs(far)) / (2 * h)

@@ -1,0 +1,65 @@
+"""One-sided differences of an operator, from values at points of its domain only."""
+
+from collections.abc import Callable
+
+import numpy as np
+from fastvi_kernels.scalars import Flags, Vector
+
+from .layout import Layout
+
+
+class Probe:
+    """Values of ``F`` around the base point ``self.x``: ``x``, moved off any curved boundary.
+
+    Each variable has one of the ``steps``, of length up to ``reach``, towards the side with more
+    room. Any of them can be taken together. With ``both_ways`` the base point also leaves the
+    bounds of a box, so that steps can be reversed.
+
+    On a simplex the largest entry is basic: it has no step, and makes up for those of the others.
+    The Jacobian is then right along the simplex, which is all that a Newton step needs.
+    """
+
+    def __init__(
+        self,
+        F: Callable[[Vector], Vector],
+        domain: Layout,
+        x: Vector,
+        reach: Vector,
+        *,
+        both_ways: bool = False,
+    ) -> None:
+        self._F = F
+        self._domain = domain
+        self.x = domain.inside(x, reach, boxes=both_ways)
+        ahead = np.minimum(reach, domain.upper - self.x)
+        behind = np.minimum(reach, self.x - domain.lower)
+        steps = np.where(ahead >= behind, ahead, -behind)
+        self._simplices = domain.simplices
+        if self._simplices:
+            members, owners = self._simplices.members, self._simplices.owners
+            counts = np.bincount(owners)
+            ascending = members[np.lexsort((x[members], owners))]
+            self._basic = ascending[np.cumsum(counts) - 1]
+            steps[members] = np.minimum(steps[members], (x[self._basic] / counts)[owners])
+            steps[self._basic] = 0.0
+        self.steps = (self.x + steps) - self.x  # as floating point will take them
+        self.Fx = F(self.x)
+
+    def point(self, fractions: Vector | Flags) -> Vector:
+        """Return the point of the domain at which each variable took this fraction of its step."""
+        steps = fractions * self.steps
+        y = self.x + steps
+        if self._simplices:
+            members, owners = self._simplices.members, self._simplices.owners
+            y[self._basic] -= np.bincount(owners, steps[members])
+        return self._domain.moved(y, 0.0)  # rounding, or a reversed step, may have left the domain
+
+    def change(self, fractions: Vector | Flags) -> Vector:
+        """Return the change in F from the base point to ``point(fractions)``."""
+        return self._F(self.point(fractions)) - self.Fx
+
+    def product(self, v: Vector, length: float) -> Vector:
+        """Estimate ``J v`` from the step ``length * v``, projected onto the domain."""
+        y = self.x + length * v
+        self._domain.project(y)
+        return (self._F(y) - self.Fx) / length
