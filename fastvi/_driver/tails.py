@@ -53,33 +53,37 @@ class Tails:
 
     def has_vanished(self, x: Vector, Fx: Vector, noise: Vector) -> bool:
         """Whether an entry that is zero at ``x``, to within its noise, is so only by rounding."""
-        domain = self._model.domain
-        is_inside = (domain.lower < x) & (x < domain.upper)
+        box = self._model.domain.without_sums
+        is_inside = (box.lower < x) & (x < box.upper)
         suspects = is_inside & (np.abs(Fx) <= noise) & (self._at_start > noise)
         # However flat a root is, F has values on both sides of it.
         if suspects.any():
             suspects &= self._size_at(x, _JUST_BEFORE) <= noise
-        if suspects.any():
-            way = largest(x - self._start) / (largest(x) or 1.0)
-            suspects &= self._size_at(x, 1.0 + max(1.0, _BEYOND / (way or 1.0))) <= noise
+        if not suspects.any():
+            return False
+        way = largest(x - self._start) / (largest(x) or 1.0)
+        beyond = self._point_at(x, 1.0 + max(1.0, _BEYOND / (way or 1.0)))
+        suspects &= self._model.F(beyond) == 0.0
         traced = np.flatnonzero(suspects)[:_MOST_TRACED]
-        is_tail = any(self._ends_in_a_jump(x, i, noise[i]) for i in traced)
+        is_tail = any(self._ends_in_a_jump(beyond, entry) for entry in traced)
         self.were_seen |= is_tail
         return is_tail
 
-    def _size_at(self, x: Vector, share: float) -> Vector:
-        """Return ``|F|`` at this share of the way from the start to ``x``."""
-        point = self._model.domain.moved(self._start, share * (x - self._start))
-        return np.abs(self._model.F(point))
+    def _point_at(self, x: Vector, share: float) -> Vector:
+        """Return the point at this share of the way from the start to ``x``."""
+        return self._model.domain.moved(self._start, share * (x - self._start))
 
-    def _ends_in_a_jump(self, x: Vector, entry: int, noise: float) -> bool:
+    def _size_at(self, x: Vector, share: float) -> Vector:
+        return np.abs(self._model.F(self._point_at(x, share)))
+
+    def _ends_in_a_jump(self, x: Vector, entry: int) -> bool:
         """A kink, as in ``max(x, 0)``, comes down to zero. A tail drops from its last digit."""
         way = x - self._start
         moving = way != 0.0
         alive, vanished, last_size = 0.0, 1.0, self._at_start[entry]
         for _ in range(_MOST_BISECTIONS):
             middle = (alive + vanished) / 2
-            if (size := self._size_at(x, middle)[entry]) > noise:
+            if size := self._size_at(x, middle)[entry]:
                 alive, last_size = middle, size
             else:
                 vanished = middle

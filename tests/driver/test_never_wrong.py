@@ -216,6 +216,20 @@ def test_constants_that_cancel_at_a_solution_of_zero(method, precision, zeros, r
     assert_solved(vi.solve(problem, method, x0=0.5), x, atol=1e-5)
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_a_degenerate_solution_in_single_precision_is_no_tail(seed):
+    rng = np.random.default_rng(seed)
+    M, x = np.float32(monotone(rng, 8, shift=1)), np.maximum(rng.standard_normal(8), 0)
+    b = np.float32(M @ x + np.tanh(x))
+
+    def F(y):
+        return M @ np.float32(y) + np.tanh(np.float32(y)) - b
+
+    result = vi.solve(vi.Problem(F, vi.Simplex(8, x.sum())))
+    assert_solved(result, x, atol=1e-5)
+    assert result.nit <= 12
+
+
 @pytest.mark.parametrize("power", [2, 3, 5])
 def test_a_multiple_root_at_zero_is_made_exact(power):
     result = vi.solve_mcp(lambda x: [x[0] ** power, x[1] - 2], [0, 0], None, x0=[1, 1])
