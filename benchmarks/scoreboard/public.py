@@ -94,19 +94,27 @@ def complementarity_problems() -> Iterator[Case]:
         yield Case(entry["name"], partial(vi.solve_lcp, M, q, tol=_LCP_TOL), check, truth)
 
 
-def _contact(path: Path) -> Case:
+def _contact(path: Path, *, is_exact: bool) -> Case:
     M, q, mu = (np.load(path)[key] for key in ("M", "q", "mu"))
     cones = vi.Product(*(vi.SecondOrderCone(3, slope) for slope in mu))
 
+    def F(x: Vector) -> Vector:
+        velocities = (M @ x + q).reshape(-1, 3)
+        velocities[:, 0] += is_exact * mu * np.hypot(velocities[:, 1], velocities[:, 2])
+        return np.asarray(velocities.ravel())
+
     def is_right(result: vi.Result) -> bool:
         x = result.x
-        return is_small(x - cones.project(x - M @ x - q), abs(M) @ abs(x))
+        return is_small(x - cones.project(x - F(x)), abs(M) @ abs(x))
 
-    return Case(path.stem, partial(vi.solve, vi.Problem(vi.Affine(M, q), cones)), is_right)
+    problem = vi.Problem(F if is_exact else vi.Affine(M, q), cones)
+    return Case(path.stem, partial(vi.solve, problem), is_right)
 
 
-def frictional_contacts() -> Iterator[Case]:
-    return map(_contact, sorted((data_folder() / "friction").glob("*.npz")))
+def frictional_contacts(*, is_exact: bool) -> Iterator[Case]:
+    """Exact Coulomb friction adds de Saxcé's term to the normal velocity. It is not monotone."""
+    for path in sorted((data_folder() / "friction").glob("*.npz")):
+        yield _contact(path, is_exact=is_exact)
 
 
 def _read_sdpa(path: Path) -> tuple[Vector, list[Any]]:
