@@ -45,7 +45,11 @@ class Iterate:
     @cached_property
     def residual(self) -> float:
         """Of the point that the solve would offer now."""
-        return Residual(self._model)(*self._stage.point())
+        tally = self._model.F.tally
+        evaluations = tally.evaluations  # watching changes nothing, not even the count
+        residual = Residual(self._model)(*self._stage.point())
+        tally.evaluations = evaluations
+        return residual
 
 
 Callback = Callable[[Iterate], object]

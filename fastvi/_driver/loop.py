@@ -1,4 +1,4 @@
-"""The one loop: it steps the stages, enforces the limits, and builds the result."""
+"""Pulls the events of a run: enforces the limits, tells whoever watches, and builds the result."""
 
 import math
 import time
@@ -9,10 +9,11 @@ import numpy as np
 from .._inputs.user_code import BREAKDOWNS, call_user, is_users
 from .._linalg.assembly import slices
 from .iterate import Callback, Iterate
+from .log import Log
 from .monitor import Monitor
-from .progress import Progress
 from .result import SOLVED, History, Result, Status, Verdict
-from .stage import Stage, Stages
+from .run import Began, Events, Stepped
+from .stage import Stage
 from .tails import IN_TAIL
 
 DEFAULT_MAXITER = 200_000  # applies when there is no time limit either
@@ -23,118 +24,157 @@ class Limits:
     maxiter: int | None = None
     time_limit: float = math.inf
     callback: Callback | None = None
-    verbose: bool = False
+    verbosity: int = 0
+
+
+@dataclass(slots=True)
+class Clock:
+    """Of one call. A solve that is resumed gets new times."""
+
+    began: float = 0.0
+    deadline: float = math.inf
+
+    def elapsed(self) -> float:
+        return time.perf_counter() - self.began
 
 
 class Loop:
-    """After a limit, ``resume`` and another ``run`` go on as if there had been none."""
+    """After a limit, another ``run`` goes on as if there had been none."""
 
-    def __init__(self, monitor: Monitor, limits: Limits, began: float) -> None:
-        self.monitor, self.model, self.limits = monitor, monitor.model, limits
-        self.resume(began)
+    def __init__(self, events: Events, monitor: Monitor, limits: Limits, clock: Clock) -> None:
+        self.monitor = monitor
+        self.model = monitor.model
+        self._events = events
+        self._limits = limits
+        self._clock = clock
 
-    def resume(self, began: float) -> None:
-        self._began, self.deadline = began, began + self.limits.time_limit
-        self.nit, self._names = 0, list[str]()
-        self._history = [(0, time.perf_counter() - began, self.monitor.residual)]
-
-    def run(self, stages: Stages) -> Verdict:
-        if self.monitor.error == math.inf:
+    def run(self, began: float) -> Verdict:
+        monitor, clock = self.monitor, self._clock
+        clock.began = began
+        clock.deadline = began + self._limits.time_limit
+        self._nit = 0
+        self._names: list[str] = []
+        self._history = [(0, clock.elapsed(), monitor.residual)]
+        if monitor.error == math.inf:
             return Verdict(Status.not_finite)
-        verdict = SOLVED
-        if not self.monitor.success:
-            progress = Progress() if self.limits.verbose else None
-            try:
-                verdict = self._follow(stages, progress)
-            except BREAKDOWNS as error:
-                if is_users(error):
-                    raise
-                verdict = Verdict(Status.diverged, "The arithmetic overflowed or underflowed.")
-            finally:
-                if progress:
-                    progress.close()
+
+        self._log, verdict = Log(self._limits.verbosity), None
+        self._show_row("", monitor.residual, math.nan)
+        try:
+            verdict = self._explained(SOLVED if monitor.success else self._follow())
+        except BREAKDOWNS as error:
+            if is_users(error):
+                raise
+            overflow = Verdict(Status.diverged, "The arithmetic overflowed or underflowed.")
+            verdict = self._explained(overflow)
+        finally:
+            self._log.close(verdict.status if verdict else "")
+        return verdict
+
+    def _explained(self, verdict: Verdict) -> Verdict:
         if verdict.status in (Status.stalled, Status.diverged):
             self.monitor.allow_for_noise()
             verdict = IN_TAIL if self.monitor.has_seen_tail else verdict
         return SOLVED if self.monitor.success else verdict
 
-    def _follow(self, stages: Stages, progress: Progress | None) -> Verdict:
-        limits, stage = self.limits, None
-        maxiter = limits.maxiter
-        if maxiter is None:
-            maxiter = DEFAULT_MAXITER if self.deadline == math.inf else -1
-        status, late = Status.max_iterations, limits.time_limit == 0
-        while self.nit != maxiter:
-            if late:
-                status = Status.time_limit
-                break
+    def _follow(self) -> Verdict:
+        maxiter = self._limits.maxiter
+        if maxiter is None and self._clock.deadline == math.inf:
+            maxiter = DEFAULT_MAXITER
+        status = Status.time_limit if self._limits.time_limit == 0 else None
+        if maxiter == 0:
+            status = Status.max_iterations
+        stage = None
+        while not status:
             try:
-                stepped = next(stages)
+                event = next(self._events)
             except StopIteration as end:
-                return end.value or Verdict(Status.stalled)
+                verdict: Verdict = end.value
+                return verdict
             except RuntimeError as error:
                 if isinstance(error.__cause__, StopIteration):  # the caller's, wrapped by Python
                     raise error.__cause__ from None
                 raise
-            if stepped:
-                stage = stepped
-                if outcome := self._after_step(stage, progress):
-                    status = outcome
-                    break
-            late = time.perf_counter() >= self.deadline
-        if stage is not None and self._history[-1][0] != self.nit:
-            self._record(stage, is_due=False)
+            if isinstance(event, Stepped):
+                stage = event.stage
+                status = self._after_step(event, maxiter)
+            elif isinstance(event, Began):
+                self._log.began(*event)
+                continue
+            elif event:
+                self._log.ended(*event)
+            if not status and time.perf_counter() >= self._clock.deadline:
+                status = Status.time_limit
+        if stage is not None and self._history[-1][0] != self._nit:
+            self._history.append((self._nit, self._clock.elapsed(), self.monitor.peek(stage)))
         return Verdict(status)
 
-    def _after_step(self, stage: Stage, progress: Progress | None) -> Status | None:
-        self.nit += 1
-        stage.trend.steps += 1
+    def _after_step(self, step: Stepped, maxiter: int | None) -> Status | None:
+        stage, reading = step
+        self._nit += 1
         if stage.name not in self._names:
             self._names.append(stage.name)
-        due = stage.trend.is_due(stage.gap, self.monitor.tol) if stage.due is None else stage.due
-        if due:
-            self._record(stage, is_due=True)
-        if progress:
-            progress.show(stage.name, self.nit, self.monitor.residual)
-        if self.limits.callback and self._asks_to_stop(self.limits.callback, stage):
+        if reading:
+            self._history.append((self._nit, self._clock.elapsed(), reading.residual))
+        self._log.stepped(stage.name, self._nit, self.monitor.residual)
+        if self._log.has_table:
+            self._tabulate(step)
+        if self._limits.callback and self._asks_to_stop(self._limits.callback, stage):
             return Status.stopped
-        return Status.solved if due and self.monitor.success and stage.is_settled() else None
+        return Status.max_iterations if self._nit == maxiter else None
+
+    def _tabulate(self, step: Stepped) -> None:
+        """Every second-order step gets a row, and ever fewer of a first-order method's."""
+        stage, reading = step
+        is_second_order = stage.is_due is not None
+        is_wanted = is_second_order or self._log.is_row_due(self._nit)
+        if self.monitor.success:  # perhaps by a point with exact zeros, in place of the stage's
+            self._show_row(stage.name, self.monitor.residual, self.monitor.relative_residual)
+        elif reading and is_wanted:
+            self._show_row(stage.name, reading.residual, reading.relative_residual)
+        elif is_second_order:
+            self._show_row(stage.name, Iterate(self._nit, stage, self.model).residual, math.nan)
+
+    def _show_row(self, name: str, residual: float, relative: float) -> None:
+        if self._log.has_table:
+            values = self.model.F.tally.evaluations
+            self._log.row(name, self._nit, residual, relative, values, self._clock.elapsed())
 
     def _asks_to_stop(self, callback: Callback, stage: Stage) -> bool:
         try:
-            answer = call_user(callback, Iterate(self.nit, stage, self.model))
+            answer = call_user(callback, Iterate(self._nit, stage, self.model))
         except StopIteration:
             return True
         return isinstance(answer, bool | np.bool_) and bool(answer)
 
-    def _record(self, stage: Stage, *, is_due: bool) -> None:
-        residual = self.monitor.record(stage, is_due=is_due)
-        self._history.append((self.nit, time.perf_counter() - self._began, residual))
-
     def result(self, verdict: Verdict, planned: str) -> Result:
         """``planned`` names the method when no step was taken."""
-        model, certificate = self.model, verdict.certificate
-        point, residual, _, judgement = answer = self.monitor.answer()
-        x, multipliers = model.outward((point[0].copy(), point[1].copy()))
+        model, monitor = self.model, self.monitor
+        answer = monitor.answer()
+        point = answer.point
+        message = monitor.diagnosis.message(verdict, point, answer.judgement, monitor.tol)
+        certificate = verdict.certificate
+        if model.restates and monitor.success:
+            message += model.restates._caveat(point)
         if model.restates and certificate is not None and verdict.status is Status.no_solution:
             certificate = model.restates._direction(certificate)
         elif model.restates and certificate is not None:
             certificate = model.outward((np.zeros(model.n), certificate))[1]
+
+        x, multipliers = model.outward((point[0].copy(), point[1].copy()))
         blocks = (model.restates or model).blocks
-        caveat = model.restates._caveat(point) if model.restates and self.monitor.success else ""
         iterations, times, residuals = np.array(self._history).T
         return Result(
             x=x,
             multipliers=multipliers,
             blocks=(x,) if len(blocks) == 1 else tuple(x[block] for block in slices(blocks)),
             status=verdict.status,
-            message=self.monitor.diagnosis.message(verdict, point, judgement, self.monitor.tol)
-            + caveat,
-            residual=residual,
+            message=message,
+            residual=answer.residual,
             relative_residual=answer.relative_residual,
-            nit=self.nit,
-            nfev=self.model.F.tally.evaluations,
-            time=time.perf_counter() - self._began,
+            nit=self._nit,
+            nfev=model.F.tally.evaluations,
+            time=self._clock.elapsed(),
             method="+".join(self._names) or planned,
             history=History(iterations.astype(np.int64), times, residuals),
             certificate=certificate,

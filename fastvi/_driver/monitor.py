@@ -19,6 +19,7 @@ from .ranking import Ranking
 from .result import Status, Verdict
 from .stage import Stage
 from .tails import IN_TAIL, Tails
+from .trend import Reading
 from .zeros import Zeros
 
 _HUGE = 1e20
@@ -56,13 +57,14 @@ class Monitor:
         weigh: Callable[[Vector], Weights],
     ) -> None:
         self.model = model
-        self.tol, self._relative_tol = targets(tol, rtol)
+        self.tol, self.relative_tol = targets(tol, rtol)
         self._given_tol = tol
         self._given_rtol = rtol
         self._residual = Residual(model)
         self._is_judging = bool(rtol)
-        self.first = self._measure(start)
-        self._best = self._last = self._ranked = self.first
+        self._first = self._measure(start)
+        self._best = self._last = self._ranked = self._first
+        self._peeked: Measured | None = None
 
         self.diagnosis = Diagnosis(self._residual, start[0])
         self._zeros = Zeros(model, start)
@@ -72,7 +74,7 @@ class Monitor:
         if not isinstance(model.F, AffineEvaluator) and model.units is None:
             self._tails = Tails(model, start[0], self._residual.Fx)
 
-        self._to_beat = self.first.error / 2
+        self._to_beat = self._first.error / 2
         self._idle = 0  # measurements since the error last halved
         self._tried_with_noise: list[Measured] = []
         self._is_at_noise = False
@@ -83,11 +85,15 @@ class Monitor:
 
     @property
     def last(self) -> Point:
-        return self._last.point
+        return (self._peeked or self._last).point
 
     @property
     def residual(self) -> float:
         return self._best.residual
+
+    @property
+    def relative_residual(self) -> float:
+        return self._best.relative_residual
 
     @property
     def error(self) -> float:
@@ -105,25 +111,49 @@ class Monitor:
     def has_seen_tail(self) -> bool:
         return self._tails is not None and self._tails.were_seen
 
-    def record(self, stage: Stage, *, is_due: bool) -> float:
-        """Measure the stage's point, and return its residual.
-
-        Only a measurement that was due is reviewed, so that a limit never steers the steps.
-        """
+    def read(self, stage: Stage, steps: int) -> Reading:
+        """Measure the stage's point, after that many steps of it, and keep it if it is the best."""
         was_judging = self._is_judging
         self._last = last = self._measure(stage.point())
+        self._peeked = None
         trouble = self._trouble_with(last)
+        if not trouble and last.error > self.tol and self._is_walking_out():
+            trouble = IN_TAIL
         # The errors so far were mere residuals, which later ones cannot be compared with.
         is_first_judged = self._is_judging and not was_judging
         if is_first_judged:
-            stage.trend.restart()
             self._to_beat = math.inf
-        is_better = not self.success and (is_first_judged or last.error < self.error)
-        if not trouble and (last.error <= self.tol or is_better):
+
+        merit = math.inf
+        if trouble is IN_TAIL and not self.success:
+            self._best = self._first  # no later stage may begin in the tail
+        elif not trouble and last.error <= self.tol:
             self._best = last
-        if is_due:
-            self._review(stage, trouble)
-        return last.residual
+        elif not trouble:
+            if not self.success and (is_first_judged or last.error < self.error):
+                self._best = last
+            merit = self._rank() if steps >= _RANKED_FROM else math.inf
+            self._look_closer(stage)
+        return Reading(
+            residual=last.residual,
+            error=last.error,
+            relative_residual=last.relative_residual,
+            trouble=trouble,
+            merit=merit,
+            is_at_noise=self._is_at_noise,
+            is_first_judged=is_first_judged,
+        )
+
+    def peek(self, stage: Stage) -> float:
+        """Measure the point at which a limit has stopped the stage. It steers no later step."""
+        was_judging = self._is_judging
+        self._peeked = self._measure(stage.point())
+        self._is_judging = was_judging
+        self._accepts(self._peeked)
+        return self._peeked.residual
+
+    def is_finished(self, stage: Stage) -> bool:
+        return self.success and stage.is_settled()
 
     def allow_for_noise(self) -> bool:
         """Progress has stopped, so judge with the noise too. Returns whether a point is solved."""
@@ -145,7 +175,7 @@ class Monitor:
         if self._best.relative_residual <= DEFAULT_TOL:
             return self._best
         points = {id(self.best): self.best}
-        for other in () if self.success else (self._ranked, self._last):
+        for other in () if self.success else (self._ranked, self._peeked or self._last):
             if other.error < math.inf and largest(other.point[0]) <= _HUGE:
                 points[id(other.point)] = other.point
         point = self._ranking.best(list(points.values())) if len(points) > 1 else self.best
@@ -180,40 +210,29 @@ class Monitor:
             self._best = measured
         return is_solved
 
-    def _review(self, stage: Stage, trouble: Verdict | None) -> None:
-        last, trend = self._last, stage.trend
-        if not trouble and last.error <= self.tol:
-            return
-        if not trouble and self._is_walking_out():
-            trouble = IN_TAIL
-        if trouble:
-            trend.trouble = trouble
-            if trouble is IN_TAIL and not self.success:
-                self._best = self.first  # no later stage may begin in the tail
-            return
-        if trend.steps >= _RANKED_FROM:
-            self._rank(stage)
+    def _look_closer(self, stage: Stage) -> None:
+        """The last point has failed as it is. It may pass with exact zeros, or with its noise."""
+        last = self._last
         self.diagnosis.observe(last.point[0])
         self._zeros.observe(last.point)
         if last.judgement:
             self._try_exact_zeros(last, noisy=False)
-        if self._has_idled() and not stage.is_patient:
+        if self._has_idled() and not stage.is_erratic:
             self.allow_for_noise()
-        trend.record(last.error, stage.gap, self._is_at_noise)
 
     def _is_walking_out(self) -> bool:
         if not (self._tails and self._last.judgement):
             return False
         relative = self._last.judgement.relative[: self.model.n]
-        errors = np.abs(self._residual.force) * (relative > self._relative_tol)
-        return self._tails.is_walking_out(self.last[0], errors, relative)
+        errors = np.abs(self._residual.force) * (relative > self.relative_tol)
+        return self._tails.is_walking_out(self._last.point[0], errors, relative)
 
-    def _rank(self, stage: Stage) -> None:
+    def _rank(self) -> float:
         merit = self._ranking.merit()
-        stage.trend.record_merit(merit)
         if merit < self._least_merit:
             self._ranked = self._last
             self._least_merit = merit
+        return merit
 
     def _try_exact_zeros(self, last: Measured, *, noisy: bool) -> None:
         """It is worth the values of F only where the residual is no obstacle."""
@@ -223,7 +242,7 @@ class Monitor:
             allowed = _NEAR * last.residual
         if last.residual > allowed:
             return
-        for point in self._zeros.candidates(last.judgement.relative > self._relative_tol):
+        for point in self._zeros.candidates(last.judgement.relative > self.relative_tol):
             if self._residual(*point) <= allowed and self._accepts(
                 self._judged(point, noisy=noisy)
             ):

@@ -1,37 +1,70 @@
-"""What the loop asks of an algorithm."""
+"""What an algorithm looks like to its driver: it takes a budget, steps, and returns an outcome."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Generator
+from enum import StrEnum
+from typing import NamedTuple
 
+from .._linalg.factorisation import MAX_COST
 from .._problem.model import Point
 from .result import Verdict
-from .trend import Trend
+
+
+class Budget(NamedTuple):
+    """Work is counted in the entries of a sparse product, never in time, so solves repeat."""
+
+    steps: float = math.inf
+    work: float = MAX_COST  # of one factorisation, or of the values of F for one Jacobian
+    products: float = 0.0  # differences for GMRES in one step, where no Jacobian is affordable
+    idle_steps: int = 30  # of the interior method; control of an unstable plant can need over 20
+
+
+class Ending(StrEnum):
+    solved = "it has solved the problem"
+    paused = "it has taken its steps"
+    stalled = "it has stopped gaining"
+    at_rounding = "only rounding is left"
+    diverged = "it has diverged"
+    no_path = "its path has ended in a ray"
+    turned_back = "its path has turned back"
+    too_expensive = "it would cost more than its budget"
+    proof = "it has proved that there is no solution"
+    no_proof = "it has found no proof"
+    interrupted = "the time ran out"
+
+
+class Outcome(NamedTuple):
+    ending: Ending
+    verdict: Verdict | None = None  # what to tell the caller, if the solve ends with this
+
+
+# Yields True after each step. False is no step, but lets the driver look at the clock.
+Steps = Generator[bool, None, Outcome]
 
 
 class Stage(ABC):
-    """One algorithm at work."""
+    """One algorithm at work. The driver reads its attributes, and never writes to them."""
 
     name: str
-    gap = math.inf  # cheap, and roughly proportional to the residual
-    due: bool | None = None  # whether to measure this step; None leaves it to the trend
-    is_patient = False  # whether it often gains again after steps that did not
+    step_norm = math.inf  # cheap to know, and roughly proportional to the residual
+    is_due: bool | None = None  # whether to measure this step; None leaves it to the driver
+    patience = math.inf  # steps without a gain, after which the driver calls it stalled
+    is_erratic = False  # whether it often gains again after steps that did not
+    has_factorised = False
 
-    def __init__(self) -> None:
-        self.trend = Trend()
+    @abstractmethod
+    def run(self, budget: Budget) -> Steps:
+        """Step until it can do no more. The driver stops pulling once a point is solved."""
 
     @abstractmethod
     def point(self) -> Point:
-        """Its candidate solution, in the caller's units and domain, in fresh arrays."""
+        """Return its candidate solution, in the model's units and domain, in fresh arrays."""
 
     def is_settled(self) -> bool:
-        """False asks for more steps even though the residual is within tol."""
+        """False asks for more steps even though a point has passed the stopping test."""
         return True
 
     def iterates(self) -> tuple[Point, Point]:
-        """The iterate and the predictor, in fresh arrays."""
+        """Return the iterate and the predictor, in fresh arrays."""
         return self.point(), self.point()
-
-
-# Yields after every step. None is no step, but lets the loop look at the clock during a long one.
-Stages = Generator[Stage | None, None, Verdict | None]

@@ -1,43 +1,64 @@
-"""How one stage's residual has moved: when to measure it next, and whether it has stalled."""
+"""How one stage's error has moved: when to measure it next, and whether it has stalled."""
 
 import math
+from typing import NamedTuple
 
-from .result import Status, Verdict
+from .result import Verdict
+from .stage import Stage
 
-_PATIENCE, _PATIENCE_AT_ROUNDING = 3000, 100  # steps without progress before a stall
+_GAIN = 0.9  # of the lowest value so far: what counts as progress
+_PATIENCE_AT_NOISE = 100  # steps without progress, once little but rounding is left
+_PATIENCE_PER_STEP = 3  # a stage may idle for this many times the steps up to its last gain
+_SHORTEST_INTERVAL, _LONGEST_INTERVAL = 4, 25  # steps between measurements
+
+
+class Reading(NamedTuple):
+    """One measurement of a stage's point."""
+
+    residual: float
+    error: float
+    relative_residual: float = math.nan  # if the stopping test was applied
+    trouble: Verdict | None = None  # of a point that has run away
+    merit: float = math.inf  # if it was taken
+    is_at_noise: bool = False
+    is_first_judged: bool = False  # the errors before it were mere residuals
 
 
 class Trend:
     def __init__(self) -> None:
-        self.steps, self.patience = 0, _PATIENCE
-        self.trouble: Verdict | None = None
-        self._residual_per_gap, self._next_measure = 1.0, 1
-        self._best_merit = math.inf
-        self.restart()
+        self.steps = 0
+        self.lowest = math.inf
+        self.has_stalled = False
+        self._error_per_step_norm = 1.0
+        self._next_measurement = 1
+        self._error_at_gain = math.inf
+        self._merit_at_gain = math.inf
+        self._step_of_gain = 0
 
-    def restart(self) -> None:
-        """Forget the residuals so far, which the next ones cannot be compared with."""
-        self.lowest, self._milestone, self._milestone_step = math.inf, math.inf, self.steps
+    def is_due(self, stage: Stage, tol: float) -> bool:
+        """A residual costs about half an iteration, so the step's norm says when to take one."""
+        if stage.is_due is not None:
+            return stage.is_due
+        expected_error = stage.step_norm * self._error_per_step_norm
+        return self.steps >= self._next_measurement or expected_error <= tol
 
-    def is_due(self, gap: float, tol: float) -> bool:
-        """A residual costs about half an iteration, so the stage's gap says when to take one."""
-        return self.steps >= self._next_measure or gap * self._residual_per_gap <= tol
+    def record(self, stage: Stage, reading: Reading) -> None:
+        error = reading.error
+        if reading.is_first_judged:
+            self.lowest = self._error_at_gain = math.inf
+        self.lowest = min(self.lowest, error)
+        self._error_per_step_norm = error / stage.step_norm if stage.step_norm else math.inf
+        interval = min(max(self.steps // 2, _SHORTEST_INTERVAL), _LONGEST_INTERVAL)
+        self._next_measurement = self.steps + interval
 
-    def record_merit(self, merit: float) -> None:
-        """A gain counts as progress, even while the residual in the caller's units shows none."""
-        if merit < 0.9 * self._best_merit:
-            self._best_merit, self._milestone_step = merit, self.steps
+        if error < _GAIN * self._error_at_gain:
+            self._error_at_gain = error
+            self._step_of_gain = self.steps
+        if reading.merit < _GAIN * self._merit_at_gain:  # the caller's units may hide a gain
+            self._merit_at_gain = reading.merit
+            self._step_of_gain = self.steps
 
-    def record(self, residual: float, gap: float, at_rounding: bool) -> None:
-        steps = self.steps
-        self.lowest = min(self.lowest, residual)
-        self._residual_per_gap = residual / gap if gap else math.inf
-        self._next_measure = steps + min(max(steps // 2, 4), 25)
-        if residual < 0.9 * self._milestone:
-            self._milestone, self._milestone_step = residual, steps
-        waited = steps - self._milestone_step
-        patience = (
-            _PATIENCE_AT_ROUNDING if at_rounding else max(self.patience, 3 * self._milestone_step)
-        )
-        if waited > patience and not self.trouble:
-            self.trouble = Verdict(Status.stalled)
+        patience = max(stage.patience, _PATIENCE_PER_STEP * self._step_of_gain)
+        if reading.is_at_noise and stage.patience < math.inf:
+            patience = _PATIENCE_AT_NOISE
+        self.has_stalled = self.steps - self._step_of_gain > patience

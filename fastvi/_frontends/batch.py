@@ -22,6 +22,7 @@ from .._inputs.values import (
 from .._problem.operators import Affine
 from .._problem.problem import Problem
 from .._problem.sets import Box
+from .._problem.stopping import targets
 from .._solver.small import MOST_UNKNOWNS, run_small
 from .._solver.solver import Solver
 
@@ -89,8 +90,8 @@ def solve_batch(
     if n <= MOST_UNKNOWNS and checked._is_direct():
         length = int(_WORK_A_CALL // (n**3 + 1000))
         for part in (slice(first, first + length) for first in range(0, count, length)):
-            data = _share(matrices, part), offsets[part], _share(boxes, part)
-            nit[part], residuals = run_small(x[part], *data, n, checked._tol)
+            data = x[part], _share(matrices, part), offsets[part], _share(boxes, part), n
+            nit[part], residuals = run_small(data, targets(checked._tol, None))
             residual[part], relative[part] = residuals[:, 1], residuals[:, 2]
 
     status, success, failures = np.empty(count, object), np.ones(count, bool), {}

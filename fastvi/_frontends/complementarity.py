@@ -36,7 +36,7 @@ def solve_lcp(M: Any, q: ArrayLike, **options: Any) -> Result:
         n = len(q)
         is_small = 0 < n <= MOST_UNKNOWNS and M.shape == (n, n)
         if is_small and (
-            result := small_result(np.zeros((1, n)), M[None], q[None], _orthant(n), n)
+            result := small_result((np.zeros((1, n)), M[None], q[None], _orthant(n), n))
         ):
             return result
     F = Affine(M, q)

@@ -94,7 +94,7 @@ def _least_sizes(model: Model, x: Vector) -> Vector:
     return sizes
 
 
-def _finished(steps: Generator[None, None, T]) -> T:
+def _finished(steps: Generator[bool, None, T]) -> T:
     try:
         while True:
             next(steps)

@@ -1,53 +1,75 @@
 """Accurate solves of ``(K + diagonal) dw = rhs`` from a factorisation that had to be shifted."""
 
+from typing import NamedTuple
+
 import numpy as np
 from fastvi_kernels.refinement import conjugate_residuals
 from fastvi_kernels.scalars import Flags, Vector
 
 from .factorisation import SparseSystem
 
-_FIRST_SHIFTS, _LEAST_SHIFT, _MOST_SHIFT = (1e-12, 1e-11), 0.5e-16, 2e-6
-_CHANGES = (1e-2, 1e-2), (1e-2, 1e2), (1e2, 1e-2), (1e2, 1e2)  # to try on the two shifts
-_MOST_ROUNDS, _MANY_ROUNDS = 20, 4
-_REST = 4  # factorisations before changes that did not help are tried again
+_FIRST_SHIFTS = 1e-12, 1e-11  # of the variables, and of the other unknowns
+_LEAST_SHIFT = 0.5e-16
+_MOST_SHIFT = 2e-6
+_SHIFT_FACTORS = (1e-2, 1e-2), (1e-2, 1e2), (1e2, 1e-2), (1e2, 1e2)  # to try on the two shifts
+_MOST_ROUNDS = 20
+_MANY_ROUNDS = 4  # more than this, and better factors are sought
+_PAUSE = 4  # factorisations before shifts that did not help are tried again
+
+
+class _Effort(NamedTuple):
+    rounds: int
+    squared_error: float
 
 
 class RefinedSystem:
     """Without pivoting a small shift costs accuracy, and a large one costs rounds of refinement.
 
-    The first ``n`` unknowns and the others have a shift each, since either kind may be the one
-    that is nearly undetermined. Accuracy depends on the product of the two.
+    When refinement is slow, it tries other shifts. The ``n`` variables and the other unknowns have
+    a shift each, since either kind may be the one that is nearly undetermined.
     """
 
     def __init__(self, system: SparseSystem, free: Flags, n: int) -> None:
-        self._system, self._free, self._n, self._rest = system, free, n, 0
-        K, pattern = system.K, system.analysis.supernodes.pattern
-        self._K = K.indptr, K.indices, K.data
-        self._shift = np.where(np.arange(len(free)) < n, *_FIRST_SHIFTS)
-        self._workspace = pattern, system.factors, *np.empty((2, _MOST_ROUNDS, len(free)))
+        self._system = system
+        self._free = free
+        self._is_variable = np.arange(len(free)) < n
+        self._shift = np.where(self._is_variable, *_FIRST_SHIFTS)
+        self._scratch = tuple(np.empty((2, _MOST_ROUNDS, len(free))))
+        self._pause = 0
 
     def factor(self, diagonal: Vector) -> None:
-        self._diagonal, self._rest = diagonal, self._rest - 1
-        self._system.factor(diagonal + self._shift, self._free)
+        self._diagonal = diagonal
+        self._pause -= 1
+        self._factor(self._shift)
 
-    def solve(self, rhs: Vector, accuracy: float, *, is_last: bool) -> Vector:
+    def solve(self, rhs: Vector, tolerance: float, *, is_last: bool) -> Vector:
         """The last solve with these factors need not leave them as they were."""
-        dw, effort = self._refined(rhs, accuracy)
-        if effort[0] <= _MANY_ROUNDS or self._rest > 0:
+        dw, effort = self._refined(rhs, tolerance)
+        if effort.rounds <= _MANY_ROUNDS or self._pause > 0:
             return dw
-        for first, others in _CHANGES:
-            shift = self._shift * np.where(np.arange(len(rhs)) < self._n, first, others)
+
+        for factors in _SHIFT_FACTORS:
+            shift = self._shift * np.where(self._is_variable, *factors)
             if _LEAST_SHIFT < shift.min() <= shift.max() < _MOST_SHIFT:
-                self._system.factor(self._diagonal + shift, self._free)
-                other, other_effort = self._refined(rhs, accuracy)
+                self._factor(shift)
+                other, other_effort = self._refined(rhs, tolerance)
                 if other_effort < effort:
                     self._shift = shift
                     return other
-        self._rest = _REST
+        self._pause = _PAUSE
         if not is_last:
-            self._system.factor(self._diagonal + self._shift, self._free)
+            self._factor(self._shift)
         return dw
 
-    def _refined(self, rhs: Vector, accuracy: float) -> tuple[Vector, tuple[int, float]]:
-        dw, diagonal, free = np.empty(len(rhs)), self._diagonal, self._free
-        return dw, conjugate_residuals(dw, rhs, accuracy, self._K, diagonal, free, *self._workspace)
+    def _factor(self, shift: Vector) -> None:
+        self._system.factor(self._diagonal + shift, self._free)
+
+    def _refined(self, rhs: Vector, tolerance: float) -> tuple[Vector, _Effort]:
+        system = self._system
+        K = system.K.indptr, system.K.indices, system.K.data
+        factors = system.analysis.supernodes.pattern, system.factors
+        dw = np.empty(len(rhs))
+        effort = conjugate_residuals(
+            dw, rhs, tolerance, K, self._diagonal, self._free, *factors, *self._scratch
+        )
+        return dw, _Effort(*effort)

@@ -5,7 +5,7 @@ import math
 from fastvi_kernels.vectors import squared_distance
 
 from .._driver.result import Breakdown
-from .._driver.stage import Stage, Stages
+from .._driver.stage import Budget, Ending, Outcome, Stage, Steps
 from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Point
 from . import Settings
@@ -22,6 +22,7 @@ _WORTH_CHANGING = 1.4
 _MOST_CHANGE = 30.0
 _ROWS_DOMINATE = 3.0  # times the slope of F
 _FIRST_CHOICE, _BETWEEN_CHOICES = 16, 100  # steps before a working set is chosen, and at most
+_PATIENCE = 3000  # steps without a gain
 _PLATEAU = 30_000  # steps for which a program may show no gain, while its prices climb
 
 
@@ -41,7 +42,8 @@ class FirstOrder(Stage):
         *,
         averaged: bool = False,
     ) -> None:
-        super().__init__()
+        self.steps = 0  # with those of the methods that this one continues
+        self.patience = _PLATEAU if averaged else _PATIENCE
         self.name, self._settings, self._scaling = settings.name, settings, scaling
         model, inner = scaling.model, scaling.inward(start)
         self.tuning = tuning or Tuning.of(model, inner[0])
@@ -70,21 +72,24 @@ class FirstOrder(Stage):
         if self._is_averaged:
             self._restarts = Restarts(method)
         elif switch(settings, settings.acceleration):
-            self._anderson = Anderson(method, self.trend.steps)
+            self._anderson = Anderson(method, self.steps)
         self._anchor, self._has_begun = method.w.copy(), False
 
-    def until(self, steps: float) -> Stages:
-        """Step until it has taken that many in all, or is in trouble."""
+    def run(self, budget: Budget) -> Steps:
+        end = self.steps + budget.steps
+        if self._has_begun:
+            self._marker = self._predictor()
         try:
-            while self.trend.steps < steps and not self.trend.trouble:
+            while self.steps < end:
                 self._advance()
-                yield self
+                self.steps += 1
+                yield True
         except Breakdown as breakdown:
-            self.trend.trouble = breakdown.verdict
-        return None
+            return Outcome(Ending.diverged, breakdown.verdict)
+        return Outcome(Ending.paused)
 
     def _advance(self) -> None:
-        if self._has_begun and self.trend.steps >= self._next_choice:
+        if self._has_begun and self.steps >= self._next_choice:
             self._choose_working_set()
         method = self._method
         if not self._has_begun:
@@ -92,7 +97,7 @@ class FirstOrder(Stage):
             method.predict()
         elif self._restarts:
             self._step_and_restart(self._restarts)
-        elif self.trend.steps >= self._epoch_end and self._adapted():
+        elif self.steps >= self._epoch_end and self._adapted():
             method.configure()
             method.predict()
         elif self._anderson:
@@ -100,10 +105,10 @@ class FirstOrder(Stage):
         else:
             method.correct(method.gamma * method.length)
             method.predict()
-        self.gap = method.gap
+        self.step_norm = method.gap
 
     def _choose_working_set(self) -> None:
-        steps, point = self.trend.steps, self._part.outward(self._method.point())
+        steps, point = self.steps, self._part.outward(self._method.point())
         self._next_choice = steps + min(steps, _BETWEEN_CHOICES)
         working = self._part.better_choice(point, self.tuning.slope)
         if working is not None:
@@ -112,7 +117,7 @@ class FirstOrder(Stage):
             self._begin(point)
 
     def _step_and_restart(self, restarts: Restarts) -> None:
-        method, self.trend.patience = self._method, _PLATEAU
+        method = self._method
         method.correct(method.gamma * method.length)
         method.predict()
         if restarts.ends_epoch():
@@ -135,7 +140,7 @@ class FirstOrder(Stage):
 
     def _adapted(self) -> bool:
         """Ends an epoch, and says whether the tuning has changed."""
-        self._epoch_end = _FIRST_EPOCH + _EPOCH_GROWTH * self.trend.steps
+        self._epoch_end = _FIRST_EPOCH + _EPOCH_GROWTH * self.steps
         model, tuning, resloped = self._part.model, self.tuning, False
         if self._curves:
             slope = model.F.slope(self._method.point()[0], model.domain)
@@ -162,11 +167,14 @@ class FirstOrder(Stage):
         tuning.balance, tuning.step, tuning.patience = balance, None, FIRST_PATIENCE
         return True
 
-    def drift(self) -> Point:
-        """How the predictor has moved, in scaled units, since the last call, or since the start."""
+    def _predictor(self) -> Point:
         x, multipliers = self._part.outward((self._method.new_x, self._method.new_multipliers))
-        last, self._marker = self._marker, (x.copy(), multipliers.copy())
-        return x - last[0], multipliers - last[1]
+        return x.copy(), multipliers.copy()
+
+    def drift(self) -> Point:
+        """Return how the predictor has moved in the last run, in scaled units."""
+        x, multipliers = self._predictor()
+        return x - self._marker[0], multipliers - self._marker[1]
 
     def point(self) -> Point:
         return self._scaling.outward(self._part.outward(self._method.point()))

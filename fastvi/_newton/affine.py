@@ -1,45 +1,29 @@
-"""Decides whether Newton's methods are affordable on an affine problem, and runs those that fit."""
+"""The second-order stages on one affine problem, and the factorisations that they share."""
 
 import math
-from collections.abc import Generator
-from typing import Protocol
 
-from .._driver.stage import Stage, Stages
+from .._driver.result import Status, Verdict
+from .._driver.situation import Choice, Variant
+from .._driver.stage import Ending, Outcome, Stage
 from .._inputs.caching import cached_property
 from .._linalg.analysis import Analysis
 from .._linalg.factorisation import SparseSystem, System, plan, sparse_system
+from .._linalg.normal_equations import variables_first
 from .._methods.scaling import Scaling
-from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Point
-from .active_set import active_set
-from .interior import interior
-from .kkt import KKT, NewtonStage
-from .pivoting import NoPath, follow_path
+from .active_set import ActiveSet
+from .interior import Interior
+from .kkt import KKT
+from .pivoting import Pivoting
 
-_PATH_WORK = 5e9  # a few seconds
-_NEAR_MISS = 1e4
-
-
-class Follower(Protocol):
-    """Whoever measures the steps."""
-
-    tol: float
-
-    @property
-    def error(self) -> float: ...
-
-    @property
-    def best(self) -> Point: ...
-
-    @property
-    def success(self) -> bool: ...
+TOO_EXPENSIVE = Outcome(
+    Ending.too_expensive, Verdict(Status.stalled, "A factorisation is past the limits.")
+)
+_DEAR_TO_REPEAT = 2e6  # the cost of a factorisation, which then takes some milliseconds
+_WORTH_PRICING_AGAIN = 3.0  # times a budget that was too small
 
 
-class _PathEnd(NewtonStage):
-    name = "pivoting"
-
-
-class AffineNewton:
+class AffineStages:
     """Keeps its analysis and its last factorisation for as long as the matrices stay.
 
     A ``known`` analysis serves again if the pattern is the same.
@@ -47,8 +31,8 @@ class AffineNewton:
 
     def __init__(self, scaling: Scaling, known: Analysis | None = None) -> None:
         self.scaling = scaling
-        self._planned: tuple[KKT, System] | None = None
-        self._sparse: SparseSystem | None = None
+        self._system: System | None = None
+        self._sparse: SparseSystem | None = None  # the interior method takes no other kind
         self._known = known
         self._refused = 0.0  # the largest budget that was too small
 
@@ -57,6 +41,7 @@ class AffineNewton:
         return self._sparse.analysis if self._sparse else self._known
 
     def refresh(self) -> None:
+        """Read the vectors again, after an update."""
         if "_kkt" in vars(self):
             self._kkt.refresh()
 
@@ -64,59 +49,41 @@ class AffineNewton:
     def _kkt(self) -> KKT:
         return KKT(self.scaling, fold=True)
 
-    def affordable(self, budget: float) -> bool:
-        """Whether one factorisation costs at most ``budget``."""
-        model = self.scaling.model
-        assert isinstance(model.F, AffineEvaluator)
-        if self._planned is None and budget > 3.0 * self._refused:
+    def begin(self, choice: Choice, start: Point, tol: float) -> Stage | Outcome:
+        kkt, system = self._kkt, self._system_within(choice.budget.work)
+        if system is None:
+            return TOO_EXPENSIVE
+        if choice.stage == "active_set":
+            return ActiveSet(kkt, system, kkt.inward(start), tol)
+        if choice.stage == "pivoting":
+            from_ray = choice.variant is Variant.from_ray
+            return Pivoting(kkt, system, kkt.inward(start), tol, from_ray=from_ray)
+        assert choice.stage == "interior", f"no branch builds the stage {choice.stage}"
+        self._sparse = self._sparse or sparse_system(kkt.K, math.inf, self._known)
+        if self._sparse is None:
+            return TOO_EXPENSIVE
+        return self._interior(self._sparse, tol, careful=choice.variant is Variant.careful)
+
+    def _interior(self, system: SparseSystem, tol: float, *, careful: bool) -> Interior:
+        """A stabler order costs a second analysis, so most problems get it only on a second try.
+
+        A large linear program gets it at once: it has no curvature to steady its pivots, and a
+        failed try is dear.
+        """
+        kkt = self._kkt
+        is_large_linear = system.cost > _DEAR_TO_REPEAT and not kkt.M.largest()
+        if (careful or is_large_linear) and kkt.size > kkt.n and not kkt.cones:
+            system = variables_first(system, kkt.n) or system
+        return Interior(kkt, system, tol, careful=careful)
+
+    def _system_within(self, budget: float) -> System | None:
+        """Pricing a factorisation takes an ordering, so a refusal stands until the budget grows."""
+        if self._system is None and budget > _WORTH_PRICING_AGAIN * self._refused:
             self._refused = budget
-            if model.F.M.explicit and model.A.explicit and model.domain.has_barrier:
-                kkt = self._kkt
-                system = (
-                    sparse_system(kkt.cones.K, budget, self._known)
-                    if kkt.cones
-                    else plan(kkt.K, budget, self._known)
-                )
-                self._planned = (kkt, system) if system else None
-                self._sparse = system if isinstance(system, SparseSystem) else None
-        return self._planned is not None
-
-    def polish(self, follower: Follower, start: Point) -> Stages:
-        """The quick steps, which work from a good start or on a well-behaved problem."""
-        assert self._planned
-        kkt, system = self._planned
-        if not kkt.cones:
-            yield from active_set(kkt, system, kkt.inward(start), follower.tol)
-        return None
-
-    def cold_start(self, follower: Follower) -> Stages:
-        """The steps that are dependable on a monotone problem. They ignore the start."""
-        self._sparse = self._sparse or sparse_system(self._kkt.K, math.inf, self._known)
-        for care in (1.0, 1e-3):
-            if self._sparse:
-                yield from interior(self._kkt, self._sparse, follower.tol, care)
-            if not follower.success:
-                yield from self.polish(follower, follower.best)
-            # A near miss is a matter of rounding, which other steps may escape.
-            if follower.success or follower.error > _NEAR_MISS * follower.tol:
-                break
-        return None
-
-    def pivot(self, follower: Follower, start: Point) -> Generator[Stage | None, None, bool]:
-        """The steps that need no monotonicity. Returns whether the paths lead nowhere."""
-        assert self._planned
-        kkt, system = self._planned
-        affordable = _PATH_WORK / (1.5e5 + 100 * kkt.size + system.cost / 4)
-        for from_ray in (False, True) if not kkt.cones else ():
-            most = int(min(100 + 20 * kkt.size, max(affordable, 100)))
-            try:
-                w = yield from follow_path(kkt, kkt.inward(start), most, from_ray=from_ray)
-            except NoPath:
-                if from_ray:
-                    return True
-                continue
-            if w is not None:
-                yield _PathEnd(kkt, w)
-                yield from active_set(kkt, system, w, follower.tol)
-            break
-        return False
+            if cones := self._kkt.cones:
+                self._system = sparse_system(cones.K, budget, self._known)
+            else:
+                self._system = plan(self._kkt.K, budget, self._known)
+            if isinstance(self._system, SparseSystem):
+                self._sparse = self._system
+        return self._system

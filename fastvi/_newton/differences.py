@@ -45,7 +45,7 @@ class Differences:
 
     def evaluations(
         self, model: Model, x: Vector, sizes: Vector, budget: float
-    ) -> Generator[None, None, int]:
+    ) -> Generator[bool, None, int]:
         """Return the values of F that one Jacobian takes.
 
         Up to ``budget`` values may first go into the search for a pattern.
@@ -59,7 +59,7 @@ class Differences:
 
     def jacobian(
         self, model: Model, x: Vector, sizes: Vector
-    ) -> Generator[None, None, Matrix | None]:
+    ) -> Generator[bool, None, Matrix | None]:
         """Return the Jacobian at ``x``, or None if it is not finite or is too large to store."""
         fractions = np.random.default_rng(0).uniform(*_CHECK_FRACTIONS, model.n)
         probe, change = _visible_probe(model, x, sizes, fractions)
@@ -80,7 +80,7 @@ class Differences:
 
     def _find_groups(
         self, model: Model, x: Vector, sizes: Vector, budget: float
-    ) -> Generator[None, None, None]:
+    ) -> Generator[bool, None, None]:
         """Begin a search for the pattern, or go on with the one that has begun."""
         if self._search is None:
             # The derivative of x y vanishes where y does, so search from a random point nearby.
@@ -95,7 +95,7 @@ class Differences:
 
     def _extend_pattern(
         self, model: Model, x: Vector, sizes: Vector, known: Groups
-    ) -> Generator[None, None, bool]:
+    ) -> Generator[bool, None, bool]:
         """Add the pattern at ``x`` to the known one, and return whether the groups have changed."""
         self._search = None
         yield from self._find_groups(model, x, sizes, math.inf)
@@ -147,21 +147,21 @@ def _is_mismatch(
     return bool((np.abs(change - predicted) > allowed).any())
 
 
-def _by_groups(probe: Probe, groups: Groups) -> Generator[None, None, Matrix]:
+def _by_groups(probe: Probe, groups: Groups) -> Generator[bool, None, Matrix]:
     """Difference all the columns of one colour with one value of F."""
     pattern = groups.pattern
     data = np.empty(pattern.nnz)
     for colour, entries in enumerate(groups.entries):
         change = probe.change(groups.colours == colour)
         data[entries] = change[groups.rows[entries]]
-        yield
+        yield False
     steps = np.where(probe.steps, probe.steps, np.inf)  # a fixed variable gets a zero column
     data /= steps[pattern.indices]
     J = sp.csr_array((data, pattern.indices.copy(), pattern.indptr.copy()), pattern.shape)
     return Sparse.from_scipy(J)
 
 
-def _by_columns(probe: Probe) -> Generator[None, None, Matrix | None]:
+def _by_columns(probe: Probe) -> Generator[bool, None, Matrix | None]:
     """Difference one column at a time. Return None if there are too many entries to store."""
     n = len(probe.x)
     variables = np.arange(n)
@@ -171,7 +171,7 @@ def _by_columns(probe: Probe) -> Generator[None, None, Matrix | None]:
         for column, j in zip(columns, batch.tolist(), strict=True):
             if probe.steps[j]:
                 np.divide(probe.change(variables == j), probe.steps[j], out=column)
-                yield
+                yield False
         parts.append(from_array(columns))
         if sum(part.work for part in parts) > _MOST_ENTRIES:
             return None

@@ -187,10 +187,9 @@ def _folded_rows(model: Model) -> _FoldedRows | None:
 
 
 class NewtonStage(Stage):
-    due = True
+    is_due: bool | None = True
 
     def __init__(self, kkt: KKT, w: Vector) -> None:
-        super().__init__()
         self.kkt, self.w, self.Q = kkt, w, np.empty(kkt.size)
         self.evaluate()
 

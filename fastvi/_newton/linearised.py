@@ -1,14 +1,20 @@
-"""Solves the linearisation of a problem at a point, by whichever method can."""
+"""Solves the linearisation of a problem at a point, by the same plan as any affine problem."""
 
+import logging
 import math
 from collections.abc import Generator
 from dataclasses import replace
-from typing import TypeVar, cast
 
 import numpy as np
 from fastvi_kernels.scalars import Vector, at
 
-from .._driver.stage import Stage
+from .._driver.plan import FEW_PIVOTS
+from .._driver.run import Ended, Run
+from .._driver.situation import Attempt, Choice, Facts, StageName, Variant
+from .._driver.stage import Budget, Ending, Outcome, Stage, Steps
+from .._driver.trend import Reading
+from .._inputs.caching import cached_property
+from .._linalg.analysis import Analysis
 from .._linalg.krylov import KrylovSystem
 from .._linalg.matrices import Dense, Matrix
 from .._methods import ADM
@@ -19,148 +25,219 @@ from .._problem.evaluators import AffineEvaluator, Tally
 from .._problem.layout import Layout
 from .._problem.model import Model, Point, Units
 from .._problem.residual import Residual
-from .active_set import active_set
-from .affine import AffineNewton
+from .active_set import ActiveSet
+from .affine import TOO_EXPENSIVE, AffineStages
 from .kkt import KKT
 
-T = TypeVar("T")
 _USEFUL = 0.7  # of the residual at the point: an inexact answer below it is still a direction
 _ROUNDING = 1e-13  # in units of the terms
-_MOST_FIRST_ORDER = 100
-_FEW_PIVOTS = 100  # unknowns
 _MOST_WORKING_SETS = 4
+_LARGEST_WORKING_SET = 0.6  # of the variables; beyond that the whole problem is no dearer
+_logger = logging.getLogger("fastvi")
 
 
-class TooDear(Exception):
+class TooExpensive(Exception):
     """A factorisation would cost more than the budget."""
 
 
 class _Linearisation:
-    """Follows the steps on one affine model, until they have cut its residual by ``accuracy``."""
+    """One affine problem, with its monitor and its stages, as a ``Run`` needs them."""
 
-    def __init__(
-        self, model: Model, start: Point, units: Units, accuracy: float, floor: float = 0.0
-    ) -> None:
-        self._residual, self._units, self.best = Residual(model), units, start
-        self._first = self.error = self._measure(start)
-        self.tol = max(accuracy * self._first, floor)
+    tol: float
 
-    def _measure(self, point: Point) -> float:
-        return self._residual(*point, self._units)
-
-    def offer(self, point: Point) -> float:
-        if (error := self._measure(point)) < self.error:
-            self.best, self.error = point, error
-        return error
+    def __init__(self, model: Model, start: Point, units: Units, facts: Facts) -> None:
+        self.model = model
+        self.units = units
+        self.facts = facts
+        self.not_monotone = facts.not_monotone
+        self._residual = Residual(model)
+        self.best = self.start = start
+        self.error = self.first_error = self._residual(*start, units)
+        self.work = math.inf  # that a factorisation may cost
+        self.known: Analysis | None = None
 
     @property
     def success(self) -> bool:
-        return self.error <= self.tol and self.error < self._first
+        return self.error <= self.tol and self.error < self.first_error
 
     @property
     def answer(self) -> Point | None:
-        return self.best if self.error <= _USEFUL * self._first else None
+        return self.best if self.error <= _USEFUL * self.first_error else None
 
-    def follow(self, stages: Generator[Stage | None, None, T]) -> Generator[None, None, T | None]:
-        """These steps are not the solve's own, so its loop sees only pauses."""
-        while not self.success:
-            try:
-                stage = next(stages)
-            except StopIteration as end:
-                return cast(T, end.value)
-            if stage:
-                trend = stage.trend
-                trend.steps += 1
-                if trend.is_due(stage.gap, self.tol) if stage.due is None else stage.due:
-                    trend.record(self.offer(stage.point()), stage.gap, False)
-            yield
-        return None
+    def read(self, stage: Stage, steps: int) -> Reading:
+        point = stage.point()
+        error = self._residual(*point, self.units)
+        if error < self.error:
+            self.best = point
+            self.error = error
+        return Reading(error, error)
+
+    def is_finished(self, stage: Stage) -> bool:
+        return self.success
+
+    def allow_for_noise(self) -> bool:
+        return self.success
+
+    @cached_property
+    def affine(self) -> AffineStages:
+        weights = equilibrate(self.model, self.start[0])
+        return AffineStages(Equilibration(self.model, weights), self.known)
+
+    def begin(self, choice: Choice, start: Point | None) -> Stage | Outcome:
+        assert start
+        if choice.variant is Variant.on_working_sets:
+            return _WithoutFirmBounds(self)
+        return self.affine.begin(choice._replace(budget=Budget(work=self.work)), start, self.tol)
+
+    def solve(self) -> Generator[bool, None, list[Attempt]]:
+        """These steps are not the solve's own, so its driver sees only pauses."""
+        run = Run(self.facts._replace(tol=self.tol, first_error=self.error), self, self)
+        for event in run.events():
+            if isinstance(event, Ended):
+                _logger.debug("in a linearisation, %s ended: %s", event.name, event.attempt.ending)
+            yield False
+        return run.record
 
 
-def _on_working_sets(
-    linear: Model, whole: _Linearisation, units: Units
-) -> Generator[None, None, None]:
+class _MatrixFree(_Linearisation):
+    """A Jacobian that is known by its products. ``weights`` are those of the whole solve."""
+
+    weights: Weights
+    accuracy: float
+    products: int  # that GMRES may take in all
+    has_cheap_products: bool
+
+    def begin(self, choice: Choice, start: Point | None) -> Stage | Outcome:
+        assert start
+        if choice.stage == "first_order" and not self.has_cheap_products:
+            return TOO_EXPENSIVE
+        scaling = Equilibration(self.model, self.weights)
+        if choice.stage == "first_order":
+            return FirstOrder(ADM(), scaling, start, None)
+        kkt = KKT(scaling)
+        system = KrylovSystem(kkt.K, 0.5 * self.accuracy, self.products)
+        return ActiveSet(kkt, system, kkt.inward(start), math.inf)
+
+
+class _WithoutFirmBounds(Stage):
     """Dense factorisations are far cheaper without the variables that are firmly at a bound."""
-    x, multipliers = whole.best
-    lower, upper = linear.domain.bounding_box()
-    working = np.zeros(linear.n, bool)
-    for _ in range(_MOST_WORKING_SETS):
-        force = (linear.F(x) - linear.A.T @ multipliers) / units.force
-        firmness = np.where(x <= lower, force, np.where(x >= upper, -force, -np.inf))
-        count = max(np.count_nonzero(firmness <= 0), working.sum()) + _FEW_PIVOTS
-        working[np.argsort(firmness)[:count]] = True
-        if whole.success or working.mean() > 0.6:
-            return
-        part = linear.restricted(working, held := x * ~working)
-        own = units._replace(x=at(units.x, working), force=at(units.force, working))
-        inner = _Linearisation(part, (x[working], multipliers), own, 0.0, whole.tol)
-        newton = AffineNewton(Equilibration(part, equilibrate(part, x[working])))
-        newton.affordable(math.inf)
-        yield from inner.follow(newton.cold_start(inner))
-        x, multipliers = held, inner.best[1]
-        x[working] = inner.best[0]
-        whole.offer((x, multipliers))
+
+    name = "interior"
+    is_due = True
+
+    def __init__(self, whole: _Linearisation) -> None:
+        self._model = whole.model
+        self._units = whole.units
+        self._tol = whole.tol
+        self._point = whole.best
+
+    def point(self) -> Point:
+        return self._point[0].copy(), self._point[1].copy()
+
+    def run(self, budget: Budget) -> Steps:
+        working = np.zeros(self._model.n, bool)
+        for _ in range(_MOST_WORKING_SETS):
+            firmness = self._firmness()
+            count = max(np.count_nonzero(firmness <= 0), working.sum()) + FEW_PIVOTS
+            working[np.argsort(firmness)[:count]] = True
+            if working.mean() > _LARGEST_WORKING_SET:
+                break
+            yield from self._solve_on(working)
+            yield True
+        return Outcome(Ending.stalled)
+
+    def _firmness(self) -> Vector:
+        """Return the reduced cost with which each variable rests on its bound."""
+        model, (x, multipliers) = self._model, self._point
+        lower, upper = model.domain.bounding_box()
+        gradient = (model.F(x) - model.A.T @ multipliers) / self._units.force
+        return np.where(x <= lower, gradient, np.where(x >= upper, -gradient, -np.inf))
+
+    def _solve_on(self, working: np.ndarray) -> Generator[bool, None, None]:
+        x, multipliers = self._point
+        held = x * ~working
+        units = self._units
+        units = units._replace(x=at(units.x, working), force=at(units.force, working))
+        facts = Facts("interior", is_affine=True, is_linearisation=True)
+        model = self._model.restricted(working, held)
+        part = _Linearisation(model, (x[working], multipliers), units, facts)
+        part.tol = self._tol
+        yield from part.solve()
+        held[working] = part.best[0]
+        self._point = held, part.best[1]
 
 
 class LinearisedSolver:
-    """After active-set steps come pivots and the interior method, the last winner first."""
+    """From one linearisation to the next it keeps the analysis, and which stage was needed."""
 
-    def __init__(self, model: Model, budget: float, *, not_monotone: bool) -> None:
-        self._model, self._budget = replace(model, guards=None), budget
-        self._pivots_first = not_monotone or model.n + model.m <= _FEW_PIVOTS
-        self._last: AffineNewton | None = None
+    def __init__(self, model: Model, work: float, *, not_monotone: bool) -> None:
+        self._model = replace(model, guards=None)
+        self._work = work
+        self._analysis: Analysis | None = None
+        self._facts = Facts(
+            is_affine=True,
+            is_polyhedron=model.domain.is_polyhedron,
+            has_rows=bool(model.m) or not model.domain.is_box,
+            unknowns=model.n + model.m,
+            not_monotone=not_monotone,
+            is_linearisation=True,
+        )
 
-    def _linear(self, J: Matrix, x: Vector, Fx: Vector) -> Model:
-        return replace(self._model, F=AffineEvaluator(J, Fx - J @ x, Tally()))
+    def _linear(self, J: Matrix, offset: Vector) -> Model:
+        return replace(self._model, F=AffineEvaluator(J, offset, Tally()))
 
     def directly(
-        self, J: Matrix, point: Point, Fx: Vector, units: Units
-    ) -> Generator[None, None, Point | None]:
-        linear = self._linear(J, point[0], Fx)
-        scaling = Equilibration(linear, equilibrate(linear, point[0]))
-        self._last = newton = AffineNewton(scaling, self._last.analysis if self._last else None)
-        if not newton.affordable(self._budget):
-            raise TooDear
-        inner = _Linearisation(linear, point, units, 1e-5, _ROUNDING)
-        yield from inner.follow(newton.polish(inner, point))
-        if isinstance(J, Dense) and linear.n > _FEW_PIVOTS and linear.domain.is_box:
-            yield from _on_working_sets(linear, inner, units)
-        for pivots in (self._pivots_first, not self._pivots_first):
-            if inner.success:
-                break
-            self._pivots_first = pivots
-            steps = newton.pivot(inner, point) if pivots else newton.cold_start(inner)
-            if (yield from inner.follow(steps)):
-                break
-        return inner.answer
+        self, J: Matrix, point: Point, Fx: Vector, units: Units, accuracy: float
+    ) -> Generator[bool, None, Point | None]:
+        """Factorise, and solve to this relative accuracy. Return None if no direction is found."""
+        model = self._model
+        if not (model.A.explicit and model.domain.has_barrier):
+            raise TooExpensive
+        facts = self._facts._replace(is_dense=isinstance(J, Dense) and model.domain.is_box)
+        problem = _Linearisation(self._linear(J, Fx - J @ point[0]), point, units, facts)
+        problem.tol = max(accuracy * problem.error, _ROUNDING)
+        problem.work = self._work
+        problem.known = self._analysis
+        record = yield from problem.solve()
+        if record and record[0].ending is Ending.too_expensive:
+            raise TooExpensive
+        self._analysis = problem.affine.analysis
+        self._facts = self._facts._replace(last_stage=_last_resort(record) or facts.last_stage)
+        return problem.answer
 
     def by_products(
         self,
         J: Matrix,
         point: Point,
         Fx: Vector,
-        weights: Weights,
         units: Units,
+        weights: Weights,
         accuracy: float,
-        most: int,
-    ) -> Generator[None, None, Point | None]:
-        """Newton-Krylov on a plain box, in at most about that many products; otherwise ``adm``."""
-        (x, multipliers), model, domain = point, self._model, self._model.domain
-        if domain.is_box and not model.m:
-            # Stated in the step, so that the error of a product shrinks with it.
-            room = Layout(model.n, domain.lower - x, domain.upper - x)
-            linear = replace(model, F=AffineEvaluator(J, Fx, Tally()), domain=room)
-            start = (0 * x, multipliers)
-            inner = _Linearisation(linear, start, units, accuracy)
-            kkt = KKT(Equilibration(linear, weights))
-            system = KrylovSystem(kkt.K, 0.5 * accuracy, most)
-            yield from inner.follow(active_set(kkt, system, kkt.inward(start), math.inf))
-            if inner.answer:
-                return np.clip(x + inner.best[0], domain.lower, domain.upper), multipliers
-        if not model.F.has_jacobian:
+        products: int,
+    ) -> Generator[bool, None, Point | None]:
+        """Solve to this relative accuracy, with about that many products of the Jacobian."""
+        (x, multipliers), domain = point, self._model.domain
+        origin = np.zeros(len(x))
+        linear = self._linear(J, Fx)
+        if self._facts.has_rows:
+            linear = self._linear(J, Fx - J @ x)
+        else:  # stated in the step, so that the error of a product shrinks with it
+            origin = x
+            linear.domain = Layout(len(x), domain.lower - x, domain.upper - x)
+        facts = self._facts._replace(is_explicit=False)
+        problem = _MatrixFree(linear, (x - origin, multipliers), units, facts)
+        problem.tol = accuracy * problem.error
+        problem.weights = weights
+        problem.accuracy = accuracy
+        problem.products = products
+        problem.has_cheap_products = self._model.F.has_jacobian
+        yield from problem.solve()
+        if not problem.answer:
             return None
-        linear = self._linear(J, x, Fx)
-        inner = _Linearisation(linear, point, units, accuracy)
-        method = FirstOrder(ADM(), Equilibration(linear, weights), point, None)
-        yield from inner.follow(method.until(_MOST_FIRST_ORDER))
-        return inner.answer
+        return np.clip(origin + problem.best[0], domain.lower, domain.upper), problem.best[1]
+
+
+def _last_resort(record: list[Attempt]) -> StageName | None:
+    """Return the stage that was tried last, aside from the quick active-set steps."""
+    choices = [attempt.choice for attempt in record if not attempt.choice.variant]
+    return next((c.stage for c in reversed(choices) if c.stage != "active_set"), None)

@@ -86,7 +86,7 @@ class SparsitySearch:
     def is_done(self) -> bool:
         return self.groups is None or self._block_size == 1
 
-    def advance(self, budget: float) -> Generator[None, None, None]:
+    def advance(self, budget: float) -> Generator[bool, None, None]:
         """Search until done, or until the next round would pass ``budget`` values of F in all.
 
         It yields after each value.
@@ -103,7 +103,7 @@ class SparsitySearch:
                 self._block_size //= _PARTS
                 self._evaluations = after_round
 
-    def _refined(self, groups: Groups) -> Generator[None, None, Groups]:
+    def _refined(self, groups: Groups) -> Generator[bool, None, Groups]:
         """Cut each block into parts, and find which of the block's rows depend on each part."""
         new_blocks = np.arange(self._n) // (self._block_size // _PARTS)  # of each variable
         new_count = new_blocks[-1] + 1
@@ -121,7 +121,7 @@ class SparsitySearch:
             exists = blocks < new_count  # the last block may have fewer parts
             rows.append(groups.rows[entries[exists]])
             columns.append(blocks[exists])
-            yield
+            yield False
         places = np.concatenate(rows), np.concatenate(columns)
         marks = np.ones(len(places[0]), bool)
         return Groups(sp.coo_array((marks, places), (self._n, new_count)))

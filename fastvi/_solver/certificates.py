@@ -5,7 +5,6 @@ been verified on the data.
 """
 
 import time
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ import scipy.sparse as sp
 from fastvi_kernels.scalars import Vector
 
 from .._driver.result import Status, Verdict
+from .._driver.stage import Ending, Outcome
 from .._linalg.matrices import Diagonal
 from .._methods.scaling import Scaling
 from .._newton.kkt import KKT
@@ -21,7 +21,7 @@ from .._problem.layout import support
 from .._problem.model import Model, Point
 
 MOST_NONZEROS = 200_000  # beyond this a linear program could outlast the solve
-_SIMPLEX_WORK = 1e8  # pivots times nonzeros
+_SIMPLEX_WORK = 2e9  # pivots times nonzeros: about four seconds
 _DRIFTING = 1e-3  # of the largest drift: entries below it have come to rest
 _ROUNDING = 1e-12  # of the terms of a sum: what counts as zero
 _MARGIN = 1e-9  # of the terms of a sum: what counts as positive
@@ -177,29 +177,14 @@ def _certificate(scaling: Scaling, drift: Point | None, deadline: float) -> Verd
     return Verdict(Status.infeasible, certificate=_normalised(y))
 
 
-class CertificateSearch:
-    """The searches of one solve."""
-
-    def __init__(self, scaling: Callable[[], Scaling], deadline: Callable[[], float]) -> None:
-        self._scaling, self._deadline, self._exhausted, self._note = scaling, deadline, False, ""
-
-    def along(self, drift: Point) -> Verdict | None:
-        try:
-            return _certificate(self._scaling(), drift, self._deadline())
-        except _CutShort:
-            return None
-
-    def everywhere(self) -> Verdict | None:
-        """It is worth making once, unless the clock ends it and the solve is resumed."""
-        if self._exhausted:
-            return None
-        self._exhausted, self._note = True, ""
-        try:
-            return _certificate(self._scaling(), None, self._deadline())
-        except _CutShort as cause:
-            self._exhausted = time.perf_counter() < self._deadline()
-            self._note = f"The search for a proof that there is no solution was cut short: {cause}."
-            return None
-
-    def noted(self, verdict: Verdict) -> Verdict:
-        return verdict._replace(detail=f"{verdict.detail} {self._note}".strip())
+def search(scaling: Scaling, drift: Point | None, deadline: float) -> Outcome:
+    """Look for a proof along the drift of the iterates, or without one everywhere."""
+    try:
+        proof = _certificate(scaling, drift, deadline)
+    except _CutShort as cause:
+        if drift is not None:
+            return Outcome(Ending.no_proof)
+        ending = Ending.interrupted if time.perf_counter() >= deadline else Ending.no_proof
+        note = f"The search for a proof that there is no solution was cut short: {cause}."
+        return Outcome(ending, Verdict(Status.stalled, note))
+    return Outcome(Ending.proof, proof) if proof else Outcome(Ending.no_proof)

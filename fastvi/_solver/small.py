@@ -1,47 +1,73 @@
-"""The short way for small affine problems on boxes. Where it fails, the schedule runs as usual."""
+"""The plan's first stage on a small affine problem on a box, as one compiled call.
+
+A solve that nothing watches takes the kernel's answer as it is. Any other makes the same call and
+then shows its steps one by one, so both end at the same point.
+"""
 
 from time import perf_counter
 
 import numpy as np
+from fastvi_kernels.active_set import MOST_STEPS
 from fastvi_kernels.scalars import Indices, Vector
 from fastvi_kernels.small import UNSOLVED, solve_small
 
+from .._driver.log import log_choice
 from .._driver.loop import Limits
+from .._driver.plan import next_stage
 from .._driver.result import ADVICE, History, Result, Status
-from .._linalg.assembly import slices
+from .._driver.situation import Facts, Variant
+from .._driver.stage import Budget, Ending, Outcome, Stage, Steps
+from .._linalg.assembly import dense_kkt_matrix, slices
 from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Model, Point
 from .._problem.stopping import targets
 
 MOST_UNKNOWNS = 100
 _SURELY_ENOUGH = 0.05  # seconds
+_VALUES_A_STEP = 2  # of F, as the general stage counts them
 _SOLVED, _MESSAGE = Status.solved, ADVICE[Status.solved]
+_NO_TRACE = np.empty((0, 0))
+# The plan decides the same for all of these problems, so it is asked once.
+_CHOICE = next_stage(Facts(is_affine=True, is_cheap=True, unknowns=MOST_UNKNOWNS), [])
+assert _CHOICE and (_CHOICE.stage, _CHOICE.variant) == ("active_set", Variant.unscaled)
+
+Data = tuple[Vector, Vector, Vector, Vector, int]  # w, K, p, the bounds and n
+
+
+def is_small(model: Model) -> bool:
+    F = model.F
+    if model.n + model.m > MOST_UNKNOWNS or not isinstance(F, AffineEvaluator):
+        return False
+    return model.domain.is_box and F.M.explicit and model.A.explicit
 
 
 def is_unhindered(limits: Limits) -> bool:
     """Whether nothing asks for a look between steps."""
-    watched = limits.callback or limits.verbose or limits.maxiter is not None
+    watched = limits.callback or limits.verbosity or limits.maxiter is not None
     return not watched and limits.time_limit >= _SURELY_ENOUGH
 
 
 def run_small(
-    w: Vector, K: Vector, p: Vector, bounds: Vector, n: int, tol: float | None
+    data: Data, tolerances: tuple[float, float], trace: Vector = _NO_TRACE
 ) -> tuple[Indices, Vector]:
-    """The steps and the residuals of ``solve_small``, which overwrites ``w``."""
-    steps, residuals = np.empty(len(w), np.int32), np.empty((len(w), 3))
-    solve_small(steps, residuals, w, K, p, bounds, n, *targets(tol, None))
+    """Return the steps and the residuals of ``solve_small``, which overwrites ``w``."""
+    count = len(data[0])
+    steps, residuals = np.empty(count, np.int32), np.empty((count, 3))
+    solve_small(steps, residuals, trace, *data, *tolerances)
     return steps, residuals
 
 
-def small_result(
-    w: Vector, K: Vector, p: Vector, bounds: Vector, n: int, tol: float | None = None
-) -> Result | None:
-    """For one problem. Each array has a first axis of 1."""
+def small_result(data: Data, tol: float | None = None) -> Result | None:
+    """Solve one problem, whose arrays have a first axis of 1. Return None if that fails."""
     began = perf_counter()
-    steps, residuals = run_small(w, K, p, bounds, n, tol)
-    nit, x, seconds = steps.item(), w[0, :n], perf_counter() - began
+    steps, residuals = run_small(data, targets(tol, None))
+    nit, seconds = steps.item(), perf_counter() - began
     if nit == UNSOLVED:
         return None
+    if nit:
+        log_choice("active_set", _CHOICE)
+    w, n = data[0], data[-1]
+    x = w[0, :n]
     return Result(
         x=x,
         multipliers=w[0, n:],
@@ -51,7 +77,7 @@ def small_result(
         residual=residuals.item(1),
         relative_residual=residuals.item(2),
         nit=nit,
-        nfev=2 * nit + 2,
+        nfev=_VALUES_A_STEP * nit + 2 if nit else 1,
         time=seconds,
         method="active_set" if nit else "auto",
         history=History(np.array((0, nit)), np.array((0.0, seconds)), residuals[0, :2]),
@@ -59,19 +85,47 @@ def small_result(
 
 
 def try_small(model: Model, start: Point, tol: float | None) -> Result | None:
-    F, n, size, domain = model.F, model.n, model.n + model.m, model.domain
-    if not (size <= MOST_UNKNOWNS and isinstance(F, AffineEvaluator) and domain.is_box):
+    if not is_small(model) or model.restates:
         return None
-    if not (F.M.explicit and model.A.explicit) or model.restates or model.guards is not None:
-        return None
-    K, w, p = np.zeros((1, size, size)), np.empty((1, size)), np.zeros((1, size))
-    bounds = np.empty((1, 2, size))
-    K[0, :n, :n], w[0, :n], p[0, :n] = F.M.to_dense(), start[0], F.q
-    bounds[0, 0, :n], bounds[0, 1, :n] = domain.lower, domain.upper
-    if model.m:
-        K[0, n:, :n] = A = model.A.to_dense()
-        K[0, :n, n:], w[0, n:], bounds[0, :, n:] = -A.T, start[1], (model.lb, model.ub)
-    result = small_result(w, K, p, bounds, n, tol)
+    result = small_result(_data(model, start), tol)
     if result and len(model.blocks) > 1:
         result.blocks = tuple(result.x[block] for block in slices(model.blocks))
     return result
+
+
+def _data(model: Model, start: Point) -> Data:
+    F, n, size, domain = model.F, model.n, model.n + model.m, model.domain
+    assert isinstance(F, AffineEvaluator)
+    K = dense_kkt_matrix(F.M, model.A)[None]
+    w = np.concatenate(start)[None]
+    p = np.zeros((1, size))
+    p[0, :n] = F.q
+    bounds = np.empty((1, 2, size))
+    bounds[0, 0, :n], bounds[0, 1, :n] = domain.lower, domain.upper
+    if model.m:
+        bounds[0, :, n:] = model.lb, model.ub
+    return w, K, p, bounds, n
+
+
+class SmallActiveSet(Stage):
+    name = "active_set"
+    has_factorised = True
+
+    def __init__(self, model: Model, start: Point, tol: float, relative_tol: float) -> None:
+        self._model = model
+        self._data = _data(model, start)
+        self._tolerances = tol, relative_tol
+
+    def run(self, budget: Budget) -> Steps:
+        trace = np.full((MOST_STEPS, self._data[0].size), np.nan)
+        run_small(self._data, self._tolerances, trace)
+        iterates = trace[np.isfinite(trace).all(axis=1)]
+        for count, self._w in enumerate(iterates, 1):
+            self._model.F.tally.evaluations += _VALUES_A_STEP
+            self.is_due = count == len(iterates)
+            yield True
+        return Outcome(Ending.stalled)
+
+    def point(self) -> Point:
+        domain, n = self._model.domain, self._model.n
+        return np.clip(self._w[:n], domain.lower, domain.upper), self._w[n:].copy()

@@ -1,5 +1,7 @@
-"""The public entry points: check the options, and run the schedule in the loop."""
+"""The public entry points: check the options, and follow the plan in the loop."""
 
+import math
+import numbers
 import time
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -10,25 +12,25 @@ from fastvi_kernels.vectors import inner
 from numpy.typing import ArrayLike
 
 from .._driver.iterate import Callback
-from .._driver.loop import Limits, Loop
+from .._driver.loop import Clock, Limits, Loop
 from .._driver.monitor import Monitor
 from .._driver.result import Result
-from .._driver.stage import Stages
+from .._driver.run import Run
 from .._inputs.attributes import consumed
 from .._inputs.user_code import quietly
 from .._inputs.values import count, number, seconds
 from .._linalg.blas import one_thread, threads_for
 from .._linalg.spectral import THREADS_LOSE
-from .._methods import ADM, METHODS, PDPCM, Settings
+from .._methods import Settings
 from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Model, Point, Units
 from .._problem.operators import Affine
 from .._problem.problem import Problem
-from .schedule import schedule
+from .choices import workspace_for
+from .facts import facts_of
 from .small import MOST_UNKNOWNS, is_unhindered, try_small
-from .workspace import Workspace
+from .stages import SolveStages
 
-_ADM, _PDPCM = ADM(), PDPCM()
 _LIMITS = "max_iterations", "time_limit", "stopped"
 
 
@@ -61,7 +63,7 @@ class Solver:
         maxiter: int | None = None,
         time_limit: float | None = None,
         callback: Callback | None = None,
-        verbose: bool = False,
+        verbose: int = False,
     ) -> None:
         _require_problem(problem)
         if callback is not None and not callable(callback):
@@ -69,17 +71,17 @@ class Solver:
         if maxiter is not None:
             whole = isinstance(maxiter, float) and maxiter % 1 == 0  # such as 1e5
             maxiter = count(int(maxiter) if whole else maxiter, "maxiter", 0, 2**63)
-        self._limits = Limits(maxiter, seconds(time_limit), callback, bool(verbose))
+        self._limits = Limits(maxiter, seconds(time_limit), callback, _verbosity(verbose))
         self._tol = None if tol is None else number(tol, "tol")
         self._rtol = None if rtol is None else number(rtol, "rtol", high=1.0)
         self._sizes: Units | None = None
-        self._paused: tuple[Loop, Stages] | None = None
+        self._paused: tuple[Loop, Run] | None = None
         self._problem = problem
         self._method = method
         self._x: Vector | None = None
         self._multipliers: Vector
         self._start_from(x0, multipliers0)
-        self._workspace = _workspace(method, problem)
+        self._workspace = workspace_for(method, problem)
         self._edits = problem._edits
 
     @property
@@ -93,7 +95,7 @@ class Solver:
         x = self._x if self._x is not None and len(self._x) == problem.size else None
         if problem._nonlinear:
             problem._linear_rows(x)
-        self._workspace = _workspace(self._method, problem)
+        self._workspace = workspace_for(self._method, problem)
         if len(self._multipliers) != problem.rows:
             self._multipliers = np.zeros(problem.rows)
         self._x = x
@@ -138,7 +140,7 @@ class Solver:
         """
         self._follow_edits()
         problem = self.problem._updated(q, lb, ub, domain, M, A)
-        fresh = _workspace(self._method, problem)  # checks that the method still fits
+        fresh = workspace_for(self._method, problem)  # checks that the method still fits
         are_boxes = problem._layout.is_box and self.problem._layout.is_box
         # The scaling depends on where the sets lie, and a nonlinear row's unknowns on its bounds.
         if (domain is not None and not are_boxes) or problem._nonlinear:
@@ -160,22 +162,24 @@ class Solver:
         return quietly(self._run)[0]
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy starts from the best point, since a running schedule cannot be pickled."""
+        """A copy starts from the best point, since a running solve cannot be pickled."""
         return vars(self) | {"_paused": None}
 
     def _run(self) -> tuple[Result, Point]:
-        began, paused, self._paused = time.perf_counter(), self._paused, None
+        began = time.perf_counter()
+        paused, self._paused = self._paused, None
         model = paused[0].model if paused else self.problem._solved_as()
+        model.F.tally.evaluations = 0
         with _blas_limit(model):
-            loop, stages = paused or self._begin(model, began)
-            if paused:
-                model.F.tally.evaluations = 0
-                loop.resume(began)
-            result = loop.result(loop.run(stages), self._workspace.name)
+            loop, run = paused or self._begin(model)
+            result = loop.result(loop.run(began), self._workspace.name)
         if not result.success and result.certificate is None:
             result.message += _hints(model, self._x is not None, result.status)
+
         if result.status in _LIMITS:
-            self._paused = loop, stages
+            self._paused = loop, run
+        else:
+            self._workspace.learn(run.record, success=result.success)
         if result.success or self._paused:
             self._x, self._multipliers = result.x.copy(), result.multipliers.copy()
         else:
@@ -183,8 +187,9 @@ class Solver:
         return _with_objective(result, self.problem), loop.monitor.last
 
     def _is_direct(self) -> bool:
-        """Whether the options let a small problem take the short way."""
-        return self._workspace.uses_newton and not self._rtol and is_unhindered(self._limits)
+        """Whether the options let a small problem take the kernel's answer as it is."""
+        is_auto = self._workspace.facts.method == "auto"
+        return is_auto and not self._rtol and is_unhindered(self._limits)
 
     def _solve_once(self) -> Result:
         """For a solver that will not be used again, and so need keep nothing."""
@@ -199,13 +204,17 @@ class Solver:
                 return quietly(lambda: _with_objective(result, problem))
         return self.solve()
 
-    def _begin(self, model: Model, began: float) -> tuple[Loop, Stages]:
+    def _begin(self, model: Model) -> tuple[Loop, Run]:
         start, workspace = self._start(model), self._workspace
         workspace.refresh(model, start[0])
         model.units = self._sizes
         monitor = Monitor(model, start, self._tol, self._rtol, workspace.weigh)
-        loop = Loop(monitor, self._limits, began)
-        return loop, schedule(loop, workspace)
+        facts = workspace.facts._replace(tol=monitor.tol, first_error=monitor.error)
+        if not monitor.success and monitor.error < math.inf:
+            facts = facts_of(model, start, facts)
+        clock = Clock()
+        run = Run(facts, SolveStages(workspace, monitor, clock), monitor)
+        return Loop(run.events(), monitor, self._limits, clock), run
 
     def _start(self, model: Model) -> Point:
         multipliers, restates = self._multipliers.copy(), model.restates
@@ -221,6 +230,11 @@ class Solver:
 def _require_problem(problem: Any) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
+
+
+def _verbosity(verbose: Any) -> int:
+    """Anything that is true asks for the progress line, and a number from 2 on for the table."""
+    return 2 if isinstance(verbose, numbers.Integral) and int(verbose) >= 2 else int(bool(verbose))
 
 
 def _blas_limit(model: Model) -> AbstractContextManager[None]:
@@ -263,32 +277,6 @@ def solve_with_sizes(problem: Problem, sizes: Units, **options: Any) -> tuple[Re
     return result, last[0]
 
 
-def _base_method(problem: Problem) -> Settings:
-    """Of ``auto``. On a semidefinite program, ``pdpcm`` needs one eigendecomposition a step."""
-    operator, domain = problem.operator, problem._layout
-    has_psd = bool(domain.psd_sides)
-    is_scalar = isinstance(operator, Affine) and isinstance(operator._M, float)
-    return _PDPCM if has_psd and is_scalar and not problem._nonlinear else _ADM
-
-
-def _workspace(method: str | Settings, problem: Problem) -> Workspace:
-    if isinstance(method, str):
-        if method == "auto":
-            return Workspace(_base_method(problem), uses_newton=True)
-        if method not in METHODS:
-            raise ValueError(f"unknown method {method!r}; choose from auto, {', '.join(METHODS)}")
-        method = METHODS[method]()
-    if not isinstance(method, Settings):
-        raise TypeError(f"method must be a name or a settings object such as ADM(), not {method!r}")
-    model = problem._solved_as()
-    if lacking := method._lacks(model):
-        fitting = [name for name, kind in METHODS.items() if not kind()._lacks(model)]
-        raise ValueError(
-            f"{method.name} needs {lacking}; this problem fits auto, {', '.join(fitting)}"
-        )
-    return Workspace(method, uses_newton=False)
-
-
 def solve(
     problem: Problem,
     method: str | Settings = "auto",
@@ -300,14 +288,15 @@ def solve(
     maxiter: int | None = None,
     time_limit: float | None = None,
     callback: Callback | None = None,
-    verbose: bool = False,
+    verbose: int = False,
 ) -> Result:
     """Solve a monotone variational inequality.
 
     Args:
         problem: What to solve.
         method: ``"auto"``, ``"adm"``, ``"ppdm"``, ``"pdpcm"``, ``"lqp"``, ``"padm"``, or a settings
-            object such as ``ADM(gamma=1.8)``.
+            object such as ``ADM(gamma=1.8)``. ``"active_set"``, ``"interior"``, ``"pivoting"`` and
+            ``"newton"`` run that stage of ``auto`` alone.
         x0: The start, which is projected onto the domain. A ``Result`` gives the multipliers too.
         multipliers0: The starting multipliers, zero by default.
         tol: The largest residual that counts as solved. Left out, it is 1e-6 plus the rounding.
@@ -317,7 +306,8 @@ def solve(
         maxiter: The most iterations. 200,000 when there is no time limit either.
         time_limit: The most seconds, checked between iterations.
         callback: Called with an ``Iterate`` at every iteration. Returning ``True`` stops the solve.
-        verbose: Show a progress line on standard error.
+        verbose: ``True`` shows a progress line on standard error. 2 prints a table of iterations
+            there, with each change of stage and its reason.
 
     Returns:
         A ``Result``, solved or not. Only malformed input raises ``ValueError`` or ``TypeError``.

@@ -1,59 +1,84 @@
 """What a ``Solver`` keeps from one solve to the next."""
 
+from collections.abc import Sequence
+
 from fastvi_kernels.scalars import Vector
 
+from .._driver.situation import Attempt, Facts
 from .._inputs.caching import cached_property
 from .._linalg.analysis import Analysis
 from .._methods import Settings
 from .._methods.base import Tuning
 from .._methods.first_order import FirstOrder, switch
 from .._methods.scaling import Equilibration, Scaling
-from .._newton.affine import AffineNewton
+from .._newton.affine import AffineStages
 from .._newton.differences import Differences
 from .._problem.equilibration import Weights, equilibrate, with_moderate_forces
 from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Model, Point
 
 _STALE = 10.0  # the spread between old weights and new at which a method begins again
-_SLOW = 700  # iterations, after which a program counts as hard
+_SLOW = 700  # steps, after which a program counts as hard
 
 
 class Workspace:
-    """Each part is built when a solve first needs it."""
+    """Each part is built when a solve first needs it.
 
-    def __init__(self, settings: Settings, *, uses_newton: bool) -> None:
-        self.settings, self.uses_newton = settings, uses_newton
-        self.name = "auto" if uses_newton else settings.name
+    ``settings`` are those of the first-order method. ``facts`` say what the caller asked for, and
+    what the records of earlier solves have shown.
+    """
+
+    def __init__(self, settings: Settings, facts: Facts) -> None:
+        self.settings = settings
+        self.facts = facts
         self.tuning: Tuning | None = None
-        self.newton_won = False  # in the last solve
-        self.polish_pays = True  # until active-set steps have failed from a last solution
+        self.differences = Differences()
         self._is_averaged = False
         self._analysis: Analysis | None = None  # of earlier matrices
-        self.differences = Differences()
         self._weighed: tuple[Vector, Weights] | None = None
+
+    @property
+    def name(self) -> str:
+        """Return the method's name, as the caller gave it."""
+        return self.settings.name if self.facts.method == "first_order" else self.facts.method
 
     def following(self, earlier: "Workspace") -> "Workspace":
         """Take what outlasts new matrices. The scaling does not."""
-        newtons = earlier._newtons()
-        self._analysis = next(filter(None, (n.analysis for n in newtons)), earlier._analysis)
-        self.newton_won = earlier.newton_won
+        analyses = (stages.analysis for stages in earlier._built_stages())
+        self._analysis = next(filter(None, analyses), earlier._analysis)
+        self.facts = earlier.facts
         return self
 
-    def _newtons(self) -> list[AffineNewton]:
-        return [vars(self)[name] for name in ("newton", "unscaled_newton") if name in vars(self)]
+    def learn(self, record: Sequence[Attempt], *, success: bool) -> None:
+        """Keep what the record of a solve says about the next one."""
+        if not record:
+            return
+        last = record[-1]
+        is_won = success and last.has_factorised
+        is_guessed = is_won and len(record) == 1 and last.choice.stage == "active_set"
+        is_repeat = self.facts.last_stage is not None
+        self.facts = self.facts._replace(
+            last_stage=last.choice.stage if is_won else None,
+            missed_guesses=0 if is_guessed or not is_repeat else self.facts.missed_guesses + 1,
+        )
+
+    def _built_stages(self) -> list[AffineStages]:
+        return [vars(self)[name] for name in ("affine", "unscaled") if name in vars(self)]
 
     def refresh(self, model: Model, x: Vector) -> None:
         """Begin a solve, on a model with the same matrices and new vectors."""
-        self._model, self._x, built = model, x, vars(self)
-        newtons = self._newtons()
-        scalings = {newton.scaling for newton in newtons}
-        for scaling in scalings | {self.scaling} if "scaling" in built else scalings:
+        self._model = model
+        self._x = x
+        scalings = {stages.scaling for stages in self._built_stages()}
+        if "scaling" in vars(self):
+            scalings.add(self.scaling)
+        for scaling in scalings:
             scaling.refresh(model)
-        for newton in newtons:
-            newton.refresh()
+        for stages in self._built_stages():
+            stages.refresh()
 
     def weigh(self, x: Vector) -> Weights:
-        """Those of an affine F are the same at any point."""
+        """Equilibrate at this point. The weights of an affine F are the same at any."""
         is_affine = isinstance(self._model.F, AffineEvaluator)
         if self._weighed is None or not (is_affine or self._weighed[0] is x):
             self._weighed = x, equilibrate(self._model, x)
@@ -61,22 +86,24 @@ class Workspace:
 
     @cached_property
     def scaling(self) -> Scaling:
-        scaled = switch(self.settings, self.settings.scaling)
-        return Equilibration(self._model, self.weigh(self._x)) if scaled else Scaling(self._model)
+        """That of the first-order method, and of the search for a certificate."""
+        if not switch(self.settings, self.settings.scaling):
+            return Scaling(self._model)
+        return Equilibration(self._model, self.weigh(self._x))
 
     @cached_property
-    def newton(self) -> AffineNewton:
-        """The geometric units of an averaged method do not suit its regularisation."""
+    def affine(self) -> AffineStages:
+        """They share the scaling if they can. An averaged method's does not suit their shifts."""
         model, plain = self._model, self.weigh(self._x)
         weights = with_moderate_forces(model, plain) if model.m else plain
         is_shared = weights is plain and not self._is_averaged
         scaling = self.scaling if is_shared else Equilibration(model, weights)
-        return AffineNewton(scaling, self._analysis)
+        return AffineStages(scaling, self._analysis)
 
     @cached_property
-    def unscaled_newton(self) -> AffineNewton:
+    def unscaled(self) -> AffineStages:
         """Pivoted LU needs no scaling, which would be most of the work on a small problem."""
-        return AffineNewton(Scaling(self._model), self._analysis)
+        return AffineStages(Scaling(self._model), self._analysis)
 
     def first_order(self, start: Point) -> FirstOrder:
         stage = FirstOrder(
@@ -85,22 +112,31 @@ class Workspace:
         self.tuning = stage.tuning
         return stage
 
-    def restarted(self, method: FirstOrder, ahead: Point | None) -> FirstOrder:
-        """The method as it is, or begun again: from a point that is ``ahead`` of it, with new
-        weights where a curved F has left the old ones behind, or averaged on a hard program."""
-        scaling, model, point = self.scaling, self._model, ahead
+    def continued(self, method: FirstOrder, start: Point | None) -> FirstOrder:
+        """Return the method as it is, or begun again.
+
+        It begins again from a new ``start``, with new weights where a curved F has left the old
+        ones behind, and with averaging on a hard program.
+        """
+        model, scaling = self._model, self.scaling
         is_curved = not isinstance(model.F, AffineEvaluator)
         if is_curved and isinstance(scaling, Equilibration) and self.settings._untouched:
-            weights = self.weigh((here := ahead or method.point())[0])
+            here = start or method.point()
+            weights = self.weigh(here[0])
             change = weights.d / scaling.d
             if change.max() > _STALE * change.min():
-                self.scaling, self.tuning, point = Equilibration(model, weights), None, here
-        if method.trend.steps >= _SLOW and method.would_gain_from_averaging:
-            point, self._is_averaged = ahead or method.point(), True
-            weights = equilibrate(model, point[0], geometric=model.A.explicit)
-            self.scaling, self.tuning = Equilibration(model, weights), None
-        if point is None:
+                start = here
+                self._rescale(weights)
+        if method.steps >= _SLOW and method.would_gain_from_averaging:
+            start = start or method.point()
+            self._is_averaged = True
+            self._rescale(equilibrate(model, start[0], geometric=model.A.explicit))
+        if start is None:
             return method
-        fresh = self.first_order(point)
-        fresh.trend = method.trend
+        fresh = self.first_order(start)
+        fresh.steps = method.steps
         return fresh
+
+    def _rescale(self, weights: Weights) -> None:
+        self.scaling = Equilibration(self._model, weights)
+        self.tuning = None

@@ -1,16 +1,63 @@
-"""The parts of an active-set step, in the terms of the module ``newton``."""
+"""The active-set step, in the terms of the module ``newton``, to be interpreted or compiled.
+
+``unknowns`` are ``(w, Q, lower, upper, n)``, and a ``guess`` is ``(targets, free, sides)``.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .compilation import jit
-from .scalars import Flags, Indices, Vector, clamp, helper, span
+from .scalars import Flags, Indices, Vector, borrowing_helper, clamp, span
 
 MOST_STEPS = 40
 SHIFT = 1e-13  # of the largest entry: picks a step where rows are dependent; repeats remove it
-UNGUESSED = 2
+_UNGUESSED = 2  # a side that differs from every guess
 _PATIENCE = 3  # steps without a new low in the number of changed guesses
-_REFINEMENTS = 3
-_TRUSTED = 1e-2
+_REFINEMENTS = 3  # the same, once the guess is right
+_TRUSTED = 1e-2  # of the right-hand side: what a solve without pivoting may leave
+_MANY_CHANGES = 100
+_CRAWLING = 0.8  # of the fewest changes so far
+
+
+class Progress(NamedTuple):
+    changes: int  # of the guess, in the last step
+    fewest: int  # changes in any step so far
+    waited: int  # steps since then
+    allowed: int  # changes in the next guess; zero ends the steps
+
+
+def solve_on(system: Any, targets: Vector, free: Flags) -> None:
+    """Solve the guess's equations for ``w`` and ``Q``. The module ``small`` compiles a version."""
+    system.solve_on(targets, free)
+
+
+@borrowing_helper
+def begin(guess: Any, unknowns: Any) -> tuple[float, Progress]:
+    """Make the first guess. Return the natural residual too."""
+    sides, size = guess[2], len(unknowns[0])
+    sides.fill(_UNGUESSED)
+    residual, _ = guess_active(*guess, *unknowns, size)
+    return residual, Progress(0, size + 1, 0, size)
+
+
+@borrowing_helper
+def step(
+    system: Any, guess: Any, unknowns: Any, last: Progress, is_expensive: bool, has_murty: bool
+) -> tuple[float, Progress]:
+    """Solve on the guess, and guess again. The guesses may cycle, so they must keep settling."""
+    solve_on(system, guess[0], guess[1])
+    residual, changes = guess_active(*guess, *unknowns, last.allowed)
+    fewest = min(changes, last.fewest)
+    waited = 0 if changes < last.fewest else last.waited + 1
+
+    allowed = len(unknowns[0])
+    if waited >= (_PATIENCE if fewest else _REFINEMENTS):
+        # Murty's rule, one change at a time, ends a cycle where M is positive definite.
+        allowed = 1 if has_murty and changes else 0
+    if is_expensive and changes > _MANY_CHANGES and changes > _CRAWLING * last.fewest:
+        allowed = 0  # the interior method would be quicker
+    return residual, Progress(changes, fewest, waited, allowed)
 
 
 @jit
@@ -69,13 +116,6 @@ def is_solved(rhs: Vector, targets: Vector, Q: Vector, free: Flags) -> bool:
         entry = abs(targets[i] - Q[i]) * free[i]
         error = max(error, entry if entry == entry else np.inf)
     return error <= _TRUSTED * size
-
-
-@helper
-def settling(changes: int, fewest: int, waited: int) -> tuple[int, int, bool]:
-    """The fewest changes so far, the steps since, and whether to go on: the guesses may cycle."""
-    fewest, waited = (changes, 0) if changes < fewest else (fewest, waited + 1)
-    return fewest, waited, waited < (_PATIENCE if fewest else _REFINEMENTS)
 
 
 @jit

@@ -1,13 +1,15 @@
 """The vector work of the interior method on ``w = (x, λ)``, with ``Q = (F(x) - Aᵀλ, A x)``.
 
-Each index has a *value* between bounds and a *force* that is complementary to it: ``(w, Q)`` for
-the first ``n``, which are variables, and ``(Q, w)`` for the rows.
+Each index has a *value* between bounds and a *multiplier* that is complementary to it. They are
+``(w, Q)`` for the first ``n``, which are variables, and ``(Q, w)`` for the rows.
 """
 
 import numpy as np
 
 from .compilation import jit
 from .scalars import Vector, clamp
+
+_LONGEST = 1e3  # stands for the length of a step that nothing blocks
 
 
 @jit
@@ -20,28 +22,34 @@ def barrier_system(
     bounds: Vector,
     slacks: Vector,
     duals: Vector,
-    wanted: Vector,
+    targets: Vector,
     n: int,
 ) -> None:
-    """The Newton system ``(K + diagonal) dw = rhs`` for ``slacks * duals = wanted``.
+    """The Newton system ``(K + diagonal) dw = rhs`` for ``slacks * duals = targets``.
 
     Those three and ``bounds`` have a row for the lower bounds and one for the upper. A zero dual
     marks a side without a barrier.
     """
     for i in range(len(w)):
-        value, force = (w[i], Q[i]) if i < n else (Q[i], w[i])
-        weight, pull = 0.0, -force
+        value, multiplier = (w[i], Q[i]) if i < n else (Q[i], w[i])
+        weight = 0.0
+        residual = -multiplier
         for side in range(2):
             if duals[side, i] > 0.0:
-                sign, s, z = 1.0 - 2.0 * side, slacks[side, i], duals[side, i]
+                sign = 1.0 - 2.0 * side
+                s, z = slacks[side, i], duals[side, i]
+                infeasibility = sign * (value - bounds[side, i]) - s
                 weight += z / s
-                pull += sign * (wanted[side, i] - z * (sign * (value - bounds[side, i]) - s)) / s
+                residual += sign * (targets[side, i] - z * infeasibility) / s
         if i < n:
-            diagonal[i], rhs[i] = weight, pull
+            diagonal[i] = weight
+            rhs[i] = residual
         elif weight > 0.0:
-            diagonal[i], rhs[i] = 1.0 / weight, pull / weight
-        else:
-            diagonal[i], rhs[i] = 0.0, bounds[0, i] - value if bounds[0, i] > -np.inf else 0.0
+            diagonal[i] = 1.0 / weight
+            rhs[i] = residual / weight
+        else:  # an equation, or a row with no bounds
+            diagonal[i] = 0.0
+            rhs[i] = bounds[0, i] - value if bounds[0, i] > -np.inf else 0.0
         diagonal[i] += proximal
 
 
@@ -58,29 +66,32 @@ def barrier_step(
     bounds: Vector,
     slacks: Vector,
     duals: Vector,
-    wanted: Vector,
+    targets: Vector,
     n: int,
 ) -> float:
     """Complete the step ``dw``. Returns how far it can go before a slack or a dual reaches zero."""
-    steepest = 1e-3
+    steepest = 1.0 / _LONGEST
     for i in range(len(w)):
         value, change = (w[i], dw[i]) if i < n else (Q[i], dQ[i])
         if i >= n and diagonal[i] < 1.0:  # near a bound, this form keeps the solve's error out
             change = rhs[i] - diagonal[i] * dw[i]
         for side in range(2):
             if duals[side, i] > 0.0:
-                sign, s, z = 1.0 - 2.0 * side, slacks[side, i], duals[side, i]
-                ds = sign * change + (sign * (value - bounds[side, i]) - s)
-                dz = (wanted[side, i] - z * ds) / s - z
-                slack_steps[side, i], dual_steps[side, i] = ds, dz
+                sign = 1.0 - 2.0 * side
+                s, z = slacks[side, i], duals[side, i]
+                infeasibility = sign * (value - bounds[side, i]) - s
+                ds = sign * change + infeasibility
+                dz = (targets[side, i] - z * ds) / s - z
+                slack_steps[side, i] = ds
+                dual_steps[side, i] = dz
                 steepest = max(steepest, max(-ds / s, -dz / z))
     return 1.0 / steepest
 
 
 @jit
-def reach(values: Vector, steps: Vector) -> float:
+def length_to_boundary(values: Vector, steps: Vector) -> float:
     """How far these steps can go before a value that is positive reaches zero."""
-    steepest = 1e-3
+    steepest = 1.0 / _LONGEST
     for i in range(len(values)):
         if -steps[i] > steepest * values[i]:
             steepest = -steps[i] / values[i]
@@ -94,10 +105,12 @@ def products_after(
     """The sum of the products after a step of this length, which with ``keep`` is taken."""
     total = 0.0
     for i in range(len(slacks)):
-        s, z = slacks[i] + length * ds[i], duals[i] + length * dz[i]
+        s = slacks[i] + length * ds[i]
+        z = duals[i] + length * dz[i]
         total += s * z
         if keep:
-            slacks[i], duals[i] = s, z
+            slacks[i] = s
+            duals[i] = z
     return total
 
 
@@ -108,21 +121,18 @@ def weighted_residual(
     """The natural residual on the bounds, with ``w`` and ``Q`` multiplied by their units."""
     worst = 0.0
     for i in range(len(w)):
-        value, unit, force = (
-            (w[i], w_units[i], Q[i] * Q_units[i])
-            if i < n
-            else (Q[i], Q_units[i], w[i] * w_units[i])
-        )
-        entry = abs(clamp(force, unit * (value - bounds[1, i]), unit * (value - bounds[0, i])))
+        value, unit = (w[i], w_units[i]) if i < n else (Q[i], Q_units[i])
+        multiplier = Q[i] * Q_units[i] if i < n else w[i] * w_units[i]
+        entry = abs(clamp(multiplier, unit * (value - bounds[1, i]), unit * (value - bounds[0, i])))
         worst = max(worst, entry if entry == entry else np.inf)
     return worst
 
 
 @jit
 def barrier_targets(
-    wanted: Vector, mu: float, share: float, slack_steps: Vector, dual_steps: Vector
+    targets: Vector, mu: float, second_order: float, slack_steps: Vector, dual_steps: Vector
 ) -> None:
     """Mehrotra's: products of ``mu``, less a share of the last step's second-order term."""
     for side in range(2):
-        for i in range(wanted.shape[1]):
-            wanted[side, i] = mu - share * slack_steps[side, i] * dual_steps[side, i]
+        for i in range(targets.shape[1]):
+            targets[side, i] = mu - second_order * slack_steps[side, i] * dual_steps[side, i]

@@ -1,13 +1,14 @@
 """Small dense problems on boxes, from their data to a checked answer in one call.
 
-The steps are those of the active-set stage, and the check is the stopping test.
+The steps are those of the module ``active_set``, and the check is that of ``stopping``.
 """
 
 from typing import Any
 
 import numpy as np
+from numba.extending import overload
 
-from .active_set import MOST_STEPS, SHIFT, UNGUESSED, gather, guess_active, settling
+from .active_set import MOST_STEPS, SHIFT, begin, gather, guess_active, solve_on, step
 from .launch import tasks
 from .scalars import Indices, Vector, borrowing_helper, clamp, span
 from .sparse import dense_absolute_product
@@ -50,9 +51,18 @@ def _eliminate(part: Vector, rhs: Vector, count: int) -> None:
             rhs[i] -= part[i, k] * rhs[k]
 
 
+@overload(solve_on, jit_options={"_nrt": False, "forceinline": True})
+def _compile_solve_on(system: Any, targets: Any, free: Any) -> Any:
+    def solve(system: Any, targets: Any, free: Any) -> None:
+        _solve_on(system, targets, free)
+
+    return solve
+
+
 @borrowing_helper
-def _step(w: Vector, Q: Vector, K: Vector, p: Vector, guess: Any, scratch: Any) -> None:
-    (targets, free), (part, rhs, shift, chosen), count = guess, scratch, 0
+def _solve_on(system: Any, targets: Vector, free: Any) -> None:
+    w, Q, K, p, part, rhs, shift, chosen = system
+    count = 0
     for i in span(0, len(w)):
         w[i], chosen[_u(count)] = w[i] if free[i] else targets[i], i
         count += free[i]
@@ -104,32 +114,34 @@ def _measure(K: Vector, n: int, shift: Vector, row_sums: Vector) -> None:
 
 
 @borrowing_helper
-def _solve(K: Vector, part: Vector, vectors: Any, marks: Any, n: int, tols: Any) -> Any:
-    """Returns the steps, the residuals of the start and the answer, and the relative one."""
+def _solve(
+    K: Vector, part: Vector, vectors: Any, marks: Any, trace: Vector, n: int, tols: Any
+) -> Any:
+    """Return the steps, the residuals of the start and the answer, and the relative one."""
     w, p, lower, upper, Q, targets, rhs, shift, row_sums, spare = vectors
     free, sides, chosen = marks
-    size, (tol, relative_tol) = len(w), tols
+    tol, relative_tol = tols
+    system = w, Q, K, p, part, rhs, shift, chosen
+    guess = targets, free, sides
+    unknowns = w, Q, lower, upper, n
     _measure(K, n, shift, row_sums)
     _evaluate(Q, K, w, p)
-    first, _ = guess_active(targets, free, sides, w, Q, lower, upper, n, size)
-    residual, changes, fewest, waited, most_changes = first, 0, size + 1, 0, size
+    first, progress = begin(guess, unknowns)
+    residual = first
     for steps in range(MOST_STEPS + 1):
         if residual <= tol:
             for i in span(0, n):
                 w[i] = clamp(w[i], lower[i], upper[i])
             _evaluate(Q, K, w, p)
-            residual = guess_active(targets, free, sides, w, Q, lower, upper, n, most_changes)[0]
-            known = K, row_sums, spare
-            relative = _relative_residual(w, Q, p, lower, upper, n, known)
+            residual = guess_active(*guess, *unknowns, progress.allowed)[0]
+            relative = _relative_residual(w, Q, p, lower, upper, n, (K, row_sums, spare))
             if residual <= tol and relative <= relative_tol:
                 return steps, first, residual, relative
-        fewest, waited, goes_on = settling(changes if steps else fewest, fewest, waited)
-        if residual == np.inf or not (goes_on or (changes and n == size)):
+        if residual == np.inf or not progress.allowed or steps == MOST_STEPS:
             break
-        _step(w, Q, K, p, (targets, free), (part, rhs, shift, chosen))
-        # Murty's rule, one change at a time, ends a cycle where M is positive definite.
-        most_changes = size if goes_on else 1
-        residual, changes = guess_active(targets, free, sides, w, Q, lower, upper, n, most_changes)
+        residual, progress = step(system, guess, unknowns, progress, False, n == len(w))
+        for i in span(0, trace.shape[1]):
+            trace[steps, i] = w[i]
     return UNSOLVED, first, residual, np.inf
 
 
@@ -139,6 +151,7 @@ def solve_small(
     stop: int,
     steps: Indices,
     residuals: Vector,
+    trace: Vector,
     w: Vector,
     K: Vector,
     p: Vector,
@@ -151,6 +164,7 @@ def solve_small(
 
     A first axis of 1 in K or in the bounds serves all. Entries that are not finite leave a problem
     unsolved. ``residuals[k]`` gets that of the start, that of the answer, and its relative one.
+    Unless it is empty, ``trace`` gets the iterates of a single problem.
     """
     size = w.shape[1]
     # Copies, since views of the arguments would make the threads share a reference count.
@@ -163,13 +177,13 @@ def solve_small(
         for i in span(0, size):
             v[1, i], v[2, i], v[3, i] = p[k, i], bounds[box, 0, i], bounds[box, 1, i]
             v[0, i] = clamp(w[k, i], v[2, i], v[3, i]) if i < _u(n) else w[k, i]
-            marks[1][i], check = UNGUESSED, check + abs(p[k, i])
+            check += abs(p[k, i])
             for j in span(0, size):
                 own[i, j] = K[matrix, i, j]
                 check += abs(own[i, j])
         steps[k] = UNSOLVED
         if check < np.inf:
-            outcome = _solve(own, part, vectors, marks, n, (tol, relative_tol))
+            outcome = _solve(own, part, vectors, marks, trace, n, (tol, relative_tol))
             steps[k], residuals[k, 0], residuals[k, 1], residuals[k, 2] = outcome
             for i in span(0, size):
                 w[k, i] = v[0, i]

@@ -75,7 +75,7 @@ MALFORMED = [
     (lambda: vi.LQP(R=[[2, 1], [1, 2]]), "R must be diagonal"),
     (lambda: vi.PDPCM(r=[1, -1]), "r must lie"),
     (lambda: vi.solve(PROBLEM, vi.PPDM(R=np.eye(3))), "R has shape"),
-    (lambda: vi.solve(PROBLEM, "newton"), "auto, adm, ppdm, pdpcm, lqp, padm"),
+    (lambda: vi.solve(PROBLEM, "simplex"), "auto, adm, ppdm, pdpcm, lqp, padm"),
     (lambda: vi.solve(vi.Problem(F, vi.Ball(2, 1)), "lqp"), "fits auto, adm, ppdm, pdpcm, padm"),
     (lambda: vi.solve(planted(0, coupled=True).problem(), "ppdm"), "separable.* auto, adm, padm"),
     (lambda: vi.solve(planted(0, (3, 3, 3)).problem(), "padm"), "two blocks.* adm, pdpcm"),

@@ -1,0 +1,286 @@
+"""What runs when: a pure function from the facts and the record to the next stage and its budget.
+
+The table ``RULES`` is at the end, and ``docs/choosing.md`` shows the same one.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from .._linalg.factorisation import MAX_COST
+from .situation import Attempt, Choice, Facts, Situation, StageName, Start, Variant
+from .stage import Budget, Ending
+
+FEW_PIVOTS = 100  # unknowns up to which pivots are about as quick as the interior method
+_FIRST_REVIEW = 24  # first-order steps; each later review comes after twice as many in all
+_LINEARISED_STEPS = 100  # first-order steps that a matrix-free linearisation gets
+_SUSPICIOUS = 400  # first-order steps after which a lack of progress suggests that there is none
+_STUCK = 1.2  # the least factor by which the error should fall from one review to the next
+_CLOSE = 1e-3  # of the first error: from here a point with rows tells which of them are active
+_NEAR_MISS = 1e4  # times the tolerance: a miss that is a matter of rounding
+_FAR_AHEAD = 0.01  # of the first-order method's error: a point worth moving it to
+_FAIR_TRIAL = 100  # products in a step, with which GMRES has had its chance
+_IDLE_ON_CONES = 5  # interior steps in a linearisation: a proximal term cures a stall sooner
+_LONGEST_PAUSE = 16  # solves between two tries of active-set steps that keep failing
+
+
+class How(NamedTuple):
+    """What a rule that applies asks for."""
+
+    variant: Variant = Variant.plain
+    start: Start = "given"
+    budget: Budget = Budget()
+
+
+class Rule(NamedTuple):
+    stage: StageName
+    when: str
+    applies: Callable[[Situation], How | None]
+
+
+def next_stage(facts: Facts, record: Sequence[Attempt]) -> Choice | None:
+    """Return the choice of the first rule that applies, or None to end the solve.
+
+    A method that the caller names keeps only its own rules, and the search for a certificate.
+    """
+    if record and record[-1].ending in (Ending.solved, Ending.proof):
+        return None
+    situation = Situation(facts, record)
+    for stage, when, applies in RULES:
+        is_allowed = facts.method in ("auto", stage) or stage == "certificate"
+        if is_allowed and (how := applies(situation)):
+            is_named = facts.method == stage and not record
+            return Choice(stage, *how, "it was asked for" if is_named else when)
+    return None
+
+
+# Active-set steps
+
+
+def _opening_guess(s: Situation) -> How | None:
+    facts = s.facts
+    if s.record or not (facts.is_affine and facts.is_polyhedron):
+        return None
+    if facts.is_linearisation and not facts.is_explicit:
+        return None if facts.has_rows else How(Variant.by_gmres)
+    # After a miss, ever more solves pass before the next try.
+    misses = facts.missed_guesses
+    is_retried = misses % _LONGEST_PAUSE == 0 or (misses > 1 and misses.bit_count() == 1)
+    is_warm = facts.last_stage or (facts.is_hard and facts.has_multipliers)
+    is_likely = (facts.is_cheap or is_warm) and is_retried
+    is_wanted = facts.is_linearisation or facts.method == "active_set"
+    if not ((is_likely or is_wanted) and (work := s.affine_work())):
+        return None
+    return How(Variant.unscaled if facts.is_cheap else Variant.plain, budget=Budget(work=work))
+
+
+def _polish(s: Situation) -> How | None:
+    last = s.just_ran("interior")
+    is_whole = last and last.choice.variant is not Variant.on_working_sets
+    return How(start="best") if is_whole and s.facts.is_polyhedron else None
+
+
+def _guess_without_monotonicity(s: Situation) -> How | None:
+    is_untried = all(attempt.choice.start != "given" for attempt in s.ran("active_set"))
+    return How() if is_untried and _pivots_without_monotonicity(s) else None
+
+
+def _guess_from_first_order(s: Situation) -> How | None:
+    if not (s.reviews and s.facts.is_polyhedron and (work := s.affine_work())):
+        return None
+    if any(attempt.choice.start != "given" for attempt in s.since_review("active_set")):
+        return None
+    is_close = s.reviews[-1].lowest < _CLOSE * s.facts.first_error
+    if s.facts.has_rows and not is_close and not s.ran("interior"):
+        return None
+    return How(start=s.first_order_point, budget=Budget(work=work))
+
+
+# The interior method
+
+
+def _careful_interior(s: Situation) -> How | None:
+    is_first = s.ran("interior", Variant.plain) and not s.ran("interior", Variant.careful)
+    tries = s.since_review("interior")
+    return How(Variant.careful, budget=tries[-1].choice.budget) if is_first and tries else None
+
+
+def _interior_after_near_miss(s: Situation) -> How | None:
+    is_near = s.best_error <= _NEAR_MISS * s.facts.tol
+    return _careful_interior(s) if is_near else None
+
+
+def _interior_after_search(s: Situation) -> How | None:
+    return _careful_interior(s) if s.facts.is_hard else None
+
+
+def _interior_on_working_sets(s: Situation) -> How | None:
+    facts = s.facts
+    is_fit = facts.is_linearisation and facts.is_dense and facts.unknowns > FEW_PIVOTS
+    is_next = len(s.record) == 1 and s.just_ran("active_set")
+    return How(Variant.on_working_sets, "best") if is_fit and is_next else None
+
+
+def _interior(s: Situation) -> How | None:
+    # A monotone problem whose path ends in a ray has no solution, and Newton will perturb it.
+    paths = s.ran("pivoting", Variant.from_ray)
+    is_hopeless = s.facts.is_linearisation and any(path.ending is Ending.no_path for path in paths)
+    if s.ran("interior", Variant.plain) or is_hopeless or not (work := s.affine_work()):
+        return None
+    if s.facts.is_linearisation and not s.facts.is_polyhedron:
+        return How(budget=Budget(work=work, idle_steps=_IDLE_ON_CONES))
+    return How(budget=Budget(work=work))
+
+
+# Pivots
+
+
+def _may_pivot(s: Situation) -> bool:
+    facts = s.facts
+    is_fit = facts.is_affine and facts.is_explicit and facts.is_polyhedron
+    is_untried = all(attempt.choice.stage != "pivoting" for attempt in s.record)
+    return is_fit and is_untried and not s.is_refused
+
+
+def _pivots_from_ray(s: Situation) -> How | None:
+    last = s.just_ran("pivoting")
+    has_failed = last and last.choice.variant is Variant.plain and not last.steps  # had no end
+    return How(Variant.from_ray) if has_failed else None
+
+
+def _pivots_first(s: Situation) -> How | None:
+    facts = s.facts
+    is_likely = facts.unknowns <= FEW_PIVOTS or facts.not_monotone
+    if facts.last_stage:
+        is_likely = facts.last_stage == "pivoting"
+    is_wanted = facts.method == "pivoting" or (facts.is_linearisation and is_likely)
+    return How() if is_wanted and _may_pivot(s) else None
+
+
+def _pivots_without_monotonicity(s: Situation) -> How | None:
+    return How() if s.reviews and s.facts.not_monotone and _may_pivot(s) else None
+
+
+def _pivots_last(s: Situation) -> How | None:
+    is_convex = s.facts.is_program  # by its contract
+    return How() if s.ran("interior", Variant.plain) and not is_convex and _may_pivot(s) else None
+
+
+# Newton's method
+
+
+def _newton_budget(s: Situation, work: float, variant: Variant) -> Budget:
+    """GMRES on differences gets one fair trial, and more only as a last resort."""
+    has_failed = any(attempt.choice.budget.products > _FAIR_TRIAL for attempt in s.ran("newton"))
+    is_spent = has_failed and Variant.persistent not in variant
+    return Budget(work=work, products=0.0 if is_spent else work / s.facts.product_work)
+
+
+def _newton_by_short_steps(s: Situation) -> How | None:
+    last = s.just_ran("newton")
+    if not last or Variant.by_short_steps in last.choice.variant:
+        return None
+    is_persistent = Variant.persistent in last.choice.variant
+    is_trapped = is_persistent and last.has_factorised and last.ending is Ending.stalled
+    if not (is_trapped or last.ending is Ending.diverged):
+        return None
+    return How(last.choice.variant | Variant.by_short_steps, "same", last.choice.budget)
+
+
+def _newton_without_monotonicity(s: Situation) -> How | None:
+    """First-order steps promise nothing here, and may have led away from a good start."""
+    is_untried = all(Variant.persistent not in attempt.choice.variant for attempt in s.record)
+    if s.facts.is_affine or not (s.reviews and s.facts.not_monotone and is_untried):
+        return None
+    return How(Variant.persistent, budget=_newton_budget(s, MAX_COST, Variant.persistent))
+
+
+def _newton(s: Situation) -> How | None:
+    is_named = s.facts.method == "newton"
+    start = s.first_order_point if s.reviews else "given"
+    is_tried = any(attempt.choice.start == start for attempt in s.since_review("newton"))
+    if (s.facts.is_affine and not is_named) or is_tried or not (work := s.second_order_work()):
+        return None
+    variant = Variant.persistent if is_named or s.first_order_has_failed else Variant.plain
+    return How(variant, start, _newton_budget(s, work, variant))
+
+
+def _newton_from_the_start(s: Situation) -> How | None:
+    tries = [attempt for attempt in s.since_review("newton") if attempt.choice.start != "same"]
+    if not tries or tries[-1].choice.start == "given" or not tries[-1].has_factorised:
+        return None
+    choice = tries[-1].choice
+    is_tried = any(a.choice.start == "given" and a.has_factorised for a in s.ran("newton"))
+    if is_tried and Variant.persistent not in choice.variant:
+        return None
+    return How(choice.variant, budget=choice.budget)
+
+
+# First-order steps, and the search for a certificate
+
+
+def _first_order(s: Situation) -> How | None:
+    facts = s.facts
+    if facts.is_linearisation:
+        is_last_resort = not (facts.is_explicit or s.reviews)
+        return How(budget=Budget(_LINEARISED_STEPS)) if is_last_resort else None
+    if not s.reviews:
+        return How(budget=Budget(_FIRST_REVIEW))
+    if s.first_order_has_failed:
+        return None
+    is_behind = s.best_error < _FAR_AHEAD * min(s.reviews[-1].lowest, facts.first_error)
+    start: Start = "best" if is_behind and facts.method == "auto" else "iterate"
+    return How(start=start, budget=Budget(s.first_order_steps))
+
+
+def _search_along_the_drift(s: Situation) -> How | None:
+    if s.facts.is_linearisation or not s.just_ran("first_order"):
+        return None
+    earlier, now = s.first_order_errors[-2:]
+    is_stuck = s.first_order_steps >= _SUSPICIOUS and earlier < _STUCK * now
+    return How(Variant.along_the_drift) if is_stuck or s.first_order_has_failed else None
+
+
+def _search(s: Situation) -> How | None:
+    """It is worth making once, unless the clock has ended it and the solve has gone on."""
+    searches = s.ran("certificate", Variant.plain)
+    is_over = any(search.ending is not Ending.interrupted for search in searches)
+    is_recent = any(a.choice.variant is Variant.plain for a in s.since_review("certificate"))
+    return None if s.facts.is_linearisation or is_over or is_recent else How()
+
+
+def _search_after_interior(s: Situation) -> How | None:
+    return _search(s) if s.ran("interior") else None
+
+
+# fmt: off
+# ruff: disable[E501]
+RULES = tuple(Rule(*row) for row in (
+    # The first try on an affine problem.
+    ("active_set", "an affine problem on a polyhedron is small, is warm, or is a linearisation", _opening_guess),
+    # A stage that has just failed may have a second way.
+    ("active_set", "the interior method has ended short of the solution", _polish),
+    ("interior", "the interior method has missed narrowly", _interior_after_near_miss),
+    ("pivoting", "the path from the start has failed", _pivots_from_ray),
+    ("newton", "Newton's steps have run away, or have found no way past a local minimum", _newton_by_short_steps),
+    ("certificate", "first-order steps have stopped gaining, and their drift may be a proof", _search_along_the_drift),
+    # Linearisations are solved many times, so their quickest way goes first.
+    ("interior", "a large dense linearisation may have most variables at their bounds", _interior_on_working_sets),
+    ("pivoting", "earlier linearisations needed pivots, or the first hard one is small or not monotone", _pivots_first),
+    # Without monotonicity, first-order steps promise nothing.
+    ("active_set", "an affine F has shown itself not monotone", _guess_without_monotonicity),
+    ("pivoting", "an affine F is not monotone, and active-set steps have failed", _pivots_without_monotonicity),
+    ("newton", "a callable has shown itself not monotone", _newton_without_monotonicity),
+    # Second-order stages take over when they are the cheaper way.
+    ("active_set", "factorising is the cheaper way, and the first-order point is a good guess", _guess_from_first_order),
+    ("interior", "factorising is the cheaper way", _interior),
+    ("certificate", "the interior method has failed", _search_after_interior),
+    ("interior", "a program has no proof against it, so rounding may have spoilt the first try", _interior_after_search),
+    ("pivoting", "the interior method has failed, so F may not be monotone", _pivots_last),
+    ("newton", "linearising is the cheaper way", _newton),
+    ("newton", "Newton's method has failed from the first-order point, and the start may be better", _newton_from_the_start),
+    # The rest.
+    ("first_order", "no second-order stage is worth its cost now", _first_order),
+    ("certificate", "every stage has failed", _search),
+))
+# ruff: enable[E501]
+# fmt: on

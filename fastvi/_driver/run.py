@@ -1,0 +1,153 @@
+"""Follows the plan: begins each stage, measures its steps, and records how it ended."""
+
+from collections.abc import Generator
+from typing import NamedTuple, Protocol
+
+from .._problem.model import Point
+from .plan import next_stage
+from .result import SOLVED, Status, Verdict
+from .situation import Attempt, Choice, Facts
+from .stage import Ending, Outcome, Stage
+from .trend import Reading, Trend
+
+
+class Measurer(Protocol):
+    """The monitor of a solve, or the simpler one of a linearisation."""
+
+    tol: float
+
+    @property
+    def best(self) -> Point: ...
+
+    @property
+    def error(self) -> float: ...
+
+    @property
+    def success(self) -> bool: ...
+
+    @property
+    def not_monotone(self) -> bool: ...
+
+    def read(self, stage: Stage, steps: int) -> Reading: ...
+
+    def is_finished(self, stage: Stage) -> bool: ...
+
+    def allow_for_noise(self) -> bool: ...
+
+
+class Stages(Protocol):
+    def begin(self, choice: Choice, start: Point | None) -> Stage | Outcome:
+        """Return an outcome for a choice that takes no steps. No start means to carry on."""
+
+
+class Began(NamedTuple):
+    name: str
+    choice: Choice
+
+
+class Stepped(NamedTuple):
+    stage: Stage
+    reading: Reading | None
+
+
+class Ended(NamedTuple):
+    name: str
+    attempt: Attempt
+
+
+Event = Began | Stepped | Ended | None  # None is a pause, for a look at the clock
+Events = Generator[Event, None, Verdict]
+
+
+class Run:
+    """Whoever pulls its events may watch them, or stop for a while. Neither changes a step."""
+
+    def __init__(self, facts: Facts, stages: Stages, monitor: Measurer) -> None:
+        self._facts = facts
+        self._stages = stages
+        self._monitor = monitor
+        self._given = self._start = monitor.best
+        self._first_order: Stage | None = None
+        self._first_order_trend = Trend()  # it outlasts the reviews
+        self.record: list[Attempt] = []
+
+    def events(self) -> Events:
+        monitor, verdict = self._monitor, Verdict(Status.stalled)
+        while not monitor.success:
+            facts = self._facts._replace(not_monotone=monitor.not_monotone)
+            if not (choice := next_stage(facts, self.record)):
+                break
+            if choice.stage == "certificate" and monitor.allow_for_noise():
+                break
+            outcome = yield from self._attempt(choice)
+            if outcome.ending in (Ending.stalled, Ending.at_rounding, Ending.diverged):
+                monitor.allow_for_noise()
+            verdict = _updated(verdict, choice, outcome, is_alone=facts.method != "auto")
+        return SOLVED if monitor.success else verdict
+
+    def _start_of(self, choice: Choice) -> Point | None:
+        if choice.start == "iterate":
+            assert self._first_order
+            if choice.stage == "first_order":
+                return None
+            self._start = self._first_order.point()
+        elif choice.start != "same":
+            self._start = self._given if choice.start == "given" else self._monitor.best
+        return self._start
+
+    def _attempt(self, choice: Choice) -> Generator[Event, None, Outcome]:
+        if choice.stage == "certificate":  # it takes no steps, but may take a while
+            yield Began(choice.stage, choice)
+        stage = self._stages.begin(choice, self._start_of(choice))
+        if isinstance(stage, Outcome):
+            self.record.append(Attempt(choice, stage.ending, best=self._monitor.error))
+            yield Ended(choice.stage, self.record[-1])
+            return stage
+        trend = Trend()
+        if choice.stage == "first_order":
+            self._first_order, trend = stage, self._first_order_trend
+        steps_before = trend.steps
+        yield Began(stage.name, choice)
+
+        steps, outcome = stage.run(choice.budget), None
+        while not outcome:
+            event: Event = None
+            try:
+                if next(steps):
+                    event, outcome = self._after_step(stage, trend)
+            except StopIteration as end:
+                outcome = end.value
+            if outcome:  # before the last step is shown, since a limit may stop the solve there
+                taken, best = trend.steps - steps_before, self._monitor.error
+                attempt = outcome.ending, taken, trend.lowest, best, stage.has_factorised
+                self.record.append(Attempt(choice, *attempt))
+            if event or not outcome:
+                yield event
+        yield Ended(stage.name, self.record[-1])
+        return outcome
+
+    def _after_step(self, stage: Stage, trend: Trend) -> tuple[Stepped, Outcome | None]:
+        trend.steps += 1
+        if not trend.is_due(stage, self._monitor.tol):
+            return Stepped(stage, None), None
+        reading = self._monitor.read(stage, trend.steps)
+        step = Stepped(stage, reading)
+        if self._monitor.is_finished(stage):
+            return step, Outcome(Ending.solved)
+        if reading.trouble:
+            return step, Outcome(Ending.diverged, reading.trouble)
+        trend.record(stage, reading)
+        return step, Outcome(Ending.stalled, Verdict(Status.stalled)) if trend.has_stalled else None
+
+
+def _updated(verdict: Verdict, choice: Choice, outcome: Outcome, *, is_alone: bool) -> Verdict:
+    """A solve fails as its last resort did. A search for a proof replaces that, or adds a note."""
+    if not outcome.verdict:
+        return verdict
+    if outcome.ending is Ending.proof:
+        return outcome.verdict
+    if choice.stage == "certificate":
+        return verdict._replace(detail=f"{verdict.detail} {outcome.verdict.detail}".strip())
+    if choice.stage == "first_order" or is_alone:
+        return outcome.verdict._replace(detail=f"{outcome.verdict.detail} {verdict.detail}".strip())
+    return verdict

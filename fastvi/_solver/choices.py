@@ -1,0 +1,59 @@
+"""Reads the caller's ``method``, and checks that it fits the problem."""
+
+from .._driver.situation import Facts, StageName
+from .._methods import ADM, METHODS, PDPCM, Settings
+from .._problem.evaluators import AffineEvaluator
+from .._problem.model import Model
+from .._problem.operators import Affine
+from .._problem.problem import Problem
+from .workspace import Workspace
+
+SECOND_ORDER: tuple[StageName, ...] = "active_set", "interior", "pivoting", "newton"
+NAMES = "auto", *METHODS, *SECOND_ORDER
+_ADM, _PDPCM = ADM(), PDPCM()
+_AUTO, _FIRST_ORDER = Facts(), Facts("first_order")
+
+
+def workspace_for(method: str | Settings, problem: Problem) -> Workspace:
+    if not isinstance(method, str | Settings):
+        raise TypeError(f"method must be a name or a settings object such as ADM(), not {method!r}")
+    if method == "auto":
+        return Workspace(_base_method(problem), _AUTO)
+    if isinstance(method, str) and method not in NAMES:
+        raise ValueError(f"unknown method {method!r}; choose from {', '.join(NAMES)}")
+    model = problem._solved_as()
+    if lacking := _lacks(method, model):
+        name = method if isinstance(method, str) else method.name
+        fitting = [other for other in NAMES if other == "auto" or not _lacks(other, model)]
+        raise ValueError(f"{name} needs {lacking}; this problem fits {', '.join(fitting)}")
+    for stage in SECOND_ORDER:
+        if method == stage:
+            return Workspace(_ADM, Facts(stage))
+    return Workspace(METHODS[method]() if isinstance(method, str) else method, _FIRST_ORDER)
+
+
+def _lacks(method: str | Settings, model: Model) -> str | None:
+    """Say what the method needs and the problem does not have."""
+    if isinstance(method, Settings):
+        return method._lacks(model)
+    if method in METHODS:
+        return METHODS[method]()._lacks(model)
+    F, domain = model.F, model.domain
+    if method != "newton" and not isinstance(F, AffineEvaluator):
+        return "an Affine operator and linear rows"
+    if method in ("active_set", "pivoting") and not domain.is_polyhedron:
+        return "a domain of boxes and simplices"
+    if not domain.has_barrier:
+        return "a domain of boxes, simplices, balls and second-order cones"
+    is_matrix_free = method != "newton" and isinstance(F, AffineEvaluator) and not F.M.explicit
+    if is_matrix_free or not model.A.explicit:
+        return "matrices that it can factorise, not a LinearOperator"
+    return None
+
+
+def _base_method(problem: Problem) -> Settings:
+    """Of ``auto``. On a semidefinite program, ``pdpcm`` needs one eigendecomposition a step."""
+    operator, domain = problem.operator, problem._layout
+    has_psd = bool(domain.psd_sides)
+    is_scalar = isinstance(operator, Affine) and isinstance(operator._M, float)
+    return _PDPCM if has_psd and is_scalar and not problem._nonlinear else _ADM

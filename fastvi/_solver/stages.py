@@ -1,0 +1,56 @@
+"""Turns each choice of the plan into a stage at work."""
+
+from .._driver.loop import Clock
+from .._driver.monitor import Monitor
+from .._driver.situation import Choice, Variant
+from .._driver.stage import Outcome, Stage
+from .._methods.first_order import FirstOrder
+from .._newton.josephy import Josephy
+from .._problem.model import Point
+from .certificates import search
+from .facts import evaluation_work
+from .small import SmallActiveSet, is_small
+from .workspace import Workspace
+
+
+class SolveStages:
+    """Those of one solve. A stage gets what it needs when it begins, and calls nothing back."""
+
+    def __init__(self, workspace: Workspace, monitor: Monitor, clock: Clock) -> None:
+        self._workspace = workspace
+        self._monitor = monitor
+        self._clock = clock
+        self._method: FirstOrder | None = None
+
+    def begin(self, choice: Choice, start: Point | None) -> Stage | Outcome:
+        workspace, monitor, model = self._workspace, self._monitor, self._monitor.model
+        if choice.stage == "first_order":
+            return self._first_order(start)
+        if choice.stage == "certificate":
+            drift = self._method.drift() if self._method and choice.variant else None
+            return search(workspace.scaling, drift, self._clock.deadline)
+        assert start
+        if choice.stage == "newton":
+            return Josephy(
+                model,
+                start,
+                workspace.differences,
+                workspace.weigh,
+                evaluation_work(model),
+                persistent=Variant.persistent in choice.variant,
+                cautious=Variant.by_short_steps in choice.variant,
+                not_monotone=monitor.not_monotone,
+            )
+        if choice.variant is not Variant.unscaled:
+            return workspace.affine.begin(choice, start, monitor.tol)
+        if is_small(model):
+            return SmallActiveSet(model, start, monitor.tol, monitor.relative_tol)
+        return workspace.unscaled.begin(choice, start, monitor.tol)
+
+    def _first_order(self, start: Point | None) -> FirstOrder:
+        if self._method:
+            self._method = self._workspace.continued(self._method, start)
+        else:
+            assert start
+            self._method = self._workspace.first_order(start)
+        return self._method
