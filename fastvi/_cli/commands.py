@@ -69,7 +69,7 @@ def run_solve(arguments: argparse.Namespace) -> int:
         tol=arguments.tol,
         rtol=arguments.rtol,
         time_limit=arguments.time_limit,
-        verbose=sys.stderr.isatty(),
+        verbose=2 if arguments.verbose else sys.stderr.isatty(),
     )
     names = getattr(problem, "names", None)  # a model has them
     print(_as_json(result, names) if arguments.json else result)

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 from numba.core import event
 
 from .. import __version__
-from .._methods import METHODS
+from .._solver.choices import NAMES
 from .._workloads.papers import EXPERIMENTS
 from .commands import (
     BAD_INPUT,
@@ -66,7 +66,7 @@ def _parser() -> argparse.ArgumentParser:
     file.add_argument(
         "file", help="a model, or the keys M (or P), q, and any of A, l, u, lb, ub, r"
     )
-    file.add_argument("--method", default="auto", choices=["auto", *METHODS])
+    file.add_argument("--method", default="auto", choices=NAMES)
     file.add_argument(
         "--tol", type=float, help="the residual to reach (1e-6, adapted to the units)"
     )
@@ -75,6 +75,7 @@ def _parser() -> argparse.ArgumentParser:
     file.add_argument("-o", "--output", metavar="OUT", help="write the result: .npz, .mat or .json")
     file.add_argument("--plot", metavar="FILE.png", help="draw the residual by iteration")
     file.add_argument("--json", action="store_true", help="print the result as JSON")
+    file.add_argument("--verbose", action="store_true", help="print a table of the iterations")
 
     roads = commands.add_parser("traffic", help="find the equilibrium of a TNTP road network")
     roads.set_defaults(run=run_traffic)

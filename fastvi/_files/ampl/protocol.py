@@ -11,6 +11,11 @@ from .models import NlProblem
 from .reader import read_nl
 from .solutions import write_sol
 
+
+def _verbosity(text: str) -> int:
+    return int(text) if text.isdecimal() else int(text.lower() not in ("false", "no"))
+
+
 _OPTIONS: dict[str, tuple[str, Callable[[str], Any]]] = {
     "tol": ("tol", float),
     "convergence_tolerance": ("tol", float),  # PATH's name
@@ -18,7 +23,7 @@ _OPTIONS: dict[str, tuple[str, Callable[[str], Any]]] = {
     "maxiter": ("maxiter", float),
     "time_limit": ("time_limit", float),
     "method": ("method", str),
-    "verbose": ("verbose", lambda text: text.lower() not in ("0", "false", "no")),
+    "verbose": ("verbose", _verbosity),
 }
 
 
