@@ -1,0 +1,139 @@
+"""The plan, from stated facts and a stated record. Nothing here solves a problem."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from fastvi._driver.plan import RULES, next_stage
+from fastvi._driver.situation import Attempt, Choice, Facts, Variant
+from fastvi._driver.stage import Ending
+
+CALLABLE = Facts()
+AFFINE = Facts(is_affine=True)
+SMALL = Facts(is_affine=True, is_cheap=True, unknowns=20)
+PROGRAM = Facts(is_affine=True, has_rows=True, is_program=True, is_hard=True)
+LINEARISATION = Facts(is_affine=True, is_linearisation=True, unknowns=50)
+
+
+def failed(stage, variant=Variant.plain, ending=Ending.stalled, *, start="given", steps=5, best=1):
+    return Attempt(Choice(stage, variant, start), ending, steps, best, best, has_factorised=True)
+
+
+def reviews(*errors):
+    """The first-order method's lowest error after 24, 48, 96, ... steps."""
+    return [
+        Attempt(Choice("first_order"), Ending.paused, 24 * 2 ** max(k - 1, 0), error, error)
+        for k, error in enumerate(errors)
+    ]
+
+
+def all_failing(facts):
+    """The stages that run if each one stalls."""
+    record = []
+    while choice := next_stage(facts, record):
+        steps = 0 if choice.stage in ("pivoting", "certificate") else 5
+        has_factorised = choice.stage not in ("first_order", "certificate")
+        record.append(Attempt(choice, Ending.stalled, steps, 1.0, 1.0, has_factorised))
+        assert len(record) < 30
+    return [attempt.choice.stage for attempt in record]
+
+
+@pytest.mark.parametrize(
+    ("facts", "stage"),
+    [
+        (CALLABLE, "first_order"),
+        (CALLABLE._replace(is_cheap=True), "newton"),
+        (AFFINE, "first_order"),
+        (AFFINE._replace(last_stage="interior"), "active_set"),
+        (SMALL, "active_set"),
+        (SMALL._replace(is_explicit=False), "first_order"),
+        (PROGRAM, "interior"),
+        (PROGRAM._replace(has_multipliers=True), "active_set"),
+        (LINEARISATION, "active_set"),
+        (LINEARISATION._replace(is_polyhedron=False), "interior"),
+    ],
+)
+def test_the_first_stage(facts, stage):
+    assert next_stage(facts, []).stage == stage
+
+
+@pytest.mark.parametrize("ending", [Ending.solved, Ending.proof])
+def test_an_answer_ends_the_solve(ending):
+    assert next_stage(SMALL, [failed("active_set", ending=ending)]) is None
+
+
+@pytest.mark.parametrize(("facts", "stage"), [(AFFINE, "active_set"), (CALLABLE, "newton")])
+def test_only_a_slow_method_is_relieved(facts, stage):
+    assert next_stage(facts, reviews(0.5, 0.4, 0.3)).stage == stage
+    choice = next_stage(facts, reviews(1e-1, 1e-2, 1e-4))
+    assert (choice.stage, choice.start, choice.budget.steps) == ("first_order", "iterate", 96)
+
+
+def test_a_failed_stage_is_tried_again_from_a_far_better_point():
+    failures = [failed("active_set", start="iterate"), failed("interior"), failed("pivoting")]
+    earlier, later = reviews(0.5, 0.4, 0.3), reviews(*[0.3] * 4, 0.2, 0.02)[3:]
+    record = [*earlier, *failures, failed("certificate", ending=Ending.no_proof), later[0]]
+    assert next_stage(AFFINE, [*record, later[1]]).stage == "first_order"
+    assert next_stage(AFFINE, [*record, *later[1:]]).stage == "active_set"
+
+
+def test_missed_guesses_never_turn_warm_starts_off():
+    warm = PROGRAM._replace(last_stage="interior")
+    stages = [next_stage(warm._replace(missed_guesses=k), []).stage for k in range(50)]
+    assert [k for k, stage in enumerate(stages) if stage == "active_set"] == [
+        0,
+        2,
+        4,
+        8,
+        16,
+        32,
+        48,
+    ]
+
+
+@pytest.mark.parametrize("ending", [Ending.no_path, Ending.turned_back, Ending.stalled])
+def test_the_ray_follows_any_path_that_fails(ending):
+    choice = next_stage(SMALL, [failed("pivoting", ending=ending, steps=0)])
+    assert (choice.stage, choice.variant) == ("pivoting", Variant.from_ray)
+
+
+@pytest.mark.parametrize(
+    ("changes", "stage"),
+    [
+        ({}, "pivoting"),
+        ({"unknowns": 5000}, "interior"),
+        ({"unknowns": 5000, "not_monotone": True}, "pivoting"),
+        ({"last_stage": "interior"}, "interior"),
+    ],
+)
+def test_a_linearisation_after_a_wrong_guess(changes, stage):
+    assert next_stage(LINEARISATION._replace(**changes), [failed("active_set")]).stage == stage
+
+
+def test_newton_restarts_by_short_steps_after_running_away():
+    choice = next_stage(CALLABLE, [failed("newton", ending=Ending.diverged)])
+    assert (choice.stage, choice.variant, choice.start) == (
+        "newton",
+        Variant.by_short_steps,
+        "same",
+    )
+
+
+@pytest.mark.parametrize("facts", [CALLABLE, AFFINE, SMALL, PROGRAM])
+def test_a_solve_gives_up_only_after_first_order_steps_and_a_search(facts):
+    stages = all_failing(facts)
+    assert {"first_order", "certificate"} < set(stages)
+    assert ("pivoting" in stages) == (facts.is_affine and not facts.is_program)
+
+
+@pytest.mark.parametrize("method", ["active_set", "interior", "pivoting", "newton", "first_order"])
+def test_a_named_method_runs_alone(method):
+    assert set(all_failing(AFFINE._replace(method=method))) == {method, "certificate"}
+
+
+def test_the_manual_shows_the_same_table():
+    page = (Path(__file__).parents[2] / "docs/choosing.md").read_text()
+    table = page.split("| Run | When |")[1].split("\n\n")[0]
+    rows = [(stage, when.lower()) for stage, when in re.findall(r"\| `(\w+)` \| (.+) \|", table)]
+    assert rows == [(rule.stage, rule.when.lower()) for rule in RULES]
