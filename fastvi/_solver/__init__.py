@@ -1,1 +1,1 @@
-"""``solve`` and ``Solver``, the schedule of their stages, and certificates."""
+"""``solve`` and ``Solver``, the facts and the stages of a solve, and certificates."""
