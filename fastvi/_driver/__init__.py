@@ -1,1 +1,1 @@
-"""The loop that follows any algorithm, when it stops, and what it reports."""
+"""The plan of a solve, the loop that follows it, when it stops, and what it reports."""

@@ -58,7 +58,8 @@ class Loop:
         if monitor.error == math.inf:
             return Verdict(Status.not_finite)
 
-        self._log, verdict = Log(self._limits.verbosity), None
+        self._log = Log(self._limits.verbosity)
+        verdict = None
         self._show_row("", monitor.residual, math.nan)
         try:
             verdict = self._explained(SOLVED if monitor.success else self._follow())

@@ -72,7 +72,8 @@ class Run:
         self.record: list[Attempt] = []
 
     def events(self) -> Events:
-        monitor, verdict = self._monitor, Verdict(Status.stalled)
+        monitor = self._monitor
+        verdict = Verdict(Status.stalled)
         while not monitor.success:
             facts = self._facts._replace(not_monotone=monitor.not_monotone)
             if not (choice := next_stage(facts, self.record)):
@@ -105,11 +106,13 @@ class Run:
             return stage
         trend = Trend()
         if choice.stage == "first_order":
-            self._first_order, trend = stage, self._first_order_trend
+            self._first_order = stage
+            trend = self._first_order_trend
         steps_before = trend.steps
         yield Began(stage.name, choice)
 
-        steps, outcome = stage.run(choice.budget), None
+        steps = stage.run(choice.budget)
+        outcome = None
         while not outcome:
             event: Event = None
             try:
@@ -118,9 +121,15 @@ class Run:
             except StopIteration as end:
                 outcome = end.value
             if outcome:  # before the last step is shown, since a limit may stop the solve there
-                taken, best = trend.steps - steps_before, self._monitor.error
-                attempt = outcome.ending, taken, trend.lowest, best, stage.has_factorised
-                self.record.append(Attempt(choice, *attempt))
+                attempt = Attempt(
+                    choice,
+                    outcome.ending,
+                    steps=trend.steps - steps_before,
+                    lowest=trend.lowest,
+                    best=self._monitor.error,
+                    has_factorised=stage.has_factorised,
+                )
+                self.record.append(attempt)
             if event or not outcome:
                 yield event
         yield Ended(stage.name, self.record[-1])

@@ -166,11 +166,13 @@ class Situation:
 
         At a linear rate each interval gains twice the digits of the last. Hard problems gain less.
         """
-        steps, logs = self.first_order_steps, list(map(math.log, self.first_order_errors))
+        steps = self.first_order_steps
+        logs = [math.log(error) for error in self.first_order_errors]
         needed = max(logs[-1] - math.log(self.facts.tol), 0.0)
         if len(self.reviews) < 3:  # too early to tell a slow rate from a passing plateau
             return steps * needed / (logs[0] - logs[-1]) if logs[0] > logs[-1] else math.inf
-        earlier_gain, last_gain = logs[-3] - logs[-2], logs[-2] - logs[-1]
+        earlier_gain = logs[-3] - logs[-2]
+        last_gain = logs[-2] - logs[-1]
         if not last_gain > 0.0:
             return math.inf
         growth = min(max(last_gain / max(earlier_gain, 1e-9), _LEAST_GROWTH), 2.0)
@@ -182,7 +184,7 @@ class Situation:
 
         From much the same point, it would fail in the same way.
         """
-        lowest, failed_from = math.inf, math.inf
+        lowest = failed_from = math.inf
         for attempt in self.record[: self._last_review]:
             if attempt.choice.stage == "first_order":
                 lowest = attempt.lowest

@@ -50,7 +50,8 @@ class AffineStages:
         return KKT(self.scaling, fold=True)
 
     def begin(self, choice: Choice, start: Point, tol: float) -> Stage | Outcome:
-        kkt, system = self._kkt, self._system_within(choice.budget.work)
+        kkt = self._kkt
+        system = self._system_within(choice.budget.work)
         if system is None:
             return TOO_EXPENSIVE
         if choice.stage == "active_set":

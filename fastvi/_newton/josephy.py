@@ -203,7 +203,8 @@ class Josephy(Stage):
         J = yield from self._linearise(stuck)
         units = merit.units
         goal = share * merit(stuck)
-        here, damping = stuck, 1.0
+        here = stuck
+        damping = 1.0
         for _ in range(_MOST_ESCAPE_STEPS):
             if J is None:
                 break
