@@ -28,7 +28,7 @@ class Log:
 
     def __init__(self, verbosity: int) -> None:
         self.has_table = verbosity >= 2
-        self._progress = Progress() if verbosity == 1 else None
+        self.progress = Progress() if verbosity == 1 else None
         self._next_row = 0.0
         self._last_stage = ""
         if self.has_table:
@@ -54,10 +54,6 @@ class Log:
         if self.has_table:
             _print(f"* {name} ended: {attempt.ending}")
 
-    def stepped(self, name: str, nit: int, residual: float) -> None:
-        if self._progress:
-            self._progress.show(name, nit, residual)
-
     def is_row_due(self, nit: int) -> bool:
         return nit >= self._next_row
 
@@ -69,8 +65,8 @@ class Log:
         _print(f"{nit:9}  {name:<11}{residual:10.2e}{shown}{values:13}{seconds:10.3f}")
 
     def close(self, summary: str) -> None:
-        if self._progress:
-            self._progress.close()
+        if self.progress:
+            self.progress.close()
         if self.has_table and summary:
             _print(f"* {summary}")
 

@@ -117,7 +117,8 @@ class Loop:
             self._names.append(stage.name)
         if reading:
             self._history.append((self._nit, self._clock.elapsed(), reading.residual))
-        self._log.stepped(stage.name, self._nit, self.monitor.residual)
+        if self._log.progress:
+            self._log.progress.show(stage.name, self._nit, self.monitor.residual)
         if self._log.has_table:
             self._tabulate(step)
         if self._limits.callback and self._asks_to_stop(self._limits.callback, stage):
