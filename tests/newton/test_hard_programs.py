@@ -1,4 +1,4 @@
-"""Programs on which the interior method's steps stay short for long."""
+"""Programs on which the interior method's steps stay short for long, or break down."""
 
 import numpy as np
 import pytest
@@ -22,3 +22,31 @@ def test_control_of_an_unstable_plant(N, growth, position):
     top = np.r_[np.full(2 * N, np.inf), np.ones(N)]
     result = vi.solve_qp(P, np.zeros(3 * N), sp.hstack([E, -G]), b, b, lb=-top, ub=top, maxiter=200)
     assert result.success and result.fun == pytest.approx(best.cost, rel=1e-5)
+
+
+def netlib(folder, name, seed):
+    """The program with its variables and rows in a random order."""
+    arrays, rng = np.load(folder / f"lp/{name}.npz"), np.random.default_rng(seed)
+    parts = tuple(arrays[f"A_{part}"] for part in ("data", "indices", "indptr"))
+    A = sp.csr_array(parts, shape=arrays["A_shape"])
+    rows, columns = map(rng.permutation, A.shape)
+    sides = arrays["l"][rows], arrays["u"][rows]
+    bounds = {side: arrays[side][columns] for side in ("lb", "ub")}
+    P, q = sp.csr_array((len(columns),) * 2), arrays["q"][columns]
+    return vi.solve_qp(P, q, A[rows][:, columns], *sides, **bounds, maxiter=200)
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(
+    ("name", "optimum"),
+    [("pilot", -557.48972928), ("bnl2", 1811.2365404), ("gfrd-pnc", 6902235.9995)],
+)
+def test_programs_that_need_the_stabler_order(data, name, optimum, seed):
+    result = netlib(data, name, seed)
+    assert result.success and result.fun == pytest.approx(optimum, rel=1e-5)
+
+
+@pytest.mark.parametrize("name", ["woodinfe", "reactor", "bgetam"])
+def test_an_infeasible_program_ends_soon(data, name):
+    result = netlib(data, name, 0)
+    assert result.status == "infeasible" and result.nit < 60
