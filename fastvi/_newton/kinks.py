@@ -11,9 +11,7 @@ from fastvi_kernels.scalars import Vector
 from .._problem.model import Model
 
 _REACHES = 0.3, 0.03, 0.003  # of each variable: the sampling radii, which are taken in turn
-_LINEAR = (
-    0.01  # of the change over the outer half of a step: the bend that a straight side may have
-)
+_LINEAR = 0.01  # of the bend across both sides: what one straight side may have
 _SHARP = 0.1  # of the change: the least difference between the two sides of a kink
 _ROUNDING = 1e3  # times the precision of F
 _BLOCKED = 1e-6  # of a step: what the domain may take from it, by rounding

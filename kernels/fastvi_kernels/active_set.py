@@ -32,6 +32,18 @@ def solve_on(system: Any, targets: Vector, free: Flags) -> None:
     system.solve_on(targets, free)
 
 
+@jit
+def value_and_force(w: Vector, Q: Vector, i: int, n: int) -> tuple[float, float]:
+    """Return the member of pair ``i`` that has bounds, and the member that holds it at them.
+
+    For one of the ``n`` variables these are ``x`` and its reduced cost. For a row they are ``A x``
+    and its multiplier, so ``w`` and ``Q`` change places.
+    """
+    if i < n:
+        return w[i], Q[i]
+    return Q[i], w[i]
+
+
 @borrowing_helper
 def begin(guess: Any, unknowns: Any) -> tuple[float, Progress]:
     """Make the first guess. Return the natural residual too."""
@@ -78,7 +90,7 @@ def guess_active(
     """
     residual, changes = 0.0, 0
     for i in range(len(w)):
-        value, force = (w[i], Q[i]) if i < n else (Q[i], w[i])
+        value, force = value_and_force(w, Q, i, n)
         side = 0
         if force >= value - lower[i] or lower[i] == upper[i]:
             side = -1

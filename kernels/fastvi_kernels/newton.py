@@ -6,6 +6,7 @@ Each index has a *value* between bounds and a *multiplier* that is complementary
 
 import numpy as np
 
+from .active_set import value_and_force
 from .compilation import jit
 from .scalars import Vector, clamp
 
@@ -31,7 +32,7 @@ def barrier_system(
     marks a side without a barrier.
     """
     for i in range(len(w)):
-        value, multiplier = (w[i], Q[i]) if i < n else (Q[i], w[i])
+        value, multiplier = value_and_force(w, Q, i, n)
         weight = 0.0
         residual = -multiplier
         for side in range(2):
@@ -72,7 +73,8 @@ def barrier_step(
     """Complete the step ``dw``. Returns how far it can go before a slack or a dual reaches zero."""
     steepest = 1.0 / _LONGEST
     for i in range(len(w)):
-        value, change = (w[i], dw[i]) if i < n else (Q[i], dQ[i])
+        value, _ = value_and_force(w, Q, i, n)
+        change, _ = value_and_force(dw, dQ, i, n)
         if i >= n and diagonal[i] < 1.0:  # near a bound, this form keeps the solve's error out
             change = rhs[i] - diagonal[i] * dw[i]
         for side in range(2):
@@ -121,8 +123,9 @@ def weighted_residual(
     """The natural residual on the bounds, with ``w`` and ``Q`` multiplied by their units."""
     worst = 0.0
     for i in range(len(w)):
-        value, unit = (w[i], w_units[i]) if i < n else (Q[i], Q_units[i])
-        multiplier = Q[i] * Q_units[i] if i < n else w[i] * w_units[i]
+        value, force = value_and_force(w, Q, i, n)
+        unit, force_unit = value_and_force(w_units, Q_units, i, n)
+        multiplier = force * force_unit
         entry = abs(clamp(multiplier, unit * (value - bounds[1, i]), unit * (value - bounds[0, i])))
         worst = max(worst, entry if entry == entry else np.inf)
     return worst

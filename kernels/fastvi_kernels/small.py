@@ -8,7 +8,16 @@ from typing import Any
 import numpy as np
 from numba.extending import overload
 
-from .active_set import MOST_STEPS, SHIFT, begin, gather, guess_active, solve_on, step
+from .active_set import (
+    MOST_STEPS,
+    SHIFT,
+    begin,
+    gather,
+    guess_active,
+    solve_on,
+    step,
+    value_and_force,
+)
 from .launch import tasks
 from .scalars import Indices, Vector, borrowing_helper, clamp, span
 from .sparse import dense_absolute_product
@@ -85,7 +94,7 @@ def _relative_residual(
     """That of the stopping test, without any allowance for rounding."""
     K, row_sums, (pairs, sizes, magnitudes, terms) = known
     for i in range(len(w)):
-        pairs[0, i], pairs[1, i] = (w[i], Q[i]) if i < n else (Q[i], w[i])
+        pairs[0, i], pairs[1, i] = value_and_force(w, Q, i, n)
         pairs[2, i], pairs[3, i] = lower[i], upper[i]
     overall = overall_sizes(magnitudes, pairs, 0.0, p, row_sums, n)
     dense_absolute_product(terms, K, magnitudes, False)
