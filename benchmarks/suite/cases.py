@@ -16,12 +16,12 @@ import fastvi as vi
 
 SIZES = [10, 100, 1000, 10_000]
 METHODS = ["auto", "adm", "ppdm", "pdpcm", "lqp", "padm"]
-_MODULES = pkgutil.iter_modules(fastvi_kernels.__path__, "fastvi_kernels.")
+_MODULES = pkgutil.walk_packages(fastvi_kernels.__path__, "fastvi_kernels.")
 KERNELS = {
     name: value
     for module in _MODULES
     for name, value in vars(importlib.import_module(module.name)).items()
-    if callable(value) and hasattr(value, "twin")
+    if callable(value) and hasattr(value, "parallel")
 }
 KERNELS["largest"](np.ones(1))  # starts numba once, not in each process that asv forks
 
@@ -51,7 +51,7 @@ def kernel_arguments(name: str, n: int) -> dict[str, Any]:
         partial(rng.random, (chunks, 10, width)): "f_changes g_changes",
         partial(np.zeros, (chunks, 2, 10)): "products",
         partial(np.full, n, 4.0): "power",
-        partial(np.zeros, 2 * n): "out" * (name == "spread_pair"),
+        partial(np.zeros, 2 * n): "out" * (name == "spread_pair") + " x" * (name == "sum_pair"),
         lambda: 0.0: "lower scaled_lower lb",
         lambda: np.inf: "upper scaled_upper ub",
         lambda: 10: "used",
@@ -59,7 +59,7 @@ def kernel_arguments(name: str, n: int) -> dict[str, Any]:
     }
     makers = {key: make for make, keys in special.items() for key in keys.split()}
     arguments = {}
-    for key, parameter in list(inspect.signature(KERNELS[name]).parameters.items())[2:]:
+    for key, parameter in list(inspect.signature(KERNELS[name]).parameters.items()):
         is_scalar = parameter.annotation in (float, Entries)
         arguments[key] = makers[key]() if key in makers else 0.5 if is_scalar else rng.random(n)
     return arguments

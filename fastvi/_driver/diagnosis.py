@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from fastvi_kernels import vectors
-from fastvi_kernels.residuals import secant
+from fastvi_kernels import norms
+from fastvi_kernels.measures.residuals import secant
 from fastvi_kernels.scalars import Vector
 
 from .._problem.evaluators import AffineEvaluator
@@ -37,7 +37,7 @@ class Diagnosis:
             steepness = (
                 F.M.largest() if isinstance(F, AffineEvaluator) else math.sqrt(size / distance)
             )
-            reach = max(measure.x_size, vectors.largest(self._last[0]))
+            reach = max(measure.x_size, norms.largest(self._last[0]))
             noise = 1e-11 * steepness * reach * math.sqrt(distance * len(x))
             self.not_monotone = slope < -noise and distance > (1e-6 * reach) ** 2
         self._last, measure.Fx = (x, measure.Fx), self._last[1]

@@ -1,6 +1,7 @@
 """Pulls the events of a run: enforces the limits, tells whoever watches, and builds the result."""
 
 import math
+import sys
 import time
 from dataclasses import dataclass
 
@@ -12,7 +13,7 @@ from .iterate import Callback, Iterate
 from .log import Log
 from .monitor import Monitor
 from .result import SOLVED, History, Result, Status, Verdict
-from .run import Began, Events, Stepped
+from .run import Began, Run, Stepped
 from .stage import Stage
 from .tails import IN_TAIL
 
@@ -41,10 +42,11 @@ class Clock:
 class Loop:
     """After a limit, another ``run`` goes on as if there had been none."""
 
-    def __init__(self, events: Events, monitor: Monitor, limits: Limits, clock: Clock) -> None:
+    def __init__(self, run: Run, monitor: Monitor, limits: Limits, clock: Clock) -> None:
         self.monitor = monitor
         self.model = monitor.model
-        self._events = events
+        self._run = run
+        self._events = run.events()
         self._limits = limits
         self._clock = clock
 
@@ -86,7 +88,9 @@ class Loop:
         if maxiter == 0:
             status = Status.max_iterations
         stage = None
+        is_watched = self._limits.callback or self._log.has_table
         while not status:
+            self._run.most_steps = 1 if is_watched else (maxiter or sys.maxsize) - self._nit
             try:
                 event = next(self._events)
             except StopIteration as end:
@@ -111,8 +115,8 @@ class Loop:
         return Verdict(status)
 
     def _after_step(self, step: Stepped, maxiter: int | None) -> Status | None:
-        stage, reading = step
-        self._nit += 1
+        stage, reading, count = step
+        self._nit += count
         if stage.name not in self._names:
             self._names.append(stage.name)
         if reading:
@@ -127,7 +131,7 @@ class Loop:
 
     def _tabulate(self, step: Stepped) -> None:
         """Every second-order step gets a row, and ever fewer of a first-order method's."""
-        stage, reading = step
+        stage, reading, _ = step
         is_second_order = stage.is_due is not None
         is_wanted = is_second_order or self._log.is_row_due(self._nit)
         if self.monitor.success:  # perhaps by a point with exact zeros, in place of the stage's

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from fastvi_kernels.norms import largest
 from fastvi_kernels.scalars import Vector
-from fastvi_kernels.vectors import largest
 
 from .._linalg.entries import spread
 from .._problem.equilibration import Weights

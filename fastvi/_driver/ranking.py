@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable
 
+from fastvi_kernels.norms import largest
 from fastvi_kernels.scalars import Vector
-from fastvi_kernels.vectors import largest
 
 from .._linalg.matrices import norm
 from .._problem.equilibration import Weights

@@ -1,7 +1,8 @@
 """Follows the plan: begins each stage, measures its steps, and records how it ended."""
 
+import sys
 from collections.abc import Generator
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from .._problem.model import Point
 from .plan import next_stage
@@ -47,7 +48,8 @@ class Began(NamedTuple):
 
 class Stepped(NamedTuple):
     stage: Stage
-    reading: Reading | None
+    reading: Reading | None  # of the last step
+    steps: int
 
 
 class Ended(NamedTuple):
@@ -63,6 +65,7 @@ class Run:
     """Whoever pulls its events may watch them, or stop for a while. Neither changes a step."""
 
     def __init__(self, facts: Facts, stages: Stages, monitor: Measurer) -> None:
+        self.most_steps = sys.maxsize  # that the next event may stand for
         self._facts = facts
         self._stages = stages
         self._monitor = monitor
@@ -113,11 +116,12 @@ class Run:
 
         steps = stage.run(choice.budget)
         outcome = None
+        stride: Any = None  # a generator cannot be sent one before it has begun
         while not outcome:
             event: Event = None
             try:
-                if next(steps):
-                    event, outcome = self._after_step(stage, trend)
+                if count := steps.send(stride):
+                    event, outcome = self._after_steps(stage, trend, count)
             except StopIteration as end:
                 outcome = end.value
             if outcome:  # before the last step is shown, since a limit may stop the solve there
@@ -132,15 +136,18 @@ class Run:
                 self.record.append(attempt)
             if event or not outcome:
                 yield event
+            stride = trend.stride(stage, self._monitor.tol, self.most_steps)
         yield Ended(stage.name, self.record[-1])
         return outcome
 
-    def _after_step(self, stage: Stage, trend: Trend) -> tuple[Stepped, Outcome | None]:
-        trend.steps += 1
+    def _after_steps(
+        self, stage: Stage, trend: Trend, count: int
+    ) -> tuple[Stepped, Outcome | None]:
+        trend.steps += count
         if not trend.is_due(stage, self._monitor.tol):
-            return Stepped(stage, None), None
+            return Stepped(stage, None, count), None
         reading = self._monitor.read(stage, trend.steps)
-        step = Stepped(stage, reading)
+        step = Stepped(stage, reading, count)
         if self._monitor.is_finished(stage):
             return step, Outcome(Ending.solved)
         if reading.trouble:

@@ -39,8 +39,23 @@ class Outcome(NamedTuple):
     verdict: Verdict | None = None  # what to tell the caller, if the solve ends with this
 
 
-# Yields True after each step. False is no step, but lets the driver look at the clock.
-Steps = Generator[bool, None, Outcome]
+class Stride(NamedTuple):
+    """How far a stage may go before the driver looks again. It never changes the steps."""
+
+    steps: int  # at least 1
+    step_norm: float  # at which a point may be solved
+
+
+# Yields the number of steps since it last did, and is sent a stride, which it may ignore by taking
+# one step at a time. Zero is no step, but lets the driver look at the clock.
+Steps = Generator[int, Stride, Outcome]
+_STRIDE_WORK = 3e6  # a few milliseconds, for which Ctrl-C and the time limit have to wait
+_LEAST_STEP_WORK = 3000.0
+
+
+def steps_within(stride: Stride, step_work: float) -> int:
+    """Return how many steps of this cost one compiled call may take."""
+    return min(stride.steps, 1 + int(_STRIDE_WORK / (step_work + _LEAST_STEP_WORK)))
 
 
 class Stage(ABC):

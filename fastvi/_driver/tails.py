@@ -5,8 +5,8 @@ it. The way there gives it away.
 """
 
 import numpy as np
+from fastvi_kernels.norms import largest
 from fastvi_kernels.scalars import Vector
-from fastvi_kernels.vectors import largest
 
 from .._problem.model import Model
 from .._problem.stencils import EPSILON

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from .result import Verdict
-from .stage import Stage
+from .stage import Stage, Stride
 
 _GAIN = 0.9  # of the lowest value so far: what counts as progress
 _PATIENCE_AT_NOISE = 100  # steps without progress, once little but rounding is left
@@ -35,12 +35,24 @@ class Trend:
         self._merit_at_gain = math.inf
         self._step_of_gain = 0
 
+    def stride(self, stage: Stage, tol: float, most_steps: int) -> Stride:
+        """Return how far the stage can go before ``is_due``, or before it says so itself."""
+        if stage.is_due is not None:
+            return Stride(most_steps, 0.0)
+        steps = min(max(self._next_measurement - self.steps, 1), most_steps)
+        return Stride(steps, self._passing_norm(tol))
+
+    def _passing_norm(self, tol: float) -> float:
+        """Return the step norm at which the error is expected to reach the tolerance."""
+        if self._error_per_step_norm == math.inf:  # the steps have stopped, and tell nothing
+            return -math.inf
+        return tol / self._error_per_step_norm if self._error_per_step_norm else math.inf
+
     def is_due(self, stage: Stage, tol: float) -> bool:
         """A residual costs about half an iteration, so the step's norm says when to take one."""
         if stage.is_due is not None:
             return stage.is_due
-        expected_error = stage.step_norm * self._error_per_step_norm
-        return self.steps >= self._next_measurement or expected_error <= tol
+        return self.steps >= self._next_measurement or stage.step_norm <= self._passing_norm(tol)
 
     def record(self, stage: Stage, reading: Reading) -> None:
         error = reading.error

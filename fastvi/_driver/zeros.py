@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 import numpy as np
+from fastvi_kernels.norms import largest
 from fastvi_kernels.scalars import Entries, Flags, Vector
-from fastvi_kernels.vectors import largest
 
 from .._problem.model import Model, Point
 

@@ -7,8 +7,8 @@ is checked by a Newton step, after which only rounding is left to blur a slack o
 from collections.abc import Callable
 
 import numpy as np
+from fastvi_kernels.norms import largest
 from fastvi_kernels.scalars import Flags, Vector
-from fastvi_kernels.vectors import largest
 
 from .._linalg.factorisation import MAX_COST, MAX_DENSE, plan
 from .._linalg.pseudoinverse import Pseudoinverse

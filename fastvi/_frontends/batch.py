@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from fastvi_kernels.newton.small import UNSOLVED
 from fastvi_kernels.scalars import Flags, Vector
-from fastvi_kernels.small import UNSOLVED
 from numpy.typing import ArrayLike, NDArray
 
 from .._driver.result import Result, Status

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from fastvi_kernels.norms import largest
 from fastvi_kernels.scalars import Vector
-from fastvi_kernels.vectors import largest
 
 from .._driver.result import Result, Status
 from .._linalg.assembly import slices

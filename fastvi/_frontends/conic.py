@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from fastvi_kernels.norms import largest
 from fastvi_kernels.scalars import Vector
-from fastvi_kernels.vectors import largest
 
 from .._driver.result import ADVICE, Result, Status
 from .._problem.layout import support

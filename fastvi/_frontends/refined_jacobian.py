@@ -10,8 +10,8 @@ from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
+from fastvi_kernels.norms import largest
 from fastvi_kernels.scalars import Vector
-from fastvi_kernels.vectors import largest
 
 from .._linalg.matrices import Matrix, Sparse
 from .._newton.differences import Differences

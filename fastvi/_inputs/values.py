@@ -5,9 +5,9 @@ import numbers
 from typing import Any, TypeGuard
 
 import numpy as np
+from fastvi_kernels.norms import largest
 from fastvi_kernels.projections import tidy_bounds
 from fastvi_kernels.scalars import Vector
-from fastvi_kernels.vectors import largest
 
 INFINITE = 9e19  # other solvers spell infinity as 1e20 or 1e30
 MAX_SIZE = 2**31 - 2  # variables, rows or nonzeros: indices are 32-bit

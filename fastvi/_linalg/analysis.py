@@ -4,10 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from fastvi_kernels import graph, symbolic
-from fastvi_kernels.dissection import nested_dissection
-from fastvi_kernels.factors import Pattern
-from fastvi_kernels.ordering import minimum_degree
+from fastvi_kernels.linalg import graph, symbolic
+from fastvi_kernels.linalg.dissection import nested_dissection
+from fastvi_kernels.linalg.factors import Pattern
+from fastvi_kernels.linalg.ordering import minimum_degree
 from fastvi_kernels.scalars import Flags, Indices, Vector
 
 from .._inputs.caching import cached_property
@@ -24,7 +24,7 @@ _WORTH_THREADS, _TASKS = 4e7, 8
 
 
 class Graph(NamedTuple):
-    """See ``fastvi_kernels.graph.symmetrise``."""
+    """See ``fastvi_kernels.linalg.graph.symmetrise``."""
 
     starts: Indices
     neighbours: Indices
@@ -118,7 +118,7 @@ class Analysis:
 
 
 class Supernodes:
-    """The arrays that ``fastvi_kernels.factors`` works from."""
+    """The arrays that ``fastvi_kernels.linalg.factors`` works from."""
 
     def __init__(self, edges: Graph, tree: Tree) -> None:
         n, order = len(tree.order), tree.order

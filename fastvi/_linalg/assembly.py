@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from fastvi_kernels import sparse
+from fastvi_kernels.linalg import sparse
+from fastvi_kernels.norms import largest
 from fastvi_kernels.scalars import Flags, Vector
-from fastvi_kernels.vectors import largest
 from scipy.sparse.linalg import LinearOperator
 
 from .._inputs.labels import Order

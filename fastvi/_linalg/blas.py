@@ -9,8 +9,6 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any
 
-from numba.extending import get_cython_function_address
-
 _SIZES = range(101, 2001)  # BLAS stays serial below these, and its threads pay above them
 
 
@@ -75,9 +73,3 @@ one_thread, _unchanged = _OneThread(), nullcontext()
 
 def threads_for(unknowns: int) -> AbstractContextManager[None]:
     return one_thread if unknowns in _SIZES else _unchanged
-
-
-@cache
-def address(routine: str) -> int:
-    """Of one of SciPy's BLAS routines, for a kernel to call."""
-    return int(get_cython_function_address("scipy.linalg.cython_blas", routine))

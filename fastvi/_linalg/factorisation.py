@@ -12,10 +12,10 @@ from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
-from fastvi_kernels import factors
-from fastvi_kernels.active_set import gather
+from fastvi_kernels.linalg import factors
+from fastvi_kernels.linalg.substitution import substitute
+from fastvi_kernels.newton.active_set import gather
 from fastvi_kernels.scalars import Flags, Vector
-from fastvi_kernels.substitution import substitute
 from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
@@ -119,7 +119,7 @@ class SparseSystem(System):
         self._pivoted: Callable[[Vector], Vector] | None = None
         nodes = self.analysis.supernodes
         values = (self.K.data, self.diagonal, self.free, self._signs is not None)
-        arguments = *self._structure, *values, blas.address("dgemm"), blas.address("dtrsm")
+        arguments = *self._structure, *values
         subtrees, top = nodes.subtrees, nodes.top
         if self._changed is not None:
             stale, (firsts, *_, order) = np.empty(len(top.chosen), bool), nodes.pattern

@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from fastvi_kernels import sparse, vectors
-from fastvi_kernels.scalars import Entries, Flags, Indices, Vector, at
-from scipy.linalg.blas import dgemv
+from fastvi_kernels import norms, vectors
+from fastvi_kernels.compiler.states import State, jitable
+from fastvi_kernels.linalg import dense, sparse
+from fastvi_kernels.scalars import Entries, Flags, Indices, Table, Vector, at
 
 from .._inputs.caching import cached_property
 from .entries import compact, offsets, spread
@@ -24,7 +25,7 @@ Product = Callable[[Vector], Any]
 
 def norm(x: Vector) -> float:
     """The Euclidean norm, without BLAS, whose threads would compete with ours."""
-    return math.sqrt(vectors.inner(x, 1.0, x))
+    return math.sqrt(norms.inner(x, 1.0, x))
 
 
 def signs(size: int, seed: int = 0) -> Vector:
@@ -32,15 +33,17 @@ def signs(size: int, seed: int = 0) -> Vector:
     return np.where(np.random.default_rng(seed).random(size) < 0.5, -1.0, 1.0)
 
 
-class Matrix(ABC):
+class Matrix(State, ABC):
     shape: tuple[int, int]
     work: int  # entries touched by one product
     explicit = True
 
     @abstractmethod
+    @jitable
     def apply(self, out: Vector, x: Vector, offset: Entries = 0.0) -> None:
         """``out = self @ x + offset``, where ``out`` is neither of the others."""
 
+    @jitable
     def term(self, x: Vector, buffer: Vector) -> tuple[Entries, Vector]:
         """``self @ x`` as two factors for a kernel to multiply. May write to ``buffer``."""
         self.apply(buffer, x)
@@ -64,7 +67,7 @@ class Matrix(ABC):
         """The largest absolute entry of each row."""
 
     def largest(self) -> float:
-        return float(vectors.largest(self.row_sizes()))
+        return float(norms.largest(self.row_sizes()))
 
     def terms(self, magnitudes: Vector) -> Vector:
         """``abs(self) @ magnitudes``. A matrix-free one estimates it from a few products."""
@@ -112,12 +115,16 @@ class Matrix(ABC):
 
 
 class Diagonal(Matrix):
+    entries: Entries
+
     def __init__(self, entries: Entries, size: int) -> None:
         self.entries, self.shape, self.work = entries, (size, size), size
 
+    @jitable
     def apply(self, out: Vector, x: Vector, offset: Entries = 0.0) -> None:
         vectors.affine(out, self.entries, x, offset)
 
+    @jitable
     def term(self, x: Vector, buffer: Vector) -> tuple[Entries, Vector]:
         return self.entries, x
 
@@ -151,6 +158,10 @@ class Diagonal(Matrix):
 class Sparse(Matrix):
     """Compressed rows, sorted and without repeats. Our own arrays: SciPy's constructor is slow."""
 
+    indptr: Indices
+    indices: Indices
+    data: Vector
+
     def __init__(self, indptr: Indices, indices: Indices, data: Vector, columns: int) -> None:
         self.indptr, self.indices, self.data = indptr, indices, data
         self.shape, self.work = (len(indptr) - 1, columns), len(data)
@@ -168,6 +179,7 @@ class Sparse(Matrix):
     def zeros(rows: int, columns: int) -> Sparse:
         return Sparse(np.zeros(rows + 1, np.int32), np.empty(0, np.int32), np.empty(0), columns)
 
+    @jitable
     def apply(self, out: Vector, x: Vector, offset: Entries = 0.0) -> None:
         sparse.product(out, self.indptr, self.indices, self.data, x, offset)
 
@@ -188,7 +200,7 @@ class Sparse(Matrix):
         return out
 
     def largest(self) -> float:
-        return float(vectors.largest(self.data))
+        return float(norms.largest(self.data))
 
     def terms(self, magnitudes: Vector) -> Vector:
         out = np.empty(self.shape[0])
@@ -227,15 +239,17 @@ class Sparse(Matrix):
 class Dense(Matrix):
     """Products use SciPy's BLAS, as the factorisations do: NumPy's has a second thread pool."""
 
+    _rows: Table  # the array or its transpose, whichever is stored by rows
+    _is_transposed: bool
+
     def __init__(self, array: Vector) -> None:
         self.array, self.shape, self.work = array, (len(array), array.shape[1]), array.size
-        self._by_columns = (array, 0) if array.flags.f_contiguous else (array.T, 1)
+        self._is_transposed = array.flags.fnc
+        self._rows = array.T if self._is_transposed else np.ascontiguousarray(array)
 
+    @jitable
     def apply(self, out: Vector, x: Vector, offset: Entries = 0.0) -> None:
-        columns, transposed = self._by_columns
-        dgemv(1.0, columns, x, 0.0, out, 0, 1, 0, 1, transposed, True)
-        if isinstance(offset, np.ndarray) or offset:
-            out += offset
+        dense.product(out, self._rows, self._is_transposed, x, offset)
 
     @cached_property
     def T(self) -> Matrix:
@@ -250,11 +264,11 @@ class Dense(Matrix):
         return np.maximum(self.array.max(axis=1), -self.array.min(axis=1))
 
     def largest(self) -> float:
-        return float(vectors.largest(self.array.ravel("K")))
+        return float(norms.largest(self.array.ravel("K")))
 
     def terms(self, magnitudes: Vector) -> Vector:
-        out, (columns, is_by_rows) = np.empty(self.shape[0]), self._by_columns
-        sparse.dense_absolute_product(out, columns.T, magnitudes, not is_by_rows)
+        out = np.empty(self.shape[0])
+        sparse.dense_absolute_product(out, self._rows, magnitudes, self._is_transposed)
         return out
 
     def to_dense(self) -> Vector:
@@ -275,19 +289,22 @@ class Dense(Matrix):
 class DiagonalPair(Matrix):
     """``[left, right]``, or its transpose: the usual coupling of two blocks, without indices."""
 
+    _left: Diagonal
+    _right: Diagonal
+    _stacked: bool
+
     def __init__(self, left: Diagonal, right: Diagonal, *, stacked: bool = False) -> None:
         self._left, self._right, self._stacked, half = left, right, stacked, left.work
         self.shape, self.work = (2 * half, half) if stacked else (half, 2 * half), 2 * half
         self._halves = slice(0, half), slice(half, 2 * half)
 
+    @jitable
     def apply(self, out: Vector, x: Vector, offset: Entries = 0.0) -> None:
-        left, right, (first, second) = self._left.entries, self._right.entries, self._halves
+        left, right = self._left.entries, self._right.entries
         if self._stacked:
             vectors.spread_pair(x, left, right, offset, out)
-            return
-        vectors.weighted_sum(out, left, x[first], right, x[second])
-        if isinstance(offset, np.ndarray) or offset:
-            out += offset
+        else:
+            vectors.sum_pair(out, left, right, x, offset)
 
     @cached_property
     def T(self) -> Matrix:

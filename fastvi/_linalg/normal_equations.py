@@ -7,7 +7,7 @@ the small ones. Eliminating the variables first keeps them, at the price of more
 
 import numpy as np
 import scipy.sparse as sp
-from fastvi_kernels import symbolic
+from fastvi_kernels.linalg import symbolic
 
 from .analysis import MAX_FILL, Analysis, Tree
 from .factorisation import MAX_COST, SparseSystem

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from fastvi_kernels.refinement import conjugate_residuals
+from fastvi_kernels.linalg.refinement import conjugate_residuals
 from fastvi_kernels.scalars import Flags, Vector
 
 from .factorisation import SparseSystem

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from fastvi_kernels import steps, vectors
+from fastvi_kernels import corrections, norms, predictions
 from fastvi_kernels.projections import project_box
 from fastvi_kernels.scalars import Entries
 
@@ -104,12 +104,12 @@ class Adm(Method):
             sigma = self._sigma(beta)
             model.A.apply(self._Ax, new_x)
             multipliers = self.new_multipliers, self._change, self.multipliers
-            dual = (beta / sigma) * steps.multiplier_step(
+            dual = (beta / sigma) * predictions.multiplier_step(
                 *multipliers, self._Ax, sigma, *self._row_bounds
             )
             push = model.A.T.term(self._change, self._push)
         # d = Δx + β (AᵀΔλ - F(x) + F(x̃))
-        moved, phi, squares = steps.adm_direction(
+        moved, phi, squares = corrections.adm_direction(
             self._d, x, new_x, self._Fx, self._new_Fx, *push, beta
         )
         # ‖Δx‖², Δx·d and ‖d‖²; and (β/σ) ‖Δλ‖², which adds to all three
@@ -119,10 +119,10 @@ class Adm(Method):
     def correct(self, length: float) -> None:
         """``w = P[w - length (d, Δλ)]``."""
         domain = self.model.domain
-        vectors.descend(self.x, self._d, length, domain.lower, domain.upper)
+        corrections.descend(self.x, self._d, length, domain.lower, domain.upper)
         domain.project_sets(self.x)
         if self._has_rows:
-            vectors.descend(self.multipliers, self._change, length, *self._signs)
+            corrections.descend(self.multipliers, self._change, length, *self._signs)
 
     def restore(self) -> None:
         self.model.domain.project(self.x)
@@ -131,7 +131,9 @@ class Adm(Method):
 
     def _forward_backward(self, c: Entries, pull: np.ndarray, beta: float) -> None:
         domain = self.model.domain
-        steps.forward_step(self.new_x, self.x, self._Fx, c, pull, beta, domain.lower, domain.upper)
+        predictions.forward_step(
+            self.new_x, self.x, self._Fx, c, pull, beta, domain.lower, domain.upper
+        )
         domain.project_sets(self.new_x)
 
     def _sigma(self, beta: float) -> float:
@@ -146,7 +148,7 @@ class Adm(Method):
     def _evaluate_at_iterate(self) -> None:
         """Where the correction has led to no value of F, go back to the last predictor."""
         self.model.F.evaluate(self._Fx, self.x)
-        if not self._is_affine and not math.isfinite(vectors.largest(self._Fx)):
+        if not self._is_affine and not math.isfinite(norms.largest(self._Fx)):
             self.x[:] = self._finite_x
             self.model.F.evaluate(self._Fx, self.x)
 

@@ -3,7 +3,7 @@
 from contextlib import suppress
 
 import numpy as np
-from fastvi_kernels import anderson, vectors
+from fastvi_kernels import anderson, norms
 from fastvi_kernels.scalars import Entries
 
 from .._driver.result import Breakdown
@@ -85,7 +85,7 @@ class Anderson:
         self._count += 1
         if not used:
             return False
-        floor = _FLOOR * vectors.inner(self._last_f, 1.0, self._last_f)
+        floor = _FLOOR * norms.inner(self._last_f, 1.0, self._last_f)
         workspace = self._gram, self._factor, self._products
         if not anderson.fit(self._coefficients, *workspace, slot, used, _RIDGE, floor):
             self._count = 0

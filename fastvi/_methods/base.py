@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
+from fastvi_kernels.norms import largest
 from fastvi_kernels.scalars import Entries, Vector
-from fastvi_kernels.vectors import largest
 
 from .._driver.result import Breakdown, Status
 from .._linalg.matrices import norm

@@ -2,7 +2,7 @@
 
 import math
 
-from fastvi_kernels.vectors import squared_distance
+from fastvi_kernels.norms import squared_distance
 
 from .._driver.result import Breakdown
 from .._driver.stage import Budget, Ending, Outcome, Stage, Steps

@@ -10,7 +10,7 @@ import math
 from abc import abstractmethod
 
 import numpy as np
-from fastvi_kernels import steps, vectors
+from fastvi_kernels import corrections, norms, predictions
 from fastvi_kernels.scalars import Entries, Vector
 
 from .._linalg.matrices import Diagonal, Matrix
@@ -47,14 +47,14 @@ class ForwardStep(Subproblem):
     def solve(self, out: Vector, x: Vector, c: Entries, pull: Vector) -> float:
         self._x = x
         self._f.evaluate(self._at_x, x)
-        if not (isinstance(self._f, AffineEvaluator) or math.isfinite(vectors.largest(self._at_x))):
+        if not (isinstance(self._f, AffineEvaluator) or math.isfinite(norms.largest(self._at_x))):
             x[:], self.excess = out, math.nan  # the next trial starts from the last predictor
             return 0.0
         self._step(out, x, c, pull)
         if self._K:
             self._at_x += self._K @ (x - out)
         self._f.evaluate(self.value, out)
-        moved, self.lean, squares = steps.subproblem_error(
+        moved, self.lean, squares = corrections.subproblem_error(
             self.error, x, out, self._at_x, self.value
         )
         self.excess = squares / self.weight
@@ -62,13 +62,15 @@ class ForwardStep(Subproblem):
 
     def _step(self, out: Vector, x: Vector, c: Entries, pull: Vector) -> None:
         domain = self._domain
-        steps.forward_step(out, x, self._at_x, c, pull, 1 / self.weight, domain.lower, domain.upper)
+        predictions.forward_step(
+            out, x, self._at_x, c, pull, 1 / self.weight, domain.lower, domain.upper
+        )
         domain.project_sets(out)
 
     def correct(self, length: float) -> None:
         """Add the error's share to a correction. In a scalar metric, projecting only helps."""
         domain = self._domain
-        vectors.descend(self._x, self.error, length / self.weight, domain.lower, domain.upper)
+        corrections.descend(self._x, self.error, length / self.weight, domain.lower, domain.upper)
         domain.project_sets(self._x)
 
     def restore(self) -> None:
@@ -132,7 +134,7 @@ class Splitting(Method):
         (phi, squares, moved), excess = self._predict_exactly(), 0.0
         for step in self._inexact:
             d = step.direction
-            along = step.lean if d is None else vectors.inner(d, 1.0, step.error)
+            along = step.lean if d is None else norms.inner(d, 1.0, step.error)
             phi, squares = phi + step.lean, squares + 2.0 * along + step.excess
             excess += step.excess
         self._sums = phi, squares, moved

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from fastvi_kernels import vectors
+from fastvi_kernels import corrections
 from fastvi_kernels.scalars import Entries
 
 from .._linalg.assembly import gram, slices
@@ -124,7 +124,7 @@ class Lqp(TwoBlock):
     def _correct_exactly(self, length: float) -> None:
         self._x.correct(*self._pulls[0], length, self._sigma)
         self._y.correct(*self._pulls[1], length, self._sigma)
-        vectors.move_towards(self.multipliers, self.new_multipliers, self._sigma * length)
+        corrections.move_towards(self.multipliers, self.new_multipliers, self._sigma * length)
 
     def restore(self) -> None:
         self._x.restore()

@@ -8,7 +8,7 @@ import math
 from abc import ABC, abstractmethod
 
 import numpy as np
-from fastvi_kernels import lqp, vectors
+from fastvi_kernels import corrections, lqp, norms, vectors
 from fastvi_kernels.projections import project_box
 from fastvi_kernels.scalars import Entries, Vector
 
@@ -48,7 +48,7 @@ class LqpBlock(ABC):
         self.f.evaluate(self._value, side.new_x)
         vectors.weighted_sum(side.pull, c, pull, -1.0, self._value)
         self._project(self._target, side.x, length, side.pull)
-        vectors.move_towards(side.x, self._target, sigma)
+        corrections.move_towards(side.x, self._target, sigma)
         self._keep_positive()
 
     def _keep_positive(self) -> None:
@@ -59,7 +59,7 @@ class LqpBlock(ABC):
 
     def move_inside(self) -> None:
         x, (lower, upper) = self.side.x, self.bounds
-        step = np.minimum(_INSIDE * (vectors.largest(x) or 1.0), (upper - lower) / 2)
+        step = np.minimum(_INSIDE * (norms.largest(x) or 1.0), (upper - lower) / 2)
         x += step * (1.0 * (x <= lower) - ((x >= upper) & np.isinf(lower)))
         self._keep_positive()
 
@@ -98,7 +98,7 @@ class Matrixwise(Componentwise):
         p, X = (p + p.T) / 2, side.x.reshape(shape)
         root = spectral(p @ p + (4.0 * a * r * mu) * (X @ X), lambda v: np.sqrt(np.maximum(v, 0.0)))
         side.new_x[:] = (root - p).reshape(-1) / (2.0 * a)
-        return float(vectors.squared_distance(side.x, r, side.new_x))
+        return float(norms.squared_distance(side.x, r, side.new_x))
 
     correct = LqpBlock.correct  # the projection is no clip
 
@@ -112,7 +112,7 @@ class Matrixwise(Componentwise):
         n = math.isqrt(self.side.size)
         X = self.side.x.reshape(n, n)
         if np.linalg.eigvalsh(X)[0] <= 1e-12 * np.trace(X):
-            X[np.diag_indices(n)] += _INSIDE * (vectors.largest(self.side.x) or 1.0)
+            X[np.diag_indices(n)] += _INSIDE * (norms.largest(self.side.x) or 1.0)
 
 
 class _ForwardRoot(ForwardStep):
@@ -178,7 +178,7 @@ class Coupled(LqpBlock):
     def predict(self, c: Entries, pull: Vector) -> float:
         side = self.side
         self._iteration.solve(side.new_x, side.x, c, pull)
-        return float(vectors.squared_distance(side.x, self.r, side.new_x))
+        return float(norms.squared_distance(side.x, self.r, side.new_x))
 
 
 def lqp_block(side: Side, f: Evaluator, K: Matrix, r: Entries, mu: float) -> LqpBlock:

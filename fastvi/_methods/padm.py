@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from fastvi_kernels import steps, vectors
+from fastvi_kernels import corrections
 from fastvi_kernels.scalars import Entries, Vector, at
 
 from .._linalg.assembly import add, gram
@@ -161,7 +161,7 @@ class Padm(TwoBlock):
             held[0].hold(y.new_x)
             self._f.evaluate(self._d, x.new_x)
             self._c -= self._d
-            phi_x, squares_x = steps.skewed_direction(
+            phi_x, squares_x = corrections.skewed_direction(
                 self._d, x.x, x.new_x, -1.0, self._c, delta, 1.0 / delta
             )
         rest = moved_y + ee
@@ -172,8 +172,8 @@ class Padm(TwoBlock):
 
     def _correct_exactly(self, length: float) -> None:
         if self._settings.variant or not self._held:
-            vectors.move_towards(self.w, self.predicted, length)
+            corrections.move_towards(self.w, self.predicted, length)
             return
         cut = self.first.size
-        vectors.accumulate(self.first.x, -length, self._d)
-        vectors.move_towards(self.w[cut:], self.predicted[cut:], length)
+        corrections.accumulate(self.first.x, -length, self._d)
+        corrections.move_towards(self.w[cut:], self.predicted[cut:], length)

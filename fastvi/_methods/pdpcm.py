@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from fastvi_kernels import steps, vectors
+from fastvi_kernels import corrections, norms, predictions
 from fastvi_kernels.scalars import Entries
 
 from .._inputs.values import flat, number
@@ -125,11 +125,11 @@ class Pdpcm(Splitting):
         for solve, new_x, x, pull in self._blocks:
             moved += solve(new_x, x, 1.0, pull)
         A.apply(self._Ax, self.new_x)
-        dual = steps.multiplier_step(
+        dual = predictions.multiplier_step(
             self.new_multipliers, self._change, self.multipliers, self._Ax, beta, *self._row_bounds
         )
         push = A.T.term(self._change, self._pull)
-        phi, squares = steps.skewed_direction(
+        phi, squares = corrections.skewed_direction(
             self._d, self.x, self.new_x, *push, self._r, self._inverse_r
         )
         dual /= beta
@@ -137,7 +137,7 @@ class Pdpcm(Splitting):
         if self._inverse_H is not None:
             p = np.concatenate([self._r * self._d, self._change / beta])
             self._direction[:] = self._inverse_H(p)
-            squares = vectors.inner(p, 1.0, self._direction)
+            squares = norms.inner(p, 1.0, self._direction)
         return phi + dual, squares, moved + dual
 
     def predict(self) -> None:
@@ -146,7 +146,7 @@ class Pdpcm(Splitting):
             self._average.add(self)
 
     def _correct_exactly(self, length: float) -> None:
-        vectors.accumulate(self.w, -length, self._direction)
+        corrections.accumulate(self.w, -length, self._direction)
 
     def point(self) -> Point:
         if self._average is None:

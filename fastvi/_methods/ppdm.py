@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from fastvi_kernels import vectors
+from fastvi_kernels import corrections
 from fastvi_kernels.scalars import Entries
 
 from .._linalg.factorisation import inverse
@@ -83,7 +83,7 @@ class Ppdm(TwoBlock):
 
     def _correct_exactly(self, length: float) -> None:
         if not self._settings.variant:
-            vectors.move_towards(self.w, self.predicted, length)
+            corrections.move_towards(self.w, self.predicted, length)
             return
         for side, solve in zip((self.first, self.second), self._inverses, strict=True):
             side.x -= length * solve(side.x - side.new_x)

@@ -8,8 +8,8 @@ Hybrid Gradient (2021), with the method's own gap as the measure.
 import math
 from contextlib import suppress
 
+from fastvi_kernels.corrections import move_towards
 from fastvi_kernels.scalars import Vector
-from fastvi_kernels.vectors import move_towards
 
 from .._driver.result import Breakdown
 from .base import Method

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from fastvi_kernels import sparse, vectors
+from fastvi_kernels import norms, vectors
+from fastvi_kernels.linalg import sparse
 from fastvi_kernels.scalars import Vector
 
 from .._linalg.matrices import Sparse
@@ -38,7 +39,7 @@ class Rounded(AffineEvaluator):
             return
         super().evaluate(out, x)
         self._anchor[:], self._at_anchor[:] = x, out
-        self._left = _REFRESH if _TINY < vectors.largest(x) < 1 / _TINY else 0
+        self._left = _REFRESH if _TINY < norms.largest(x) < 1 / _TINY else 0
 
     def split(self, sizes: Sequence[int]) -> list[Evaluator] | None:
         return [self] if len(sizes) == 1 else super().split(sizes)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
+from fastvi_kernels.linalg.scaling import unscale
 from fastvi_kernels.projections import project_box
-from fastvi_kernels.scaling import unscale
 
 from .._linalg.matrices import Matrix
 from .._problem.equilibration import Weights

@@ -8,7 +8,7 @@ settled once: in closed form, by a stored factorisation, or by an inner iteratio
 from abc import ABC, abstractmethod
 
 import numpy as np
-from fastvi_kernels import steps, vectors
+from fastvi_kernels import norms, predictions, vectors
 from fastvi_kernels.scalars import Entries, Vector
 
 from .._linalg.assembly import add
@@ -29,9 +29,9 @@ _MOST_INNER = 500
 def squared_norm(N: Matrix, x: Vector, y: Vector) -> float:
     """``‖x - y‖²_N``."""
     if isinstance(N, Diagonal):
-        return float(vectors.squared_distance(x, N.entries, y))
+        return float(norms.squared_distance(x, N.entries, y))
     difference = x - y
-    return float(vectors.inner(difference, 1.0, N @ difference))
+    return float(norms.inner(difference, 1.0, N @ difference))
 
 
 def is_diagonal(f: Evaluator) -> bool:
@@ -52,13 +52,13 @@ class ClosedForm(Subproblem):
     def solve(self, out: Vector, x: Vector, c: Entries, pull: Vector) -> float:
         f, N, domain = self._f, self._N, self._domain
         f.tally.evaluations += 1
-        moved: float = steps.resolvent(
+        moved: float = predictions.resolvent(
             out, x, c, pull, N, f.q, self._inverse, domain.lower, domain.upper
         )
         if self._is_box:
             return moved
         domain.project_sets(out)
-        return float(vectors.squared_distance(x, N, out))
+        return float(norms.squared_distance(x, N, out))
 
 
 class Factored(Subproblem):
@@ -86,7 +86,7 @@ class Shifted(Evaluator):
     def evaluate(self, out: Vector, x: Vector) -> None:
         self._f.evaluate(out, x)
         np.subtract(x, self.x, out=self._difference)
-        steps.add_shift(out, *self._N.term(self._difference, self._image), self._offset)
+        vectors.add_shift(out, *self._N.term(self._difference, self._image), self._offset)
 
 
 class Iterative(Subproblem):
@@ -112,7 +112,7 @@ class Iterative(Subproblem):
         rounding = 4e-16 * norm(x)
         for _ in range(_MOST_INNER):
             inner.predict()
-            moved = vectors.squared_distance(x, 1.0, inner.new_x) ** 0.5
+            moved = norms.squared_distance(x, 1.0, inner.new_x) ** 0.5
             accurate = inner.error <= _ACCURACY * self._modulus * moved
             if accurate or inner.gap * inner.step_size.beta <= rounding:
                 break

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from fastvi_kernels import steps, vectors
+from fastvi_kernels import norms, predictions, vectors
 from fastvi_kernels.scalars import Entries, Vector
 
 from .._linalg.assembly import add, assemble, block_diagonal, gram
@@ -146,9 +146,9 @@ class TwoBlock(Splitting):
     def _penalised(self, base: Entries, Ax: Term, By: Term, rhs: Entries) -> Vector:
         """``base - H (Ax + By - rhs)``."""
         if isinstance(self.H, Diagonal):
-            steps.penalised_multipliers(self._trial, base, self.H.entries, *Ax, *By, rhs)
+            predictions.penalised_multipliers(self._trial, base, self.H.entries, *Ax, *By, rhs)
         else:
-            steps.penalised_multipliers(self._e, 0.0, 1.0, *Ax, *By, rhs)
+            predictions.penalised_multipliers(self._e, 0.0, 1.0, *Ax, *By, rhs)
             self.H.apply(self._trial, self._e, base)
         return self._trial
 
@@ -157,7 +157,7 @@ class TwoBlock(Splitting):
     ) -> tuple[float, ...]:
         """``λ̃ = λ - τ H e``. Returns the H-products ee, eu, ev, uu, vv of e, u = AΔx, v = BΔy."""
         if isinstance(self.H, Diagonal):
-            products: tuple[float, ...] = steps.coupled_multipliers(
+            products: tuple[float, ...] = predictions.coupled_multipliers(
                 self.new_multipliers,
                 self.multipliers,
                 self.H.entries,
@@ -174,7 +174,7 @@ class TwoBlock(Splitting):
         He = self.H @ e
         vectors.weighted_sum(self.new_multipliers, 1.0, self.multipliers, -tau, He)
         pairs = (e, He), (u, He), (v, He), (u, self.H @ u), (v, self.H @ v)
-        return tuple(vectors.inner(left, 1.0, right) for left, right in pairs)
+        return tuple(norms.inner(left, 1.0, right) for left, right in pairs)
 
     def _stacked(self, first: Matrix, second: Matrix) -> Vector:
         """About the diagonal of a metric with these two blocks."""

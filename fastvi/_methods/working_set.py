@@ -5,7 +5,7 @@ The loop still measures the whole problem.
 """
 
 import numpy as np
-from fastvi_kernels import vectors
+from fastvi_kernels import norms
 from fastvi_kernels.lqp import FLOOR
 from fastvi_kernels.scalars import Flags, Vector
 
@@ -57,7 +57,7 @@ class WorkingSet(Transformation[Point]):
         residual = Residual(self.whole)
         worst, is_wrong = residual(*point), False
         if self._working is not None:
-            is_wrong = vectors.largest(residual.entries[: len(x)] * ~self._working) >= worst
+            is_wrong = norms.largest(residual.entries[: len(x)] * ~self._working) >= worst
         if is_wrong:
             self._firm *= _CAUTION  # so that in the end none is out, if need be
         force = residual.force

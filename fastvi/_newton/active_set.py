@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from fastvi_kernels.active_set import MOST_STEPS, SHIFT, begin, hold, is_solved, step
+from fastvi_kernels.newton.active_set import MOST_STEPS, SHIFT, begin, hold, is_solved, step
 from fastvi_kernels.scalars import Flags, Vector
 
 from .._driver.stage import Budget, Ending, Outcome, Steps
@@ -15,7 +15,7 @@ _NEAR_TOL = 10.0  # the multiple of tol from which a step that changes no guess 
 
 
 class ActiveSet(NewtonStage):
-    """The loop's body is ``fastvi_kernels.active_set.step``, which small problems run compiled."""
+    """The loop's body is ``fastvi_kernels.newton.active_set.step``."""
 
     name = "active_set"
     has_factorised = True

@@ -1,16 +1,16 @@
 """Second-order cones in the interior method: their slacks, duals and extra unknowns.
 
-``fastvi_kernels.cones`` describes the slots and Nesterov and Todd's scaling. A cone adds a diagonal
-and terms of rank one to the Newton matrix. Each such term would fill the cone's whole block, so it
-gets an extra unknown instead, with a row and a column that border ``K``.
+``fastvi_kernels.newton.cones`` describes the slots and Nesterov and Todd's scaling. A cone adds a
+diagonal and terms of rank one to the Newton matrix. Each such term would fill the cone's whole
+block, so it gets an extra unknown instead, with a row and a column that border ``K``.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
-from fastvi_kernels import cones
-from fastvi_kernels.newton import products_after
+from fastvi_kernels.newton import cones
+from fastvi_kernels.newton.interior import products_after
 from fastvi_kernels.scalars import Indices, Vector
 
 from .._linalg.assembly import joined

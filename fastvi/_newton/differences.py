@@ -6,11 +6,12 @@ are the typical magnitudes of the variables, to which the steps are proportional
 
 import math
 from collections.abc import Generator
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from fastvi_kernels.norms import largest
 from fastvi_kernels.scalars import Vector
-from fastvi_kernels.vectors import largest
 
 from .._linalg.assembly import assemble, from_array
 from .._linalg.matrices import Implicit, Matrix, Sparse
@@ -45,7 +46,7 @@ class Differences:
 
     def evaluations(
         self, model: Model, x: Vector, sizes: Vector, budget: float
-    ) -> Generator[bool, None, int]:
+    ) -> Generator[bool, Any, int]:
         """Return the values of F that one Jacobian takes.
 
         Up to ``budget`` values may first go into the search for a pattern.
@@ -59,7 +60,7 @@ class Differences:
 
     def jacobian(
         self, model: Model, x: Vector, sizes: Vector
-    ) -> Generator[bool, None, Matrix | None]:
+    ) -> Generator[bool, Any, Matrix | None]:
         """Return the Jacobian at ``x``, or None if it is not finite or is too large to store."""
         fractions = np.random.default_rng(0).uniform(*_CHECK_FRACTIONS, model.n)
         probe, change = _visible_probe(model, x, sizes, fractions)
@@ -80,7 +81,7 @@ class Differences:
 
     def _find_groups(
         self, model: Model, x: Vector, sizes: Vector, budget: float
-    ) -> Generator[bool, None, None]:
+    ) -> Generator[bool, Any, None]:
         """Begin a search for the pattern, or go on with the one that has begun."""
         if self._search is None:
             # The derivative of x y vanishes where y does, so search from a random point nearby.
@@ -95,7 +96,7 @@ class Differences:
 
     def _extend_pattern(
         self, model: Model, x: Vector, sizes: Vector, known: Groups
-    ) -> Generator[bool, None, bool]:
+    ) -> Generator[bool, Any, bool]:
         """Add the pattern at ``x`` to the known one, and return whether the groups have changed."""
         self._search = None
         yield from self._find_groups(model, x, sizes, math.inf)
@@ -147,7 +148,7 @@ def _is_mismatch(
     return bool((np.abs(change - predicted) > allowed).any())
 
 
-def _by_groups(probe: Probe, groups: Groups) -> Generator[bool, None, Matrix]:
+def _by_groups(probe: Probe, groups: Groups) -> Generator[bool, Any, Matrix]:
     """Difference all the columns of one colour with one value of F."""
     pattern = groups.pattern
     data = np.empty(pattern.nnz)
@@ -161,7 +162,7 @@ def _by_groups(probe: Probe, groups: Groups) -> Generator[bool, None, Matrix]:
     return Sparse.from_scipy(J)
 
 
-def _by_columns(probe: Probe) -> Generator[bool, None, Matrix | None]:
+def _by_columns(probe: Probe) -> Generator[bool, Any, Matrix | None]:
     """Difference one column at a time. Return None if there are too many entries to store."""
     n = len(probe.x)
     variables = np.arange(n)

@@ -8,7 +8,8 @@ is ``mu``. The problem is equilibrated, so absolute constants have a meaning her
 import math
 
 import numpy as np
-from fastvi_kernels import newton, vectors
+from fastvi_kernels import corrections, norms
+from fastvi_kernels.newton import interior
 from fastvi_kernels.scalars import Vector
 
 from .._driver.stage import Budget, Ending, Outcome, Steps
@@ -106,7 +107,7 @@ class Interior(NewtonStage):
         most_mu = _MOST_MU_GROWTH * max(self.first_mu, 1.0)
         for _ in range(_MOST_STEPS):
             self._step()
-            if not (self.mu < most_mu and vectors.largest(self.w) < _LARGEST_ITERATE):
+            if not (self.mu < most_mu and norms.largest(self.w) < _LARGEST_ITERATE):
                 return Outcome(Ending.diverged)
             is_late = self.mu < _LATE_MU * self.first_mu
             self._measure(is_wanted=is_late or progress.steps_without > 1)
@@ -138,7 +139,7 @@ class Interior(NewtonStage):
             self.step_norm = residual(*self.point()) if self.is_due else math.inf
         else:
             unknowns = self.w, self.Q, kkt.bounds
-            self.step_norm = newton.weighted_residual(*unknowns, *self._units, kkt.n)
+            self.step_norm = interior.weighted_residual(*unknowns, *self._units, kkt.n)
             self.is_due = is_wanted or self.step_norm <= _NEAR_TOL * self._tol
 
     def _step(self) -> None:
@@ -164,7 +165,7 @@ class Interior(NewtonStage):
             self._separate_lengths(dw)
 
         # Update.
-        vectors.accumulate(self.w, self.length, dw)
+        corrections.accumulate(self.w, self.length, dw)
         self.evaluate()
         self.mu = self._mu_after(self.length, keep=True)
 
@@ -182,8 +183,8 @@ class Interior(NewtonStage):
             return True
         x, multipliers, Ax = self.w[:n], self.w[n:], self.Q[n:]
         violation = np.abs(Ax - np.clip(Ax, kkt.lower[n:], kkt.upper[n:]))
-        gap = self.mu * self._count + vectors.inner(np.abs(multipliers), 1.0, violation)
-        scale = abs(vectors.inner(x, 1.0, kkt.p[:n])) + float(np.abs(x * (kkt.M @ x)).sum())
+        gap = self.mu * self._count + norms.inner(np.abs(multipliers), 1.0, violation)
+        scale = abs(norms.inner(x, 1.0, kkt.p[:n])) + float(np.abs(x * (kkt.M @ x)).sum())
         return bool(gap <= _CLOSED_GAP * scale + 1e-16)
 
     def _move_near_bounds(self) -> None:
@@ -256,9 +257,9 @@ class Interior(NewtonStage):
         kkt, n, slacks = self.kkt, self.kkt.n, self._slacks
         primal, dual = (min(_TO_BOUNDARY * most, 1.0) for most in slacks.lengths_to_boundary())
         if kkt.M.work:
-            added = abs(primal - dual) * vectors.largest(kkt.M @ dw[:n])
+            added = abs(primal - dual) * norms.largest(kkt.M @ dw[:n])
             dual_residual = (self.Q - slacks.z[0] + slacks.z[1])[:n] * self._free[:n]
-            remaining = (1.0 - self.length) * vectors.largest(dual_residual)
+            remaining = (1.0 - self.length) * norms.largest(dual_residual)
             if added > max(remaining, math.sqrt(self.mu)):
                 return
         dw[:n] *= primal / self.length

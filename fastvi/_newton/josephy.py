@@ -9,10 +9,11 @@ called outside it.
 import math
 from collections import deque
 from collections.abc import Callable, Generator
+from typing import Any
 
 import numpy as np
+from fastvi_kernels.norms import largest
 from fastvi_kernels.scalars import Vector
-from fastvi_kernels.vectors import largest
 
 from .._driver.stage import Budget, Ending, Outcome, Stage, Steps
 from .._linalg.assembly import add
@@ -59,7 +60,7 @@ _KINK_ACCURACY = 1e-2
 _KINK_DAMPING = 3e-6
 _KINK_DAMPING_PER_MERIT = 0.1
 
-Trials = Generator[bool, None, Trial]
+Trials = Generator[bool, Any, Trial]
 
 
 class Josephy(Stage):
@@ -165,7 +166,7 @@ class Josephy(Stage):
 
     def _step(
         self, J: Matrix, here: Trial, worst: float, level: int
-    ) -> Generator[bool, None, tuple[Trial | None, int]]:
+    ) -> Generator[bool, Any, tuple[Trial | None, int]]:
         """Raise the damping from this level until a search succeeds. Return the next level too."""
         now = self._merit(here)
         levels = len(_DAMPINGS) if J.explicit else 1
@@ -221,7 +222,7 @@ class Josephy(Stage):
 
     def _proximal_step(
         self, J: Matrix, here: Trial, damping: float
-    ) -> Generator[bool, None, tuple[Trial | None, float]]:
+    ) -> Generator[bool, Any, tuple[Trial | None, float]]:
         """Raise the damping until a step nearly solves its own perturbed problem."""
         merit = self._merit
         while damping < _MOST_DAMPING:
@@ -234,7 +235,7 @@ class Josephy(Stage):
             damping *= _DAMPING_RISE
         return None, damping
 
-    def _linearise(self, here: Trial) -> Generator[bool, None, Matrix | None]:
+    def _linearise(self, here: Trial) -> Generator[bool, Any, Matrix | None]:
         """Return the Jacobian, with the merit rescaled to it, or None if there is none to have."""
         model, merit, x = self._model, self._merit, here.point[0]
         merit.sizes = self._poles.sizes(x, merit.sizes)
@@ -258,7 +259,7 @@ class Josephy(Stage):
             self._equilibrated(here)
         return J
 
-    def _differenced(self, here: Trial, sizes: Vector) -> Generator[bool, None, Matrix | None]:
+    def _differenced(self, here: Trial, sizes: Vector) -> Generator[bool, Any, Matrix | None]:
         """Return the Jacobian by differences. Beside a kink it is the mean of both sides'."""
         model, x = self._model, here.point[0]
         sides = self._kinks.sides(x, here.Fx)
@@ -288,9 +289,7 @@ class Josephy(Stage):
             self._first_merit = self._merit(here)
         return self._weights
 
-    def _target(
-        self, J: Matrix, here: Trial, damping: float
-    ) -> Generator[bool, None, Point | None]:
+    def _target(self, J: Matrix, here: Trial, damping: float) -> Generator[bool, Any, Point | None]:
         """Solve the linearisation, with a proximal term of this weight."""
         model, units = self._model, self._merit.units
         if self._is_at_kink:

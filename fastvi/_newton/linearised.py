@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Generator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from fastvi_kernels.scalars import Vector, at
@@ -89,7 +90,7 @@ class _Linearisation:
             return _WithoutFirmBounds(self)
         return self.affine.begin(choice._replace(budget=Budget(work=self.work)), start, self.tol)
 
-    def solve(self) -> Generator[bool, None, list[Attempt]]:
+    def solve(self) -> Generator[bool, Any, list[Attempt]]:
         """These steps are not the solve's own, so its driver sees only pauses."""
         run = Run(self.facts._replace(tol=self.tol, first_error=self.error), self, self)
         for event in run.events():
@@ -153,7 +154,7 @@ class _WithoutFirmBounds(Stage):
         gradient = (model.F(x) - model.A.T @ multipliers) / self._units.force
         return np.where(x <= lower, gradient, np.where(x >= upper, -gradient, -np.inf))
 
-    def _solve_on(self, working: np.ndarray) -> Generator[bool, None, None]:
+    def _solve_on(self, working: np.ndarray) -> Generator[bool, Any, None]:
         x, multipliers = self._point
         held = x * ~working
         units = self._units
@@ -188,7 +189,7 @@ class LinearisedSolver:
 
     def directly(
         self, J: Matrix, point: Point, Fx: Vector, units: Units, accuracy: float
-    ) -> Generator[bool, None, Point | None]:
+    ) -> Generator[bool, Any, Point | None]:
         """Factorise, and solve to this relative accuracy. Return None if no direction is found."""
         model = self._model
         if not (model.A.explicit and model.domain.has_barrier):
@@ -214,7 +215,7 @@ class LinearisedSolver:
         weights: Weights,
         accuracy: float,
         products: int,
-    ) -> Generator[bool, None, Point | None]:
+    ) -> Generator[bool, Any, Point | None]:
         """Solve to this relative accuracy, with about that many products of the Jacobian."""
         (x, multipliers), domain = point, self._model.domain
         origin = np.zeros(len(x))

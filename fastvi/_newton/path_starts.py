@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from fastvi_kernels.norms import largest
 from fastvi_kernels.scalars import Vector
-from fastvi_kernels.vectors import largest
 
 from .kkt import KKT
 

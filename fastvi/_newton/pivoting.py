@@ -15,10 +15,11 @@ powers of ``ε``: with probability one no two perturbed ratios are equal, so deg
 
 import math
 from collections.abc import Generator
+from typing import Any
 
 import numpy as np
+from fastvi_kernels.norms import largest
 from fastvi_kernels.scalars import Vector
-from fastvi_kernels.vectors import largest
 
 from .._driver.stage import Budget, Ending, Outcome, Steps
 from .._linalg.basis import Basis, Columns
@@ -228,7 +229,7 @@ class Pivoting(ActiveSet):
         yield True
         return (yield from super().run(budget))
 
-    def _follow(self, path: _Path) -> Generator[bool, None, Ending]:
+    def _follow(self, path: _Path) -> Generator[bool, Any, Ending]:
         """The pivots count as no steps, since only the path's end is a candidate."""
         size = self.kkt.size
         pivot_work = _PIVOT_INTERPRETER + _PIVOT_ENTRY * size + _PIVOT_SHARE * self._system.cost

@@ -1,8 +1,8 @@
 """Bounds at which an entry of F is infinite, as ``log(x)`` is at zero."""
 
 import numpy as np
+from fastvi_kernels.norms import largest
 from fastvi_kernels.scalars import Vector
-from fastvi_kernels.vectors import largest
 
 from .._problem.layout import Layout
 

@@ -1,7 +1,7 @@
 """Bounds in the interior method: a slack and a dual for each, as ``cones`` has for each cone."""
 
 import numpy as np
-from fastvi_kernels import newton
+from fastvi_kernels.newton import interior
 from fastvi_kernels.scalars import Vector
 
 from .kkt import KKT
@@ -41,12 +41,12 @@ class Slacks:
 
     def aim(self, mu: float, second_order: float) -> None:
         """Aim each product at ``mu``, less that share of the last direction's ``ds dz``."""
-        newton.barrier_targets(self._targets, mu, second_order, self.ds, self.dz)
+        interior.barrier_targets(self._targets, mu, second_order, self.ds, self.dz)
 
     def eliminate(self, diagonal: Vector, rhs: Vector, w: Vector, Q: Vector) -> None:
         """Write the Newton system ``(K + diagonal) dw = rhs``, which has no slacks or duals."""
         kkt = self._kkt
-        newton.barrier_system(
+        interior.barrier_system(
             diagonal, rhs, w, Q, _PROXIMAL, kkt.bounds, self.s, self.z, self._targets, kkt.n
         )
 
@@ -58,7 +58,7 @@ class Slacks:
         dQ = kkt.row_changes(dw)
         pairs = self.s, self.z, self._targets
         return float(
-            newton.barrier_step(
+            interior.barrier_step(
                 self.ds, self.dz, w, Q, dw, dQ, diagonal, rhs, kkt.bounds, *pairs, kkt.n
             )
         )
@@ -66,8 +66,8 @@ class Slacks:
     def lengths_to_boundary(self) -> tuple[float, float]:
         """Return the longest step for the slacks, and the longest for the duals."""
         s, z, ds, dz = self._flat
-        return newton.length_to_boundary(s, ds), newton.length_to_boundary(z, dz)
+        return interior.length_to_boundary(s, ds), interior.length_to_boundary(z, dz)
 
     def products_after(self, length: float, keep: bool) -> float:
         """Return ``s·z`` after a step of this length, which with ``keep`` is taken."""
-        return float(newton.products_after(*self._flat, length, keep))
+        return float(interior.products_after(*self._flat, length, keep))

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from fastvi_kernels.colouring import colour_columns
+from fastvi_kernels.newton.colouring import colour_columns
 from fastvi_kernels.scalars import Flags, Indices
 
 _PARTS = 4  # into which each round cuts a block
@@ -86,7 +86,7 @@ class SparsitySearch:
     def is_done(self) -> bool:
         return self.groups is None or self._block_size == 1
 
-    def advance(self, budget: float) -> Generator[bool, None, None]:
+    def advance(self, budget: float) -> Generator[bool, Any, None]:
         """Search until done, or until the next round would pass ``budget`` values of F in all.
 
         It yields after each value.
@@ -103,7 +103,7 @@ class SparsitySearch:
                 self._block_size //= _PARTS
                 self._evaluations = after_round
 
-    def _refined(self, groups: Groups) -> Generator[bool, None, Groups]:
+    def _refined(self, groups: Groups) -> Generator[bool, Any, Groups]:
         """Cut each block into parts, and find which of the block's rows depend on each part."""
         new_blocks = np.arange(self._n) // (self._block_size // _PARTS)  # of each variable
         new_count = new_blocks[-1] + 1

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from fastvi_kernels import vectors
+from fastvi_kernels import norms
+from fastvi_kernels.linalg.scaling import dense_sizes, sparse_sizes
 from fastvi_kernels.scalars import Vector
-from fastvi_kernels.scaling import dense_sizes, sparse_sizes
 
 from .._linalg.matrices import Dense, Diagonal, Implicit, Matrix, Sparse
 from .evaluators import AffineEvaluator
@@ -49,12 +49,12 @@ def _differences(model: Model, x: Vector) -> Matrix:
     lower, upper = model.domain.bounding_box()
     reach = 1e-6 if model.F.noise is None else 1e-3
     step = np.minimum(
-        reach * np.maximum(np.abs(x), 1e-3 * (vectors.largest(x) or 1.0)), upper - lower
+        reach * np.maximum(np.abs(x), 1e-3 * (norms.largest(x) or 1.0)), upper - lower
     )
     probe = Probe(model.F, model.domain, x, _MARGIN * step, both_ways=True)
 
     def product(z: Vector) -> Vector:
-        length = step.max(initial=0.0) / (vectors.largest(z) or 1.0) or 1.0
+        length = step.max(initial=0.0) / (norms.largest(z) or 1.0) or 1.0
         with np.errstate(invalid="ignore"):
             return np.nan_to_num(probe.product(z, length), posinf=0.0, neginf=0.0)
 
@@ -130,7 +130,7 @@ def equilibrate(model: Model, x: Vector, *, geometric: bool = False) -> Weights:
         units = _geometric_units(A.compressed(), model.domain)
         even_M, even_A = M.scaled(units, units), A.scaled(np.ones(m), units)
     # Normalising first makes the outcome independent of the units of F and of each row.
-    c = 1.0 / (even_M.largest() or vectors.largest(units * model.F(x)) or 1.0)
+    c = 1.0 / (even_M.largest() or norms.largest(units * model.F(x)) or 1.0)
     row_sizes = even_A.row_sizes()
     scales = np.concatenate([units, 1.0 / np.where(row_sizes > 0.0, row_sizes, 1.0)])
     d, e, level = scales[:n], scales[n:], model.domain.level
@@ -152,7 +152,7 @@ def equilibrate(model: Model, x: Vector, *, geometric: bool = False) -> Weights:
     np.clip(d, None, _MOST_STRETCH * d.min(), out=d)
     rows = np.zeros(n)
     _merge_sizes(M, rows, np.zeros(n), d, d, sums=True)
-    return Weights(d, e, c, vectors.largest(rows))
+    return Weights(d, e, c, norms.largest(rows))
 
 
 def with_moderate_forces(model: Model, weights: Weights) -> Weights:

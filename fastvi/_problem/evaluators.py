@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from fastvi_kernels.compiler.states import State, jitable
 from fastvi_kernels.projections import project_box
 from fastvi_kernels.scalars import Entries, Vector, at
 
@@ -27,11 +28,11 @@ _MOST_ASSUMED_FULL = 100  # variables of a block without a pattern; a larger one
 
 
 @dataclass(slots=True)
-class Tally:
+class Tally(State):
     evaluations: int = 0
 
 
-class Evaluator(ABC):
+class Evaluator(State, ABC):
     size: int
     tally: Tally
     noise: Vector | None = None  # how far off the last value may be, if it came from differences
@@ -40,6 +41,7 @@ class Evaluator(ABC):
     sparsity: Any = None  # the caller's pattern of the Jacobian
 
     @abstractmethod
+    @jitable
     def evaluate(self, out: Vector, x: Vector) -> None: ...
 
     def __call__(self, x: Vector) -> Vector:
@@ -82,11 +84,14 @@ class Evaluator(ABC):
 
 
 class AffineEvaluator(Evaluator):
+    M: Matrix
+    q: Entries
     has_jacobian = True
 
     def __init__(self, M: Matrix, q: Entries, tally: Tally) -> None:
         self.M, self.q, self.size, self.tally = M, q, M.shape[0], tally
 
+    @jitable
     def evaluate(self, out: Vector, x: Vector) -> None:
         self.tally.evaluations += 1
         self.M.apply(out, x, self.q)

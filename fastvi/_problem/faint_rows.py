@@ -1,7 +1,7 @@
 """Finds rows that are only rounding. Scaling would blow them up into constraints like any other."""
 
 import numpy as np
-from fastvi_kernels.rows import has_row_below
+from fastvi_kernels.linalg.rows import has_row_below
 from fastvi_kernels.scalars import Vector
 
 from .._linalg.matrices import Dense, Matrix

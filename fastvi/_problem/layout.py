@@ -10,6 +10,7 @@ from itertools import accumulate
 from typing import TypeVar
 
 import numpy as np
+from fastvi_kernels.compiler.states import State, jitable
 from fastvi_kernels.projections import project_box
 from fastvi_kernels.scalars import Entries, Flags, Indices, Vector, at
 
@@ -23,7 +24,7 @@ _ORIGIN = 1e-8  # the length of the step that tests a set where its part of x is
 
 
 @dataclass
-class Layout:
+class Layout(State):
     """``lower`` and ``upper`` are infinite on the entries of every set that is not a box.
 
     Each method treats the box, and leaves the rest to the families.
@@ -72,10 +73,12 @@ class Layout:
     def is_psd_cone(self) -> bool:
         return any(side**2 == self.size for side in self.psd_sides)
 
+    @jitable
     def project(self, x: Vector) -> None:
         project_box(x, self.lower, self.upper)
         self.project_sets(x)
 
+    @jitable
     def project_sets(self, x: Vector) -> None:
         """Complete, in place, a projection whose clipping a kernel has done."""
         for family in self.families:

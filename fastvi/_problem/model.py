@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from fastvi_kernels.compiler.states import State
 from fastvi_kernels.scalars import Entries, Flags, Vector, at
 
 from .._linalg.assembly import submatrix
@@ -26,7 +27,7 @@ class Units(NamedTuple):
 
 
 @dataclass(slots=True)
-class Model:
+class Model(State):
     """The VI of ``F`` on ``domain`` with ``lb <= A x <= ub``."""
 
     F: Evaluator

@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
-from fastvi_kernels import vectors
-from fastvi_kernels.residuals import box_residual
+from fastvi_kernels import norms
+from fastvi_kernels.measures.residuals import box_residual
 from fastvi_kernels.scalars import Entries, Vector
 
 from .evaluators import AffineEvaluator
@@ -28,7 +28,7 @@ class Residual:
         self.noise = self.model.F.noise
         residual = self.given(x, multipliers, self.Fx, units)
         # Differences cannot show a residual below their own noise.
-        self.shown = residual if self.noise is None else max(residual, vectors.largest(self.noise))
+        self.shown = residual if self.noise is None else max(residual, norms.largest(self.noise))
         return residual
 
     def given(self, x: Vector, multipliers: Vector, Fx: Vector, units: Units) -> float:
@@ -58,7 +58,7 @@ class Residual:
         image = x - step
         domain.project(image)
         np.divide(x - image, units.x, out=out)
-        size, reach = vectors.largest(out), self.x_size / np.min(units.x)
+        size, reach = norms.largest(out), self.x_size / np.min(units.x)
         if size < 1e-14 * reach and reach > 1e3:
             # Rounding may have swallowed the force. |x - P[x - t force]| / t falls as t grows,
             # so a long step gives a lower bound that rounding leaves alone.
@@ -66,7 +66,7 @@ class Residual:
             domain.project(image)
             longer = (x - image) / (reach * units.x)
             np.copyto(out, longer, where=np.abs(longer) > np.abs(out))
-            size = vectors.largest(out)
+            size = norms.largest(out)
         return float(size)
 
     def pairs(self, domain: Layout) -> Vector:
@@ -87,7 +87,7 @@ class Residual:
         if constant is None or not isinstance(F, AffineEvaluator):
             return 0.0
         linear = float(np.sum(F.q * self.x))
-        quadratic = (vectors.inner(self.x, 1.0, self.Fx) - linear) / 2
+        quadratic = (norms.inner(self.x, 1.0, self.Fx) - linear) / 2
         terms = max(abs(linear) + abs(quadratic), least)
         objective = max(abs(linear + quadratic + constant), _CANCELLED * terms)
         rows = Layout(self.model.m, self.model.lb, self.model.ub)

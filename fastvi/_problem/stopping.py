@@ -8,9 +8,9 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from fastvi_kernels.measures.stopping import entry_sizes, overall_sizes, relative_entries
+from fastvi_kernels.norms import largest
 from fastvi_kernels.scalars import Entries, Flags, Vector
-from fastvi_kernels.stopping import entry_sizes, overall_sizes, relative_entries
-from fastvi_kernels.vectors import largest
 
 from .._linalg.entries import spread
 from .evaluators import AffineEvaluator

@@ -1,8 +1,8 @@
 """Finds the facts that the plan asks for. Costs are counts of work, so that solves repeat."""
 
 import numpy as np
+from fastvi_kernels.norms import inner
 from fastvi_kernels.scalars import Vector
-from fastvi_kernels.vectors import inner
 
 from .._driver.situation import Facts
 from .._linalg.factorisation import ALWAYS_DENSE, dense_cost

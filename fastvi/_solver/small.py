@@ -7,9 +7,9 @@ then shows its steps one by one, so both end at the same point.
 from time import perf_counter
 
 import numpy as np
-from fastvi_kernels.active_set import MOST_STEPS
+from fastvi_kernels.newton.active_set import MOST_STEPS
+from fastvi_kernels.newton.small import UNSOLVED, solve_small
 from fastvi_kernels.scalars import Indices, Vector
-from fastvi_kernels.small import UNSOLVED, solve_small
 
 from .._driver.log import log_choice
 from .._driver.loop import Limits

@@ -7,8 +7,8 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
+from fastvi_kernels.norms import inner
 from fastvi_kernels.scalars import Vector
-from fastvi_kernels.vectors import inner
 from numpy.typing import ArrayLike
 
 from .._driver.iterate import Callback
@@ -214,7 +214,7 @@ class Solver:
             facts = facts_of(model, start, facts)
         clock = Clock()
         run = Run(facts, SolveStages(workspace, monitor, clock), monitor)
-        return Loop(run.events(), monitor, self._limits, clock), run
+        return Loop(run, monitor, self._limits, clock), run
 
     def _start(self, model: Model) -> Point:
         multipliers, restates = self._multipliers.copy(), model.restates

@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from fastvi_kernels.norms import inner
 from fastvi_kernels.scalars import Vector
-from fastvi_kernels.vectors import inner
 from numpy.typing import ArrayLike
 
 from .._driver.progress import Progress

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
-from fastvi_kernels.network import remove_means
-from fastvi_kernels.routes import subtract_routes, sum_along
+from fastvi_kernels.norms import inner
 from fastvi_kernels.scalars import Offsets, Vector
-from fastvi_kernels.vectors import inner
+from fastvi_kernels.traffic.network import remove_means
+from fastvi_kernels.traffic.routes import subtract_routes, sum_along
 
 from .._inputs.values import MAX_SIZE
 from .._linalg.entries import offsets

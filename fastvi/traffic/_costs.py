@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
-from fastvi_kernels.network import link_costs
 from fastvi_kernels.scalars import Vector
+from fastvi_kernels.traffic.network import link_costs
 
 from .._inputs.values import bounds, flat
 from .._problem.evaluators import UserFunction

@@ -1,9 +1,9 @@
 """The choices that the routes hold, each stated once however many pairs face it."""
 
 import numpy as np
-from fastvi_kernels import forks as kernels
-from fastvi_kernels.forks import BEGIN, END, ROW, SIZE
 from fastvi_kernels.scalars import Indices, Offsets, Vector
+from fastvi_kernels.traffic import forks as kernels
+from fastvi_kernels.traffic.forks import BEGIN, END, ROW, SIZE
 
 from .._linalg.entries import offsets
 from ._routes import Routes

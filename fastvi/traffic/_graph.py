@@ -2,7 +2,7 @@
 
 import numpy as np
 from fastvi_kernels.scalars import Vector
-from fastvi_kernels.shortest_paths import shortest_trees, trace_paths
+from fastvi_kernels.traffic.shortest_paths import shortest_trees, trace_paths
 
 from .._linalg.entries import offsets
 from ._network import Network, Nodes

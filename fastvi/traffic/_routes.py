@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from fastvi_kernels.routes import copy_routes, load_links, sum_along
 from fastvi_kernels.scalars import Links, Offsets, Vector
+from fastvi_kernels.traffic.routes import copy_routes, load_links, sum_along
 
 from .._inputs.caching import cached_property
 from .._linalg.assembly import slices

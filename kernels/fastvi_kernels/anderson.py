@@ -7,9 +7,10 @@ its chunk of the iterate stays in the first-level cache.
 import math
 
 import numpy as np
+from numba import prange
 
-from .compilation import jit
-from .launch import kernel
+from .compiler.compilation import jit
+from .compiler.launch import kernel
 from .scalars import Entries, Vector, at, span
 
 CHUNK = 512
@@ -17,8 +18,6 @@ CHUNK = 512
 
 @kernel(work=1, reorder=True)
 def record(
-    start: int,
-    stop: int,
     products: Vector,
     f_changes: Vector,
     g_changes: Vector,
@@ -36,7 +35,8 @@ def record(
     ``f``.
     """
     width = f_changes.shape[2]
-    for chunk in range(start, stop):
+    for item in prange(len(products)):
+        chunk = np.int64(item)
         first = np.uint64(chunk * width)
         count = min(width, len(w) - chunk * width)
         for k in span(0, count):
@@ -94,12 +94,11 @@ def fit(
 
 
 @kernel()
-def extrapolate(
-    start: int, stop: int, g_changes: Vector, coefficients: Vector, used: int, g: Vector
-) -> None:
+def extrapolate(g_changes: Vector, coefficients: Vector, used: int, g: Vector) -> None:
     """``g -= g_changes·coefficients``."""
     width = g_changes.shape[2]
-    for chunk in range(start, stop):
+    for item in prange(len(g_changes)):
+        chunk = np.int64(item)
         first = np.uint64(chunk * width)
         for j in range(used):
             coefficient = coefficients[j]

@@ -2,8 +2,20 @@
 
 import math
 
-from .launch import kernel
-from .scalars import Entries, Vector, at, clamp, helper, span
+import numpy as np
+from numba import prange
+
+from .compiler.launch import kernel
+from .scalars import (
+    Entries,
+    Vector,
+    at,
+    clamp,
+    helper,
+    shard,
+    shard_count,
+    total_of,
+)
 
 FLOOR = 1e-100  # entries shrink geometrically; their squares must stay out of the denormals
 _FAR = 1e8  # steps: so distant a bound bends the step by less than its own rounding would
@@ -16,10 +28,8 @@ def positive_root(a: float, p: float, c: float) -> float:
     return (2.0 * c if p > 0.0 else stable) / (stable if p > 0.0 else 2.0 * a)
 
 
-@kernel(returns=1)
+@kernel(reorder=True)
 def lqp_root(
-    start: int,
-    stop: int,
     out: Vector,
     x: Vector,
     slope: Entries,
@@ -40,26 +50,34 @@ def lqp_root(
     Elsewhere the last term measures from the lower bound, or from the upper if there is no other,
     and the far side clips. With no bound it takes its limit, ``mu (t - x)``.
     """
-    total = 0.0
-    for i in span(start, stop):
-        ri, k, low, high = at(r, i), at(stiffness, i), at(lower, i), at(upper, i)
-        a = at(slope, i) + k + ri
-        force = at(slope, i) * x[i] + at(offset, i) + k * (x[i] - anchor[i]) - at(c, i) * pull[i]
-        sign, bound = (1.0, low) if low > -math.inf else (-1.0, high)
-        room = sign * (x[i] - bound)
-        p = sign * force - (a - ri * mu) * room
-        t = bound + sign * max(positive_root(a, p, ri * mu * room * room), FLOOR)
-        unbent = force / (a + ri * mu)
-        t = clamp(t if room <= _FAR * abs(unbent) and room < 1e150 else x[i] - unbent, low, high)
-        out[i] = t
-        total += ri * (x[i] - t) ** 2
-    return total
+    sums = np.empty(shard_count(len(out)))
+    for k in prange(len(sums)):
+        total = 0.0
+        for i in shard(k, len(sums), len(out)):
+            ri, stiff, low, high = at(r, i), at(stiffness, i), at(lower, i), at(upper, i)
+            a = at(slope, i) + stiff + ri
+            force = (
+                at(slope, i) * x[i]
+                + at(offset, i)
+                + stiff * (x[i] - anchor[i])
+                - at(c, i) * pull[i]
+            )
+            sign, bound = (1.0, low) if low > -math.inf else (-1.0, high)
+            room = sign * (x[i] - bound)
+            p = sign * force - (a - ri * mu) * room
+            t = bound + sign * max(positive_root(a, p, ri * mu * room * room), FLOOR)
+            unbent = force / (a + ri * mu)
+            t = clamp(
+                t if room <= _FAR * abs(unbent) and room < 1e150 else x[i] - unbent, low, high
+            )
+            out[i] = t
+            total += ri * (x[i] - t) ** 2
+        sums[k] = total
+    return total_of(sums)
 
 
 @kernel()
 def lqp_correct(
-    start: int,
-    stop: int,
     x: Vector,
     slope: Entries,
     value: Vector,
@@ -73,7 +91,7 @@ def lqp_correct(
     upper: Entries,
 ) -> None:
     """``x = (1 - σ) x + σ clip(x - length G⁻¹d)``, with ``d = slope value + offset - c pull``."""
-    for i in span(start, stop):
+    for i in prange(len(x)):
         d = at(slope, i) * value[i] + at(offset, i) - at(c, i) * pull[i]
         low, high = at(lower, i), at(upper, i)
         projected = clamp(x[i] - length * at(inverse_G, i) * d, low, high)

@@ -3,24 +3,25 @@
 import math
 
 import numpy as np
+from numba import prange
 
-from .compilation import jit
-from .launch import kernel
+from .compiler.compilation import jit
+from .compiler.launch import kernel
 from .scalars import Entries, Indices, Vector, at, clamp, span
 
 
 @kernel()
-def project_box(start: int, stop: int, x: Vector, lower: Entries, upper: Entries) -> None:
+def project_box(x: Vector, lower: Entries, upper: Entries) -> None:
     """In place. The orthant is ``lower = 0.0, upper = inf``."""
-    for i in span(start, stop):
+    for i in prange(len(x)):
         x[i] = clamp(x[i], at(lower, i), at(upper, i))
 
 
 @kernel(work=3, reorder=True)
 def project_balls(
-    start: int, stop: int, firsts: Indices, ends: Indices, radii: Vector, x: Vector, center: Entries
+    firsts: Indices, ends: Indices, radii: Vector, x: Vector, center: Entries
 ) -> None:
-    for k in span(start, stop):
+    for k in prange(len(firsts)):
         squares = 0.0
         for i in span(firsts[k], ends[k]):
             squares += (x[i] - at(center, i)) ** 2
@@ -36,11 +37,9 @@ def project_balls(
 
 
 @kernel(work=3)
-def project_simplices(
-    start: int, stop: int, firsts: Indices, ends: Indices, totals: Vector, x: Vector
-) -> None:
+def project_simplices(firsts: Indices, ends: Indices, totals: Vector, x: Vector) -> None:
     """Michelot's iteration: raise a threshold until the entries above it sum to the total."""
-    for k in span(start, stop):
+    for k in prange(len(firsts)):
         # Measuring from the top keeps the sum exact when the entries dwarf the total.
         top = -np.inf
         for i in span(firsts[k], ends[k]):
@@ -60,11 +59,9 @@ def project_simplices(
 
 
 @kernel(work=3)
-def project_cones(
-    start: int, stop: int, firsts: Indices, ends: Indices, slopes: Vector, x: Vector
-) -> None:
+def project_cones(firsts: Indices, ends: Indices, slopes: Vector, x: Vector) -> None:
     """Onto ``norm(x[1:]) <= slope * x[0]`` with ``x[0] >= 0``."""
-    for k in span(start, stop):
+    for k in prange(len(firsts)):
         head, slope = x[firsts[k]], slopes[k]
         squares = 0.0
         for i in span(firsts[k] + 1, ends[k]):

@@ -1,23 +1,29 @@
 """Types and small inlined helpers that kernel bodies share."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Annotated, Any, TypeAlias
 
 import numba
 import numpy as np
 from numba.extending import overload, register_jitable
 from numpy.typing import NDArray
 
+from .compiler.entries import ENTRIES, read_entry
+
 Vector: TypeAlias = NDArray[np.float64]
+Table: TypeAlias = Annotated[Vector, 2]  # two axes, stored by rows
 Indices: TypeAlias = NDArray[np.int32]
 Offsets: TypeAlias = NDArray[np.int64]  # into an array that may pass 2³¹ entries
 Links: TypeAlias = NDArray[np.uint16 | np.int32]  # of routes: the smallest type that holds them
 Flags: TypeAlias = NDArray[np.bool_]
 Entries: TypeAlias = float | Vector  # one value for all entries saves a pass over memory
 
+TASK_SHARDS = 32  # of a few large items, where each shard has scratch space of its own
+_SHARD = 4096  # entries
+
 # The callee's flags apply to its own arithmetic, and the default error model would add branches.
 helper: Callable[[Callable[..., Any]], Callable[..., Any]] = register_jitable(
-    error_model="numpy", fastmath={"contract", "nsz"}
+    error_model="numpy", fastmath=False
 )
 # For helpers that take many arrays and allocate none, so need not count references.
 borrowing_helper: Callable[[Callable[..., Any]], Callable[..., Any]] = register_jitable(
@@ -38,6 +44,11 @@ def _compile_at(entries: Any, i: Any) -> Callable[..., Any]:
     def shared(entries: Any, i: Any) -> Any:
         return entries
 
+    def either(entries: Any, i: Any) -> Any:
+        return read_entry(entries, i)
+
+    if entries == ENTRIES:
+        return either
     return indexed if isinstance(entries, numba.types.Array) else shared
 
 
@@ -45,6 +56,34 @@ def _compile_at(entries: Any, i: Any) -> Callable[..., Any]:
 def span(start: int, stop: int) -> range:
     """An unsigned range: the check for negative indices would stop a loop from vectorising."""
     return range(np.uint64(start), np.uint64(stop))
+
+
+@helper
+def shard_count(size: int) -> int:
+    """A sum is split into shards that depend on its size alone, and so not on the threads."""
+    return 1 + size // _SHARD
+
+
+@helper
+def shard_ends(k: int, count: int, size: int) -> tuple[int, int]:
+    """Return where shard ``k`` of ``count`` starts and stops."""
+    index = int(np.int64(k))
+    return size * index // count, size * (index + 1) // count
+
+
+@helper
+def shard(k: int, count: int, size: int) -> range:
+    start, stop = shard_ends(k, count, size)
+    return span(start, stop)
+
+
+@helper
+def total_of(sums: Vector) -> float:
+    """Add up the sums of the shards, in their order."""
+    total = 0.0
+    for own in sums:
+        total += own
+    return total
 
 
 @helper

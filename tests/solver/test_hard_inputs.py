@@ -205,7 +205,7 @@ def test_workqueue_layer_survives_python_threads():
     code = """
 from concurrent.futures import ThreadPoolExecutor
 import numpy as np
-from fastvi_kernels.vectors import largest
+from fastvi_kernels.norms import largest
 x = np.ones(2_000_000)
 print(sum(ThreadPoolExecutor(4).map(lambda _: largest(x), range(200))))
 """

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from fastvi_kernels.expressions import CONSTANT, LISTS, OPERANDS, SUM, VARIABLE
+from fastvi_kernels.newton.expressions import CONSTANT, LISTS, OPERANDS, SUM, VARIABLE
 from fastvi_kernels.scalars import Vector
 
 from ..text import read_lines

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from fastvi_kernels import expressions
-from fastvi_kernels.expressions import CONSTANT, VARIABLE
+from fastvi_kernels.newton import expressions
+from fastvi_kernels.newton.expressions import CONSTANT, VARIABLE
 from fastvi_kernels.scalars import Flags, Vector
 
 MAX_ENTRIES = 2 * 10**8  # of the Jacobian, with the rows of the defined variables
 
 
 class TreeBuilder:
-    """Nodes in prefix order, as ``fastvi_kernels.expressions`` describes them."""
+    """Nodes in prefix order, as ``fastvi_kernels.newton.expressions`` describes them."""
 
     def __init__(self) -> None:
         self.codes, self.ends, self.reads = list[int](), list[int](), list[int]()

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from fastvi_kernels.compiler.states import jitable
 from fastvi_kernels.projections import project_balls
 from fastvi_kernels.scalars import Entries, Vector, at
 
@@ -22,6 +23,7 @@ class Balls(Family):
     has_barrier = True
     has_support = True
 
+    @jitable
     def project(self, x: Vector) -> None:
         project_balls(self.firsts, self.ends, self.parameters, x, self.center)
 

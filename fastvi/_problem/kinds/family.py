@@ -1,7 +1,5 @@
 """What the solver asks of a kind of set."""
 
-# ruff: noqa: B027 (the empty methods are defaults)
-
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
@@ -10,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+from fastvi_kernels.compiler.states import State, jitable
 from fastvi_kernels.scalars import Flags, Indices, Vector
 
 from ..._inputs.caching import cached_property
@@ -31,7 +30,7 @@ class ConicForm(NamedTuple):
 
 
 @dataclass(eq=False)
-class Family(ABC):
+class Family(State, ABC):
     """All the sets of one kind in a product. Set ``k`` holds ``x[firsts[k]:ends[k]]``.
 
     A kind is a subclass, and must write ``project`` and ``scaled``. The other defaults claim
@@ -53,6 +52,7 @@ class Family(ABC):
     # What every method needs.
 
     @abstractmethod
+    @jitable
     def project(self, x: Vector) -> None:
         """Project onto each set, which is the proximal map of its indicator function."""
 

@@ -3,6 +3,7 @@
 from typing import Self
 
 import numpy as np
+from fastvi_kernels.compiler.states import jitable
 from fastvi_kernels.projections import project_cones
 from fastvi_kernels.scalars import Vector
 
@@ -17,6 +18,7 @@ class SecondOrderCones(Family):
     has_barrier = True
     has_support = True
 
+    @jitable
     def project(self, x: Vector) -> None:
         project_cones(self.firsts, self.ends, self.parameters, x)
 

@@ -3,6 +3,7 @@
 from typing import Self
 
 import numpy as np
+from fastvi_kernels.compiler.states import jitable
 from fastvi_kernels.projections import project_simplices
 from fastvi_kernels.scalars import Vector
 
@@ -18,6 +19,7 @@ class Simplices(Family):
     has_support = True
     has_sums = True
 
+    @jitable
     def project(self, x: Vector) -> None:
         project_simplices(self.firsts, self.ends, self.parameters, x)
 

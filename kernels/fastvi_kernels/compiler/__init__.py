@@ -1,0 +1,1 @@
+"""How functions are compiled, cached and given threads. No mathematics is here."""

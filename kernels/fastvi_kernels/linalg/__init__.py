@@ -1,0 +1,1 @@
+"""Sparse matrices, their scaling, their ordering and their factorisation."""

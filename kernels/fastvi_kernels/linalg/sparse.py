@@ -1,0 +1,173 @@
+"""Products with, and checks of, matrices in compressed rows."""
+
+import numpy as np
+from numba import prange
+
+from ..compiler.compilation import jit, reordered
+from ..compiler.launch import kernel
+from ..scalars import (
+    Entries,
+    Indices,
+    Table,
+    Vector,
+    at,
+    span,
+)
+
+CANONICAL, UNTIDY, BROKEN = 0, 1, 2
+
+
+@kernel(work=3)
+def product(
+    out: Vector,
+    indptr: Indices,
+    indices: Indices,
+    data: Vector,
+    x: Vector,
+    offset: Entries,
+) -> None:
+    """``out = M x + offset``. The offset comes last, so that a huge ``x`` cannot round it away."""
+    one, two = np.uint64(1), np.uint64(2)
+    for item in prange(len(out)):
+        i = np.uint64(item)
+        k, end = np.uint64(indptr[i]), np.uint64(indptr[i + one])
+        even = odd = 0.0  # two chains of additions overlap in the pipeline
+        while k + one < end:
+            even += data[k] * x[np.uint32(indices[k])]
+            odd += data[k + one] * x[np.uint32(indices[k + one])]
+            k += two
+        if k < end:
+            even += data[k] * x[np.uint32(indices[k])]
+        out[i] = (even + odd) + at(offset, i)
+
+
+@jit
+def absolute_product(
+    out: Vector, indptr: Indices, indices: Indices, data: Vector, x: Vector
+) -> None:
+    """``out = |M| x``."""
+    for i in range(len(out)):
+        total = 0.0
+        for k in span(indptr[i], indptr[i + 1]):
+            total += abs(data[k]) * x[np.uint32(indices[k])]
+        out[i] = total
+
+
+@reordered
+def dense_absolute_product(out: Vector, M: Table, x: Vector, transposed: bool) -> None:
+    """``out = |M| x``, or ``|M|ᵀ x``, for a dense matrix that is stored by rows."""
+    for j in span(0, len(out)):
+        out[j] = 0.0
+    for i in span(0, len(M)):
+        if transposed:
+            for j in span(0, len(out)):
+                out[j] += abs(M[i, j]) * x[i]
+        else:
+            total = 0.0
+            for j in span(0, len(x)):
+                total += abs(M[i, j]) * x[j]
+            out[i] = total
+
+
+@jit
+def inspect(indptr: Indices, indices: Indices, data: Vector, columns: int) -> int:
+    """BROKEN if an index is out of range; UNTIDY if any is unsorted, repeated or holds a zero."""
+    if indptr[0] != 0 or indptr[-1] > len(indices) or len(indices) != len(data):
+        return BROKEN
+    untidy = indptr[-1] < len(indices)
+    for i in range(len(indptr) - 1):
+        if not indptr[i] <= indptr[i + 1] <= len(indices):
+            return BROKEN
+        last = -1
+        for k in span(indptr[i], indptr[i + 1]):
+            if not 0 <= indices[k] < columns:
+                return BROKEN
+            untidy |= (indices[k] <= last) | (data[k] == 0.0)
+            last = indices[k]
+    return UNTIDY if untidy else CANONICAL
+
+
+@jit
+def transpose(
+    indptr: Indices,
+    indices: Indices,
+    data: Vector,
+    new_indptr: Indices,
+    new_indices: Indices,
+    new_data: Vector,
+) -> None:
+    """Fill the ``new_`` arrays with the transpose. ``new_indptr`` arrives as zeros."""
+    for k in range(len(indices)):
+        new_indptr[indices[k]] += 1
+    for k in range(1, len(new_indptr)):
+        new_indptr[k] += new_indptr[k - 1]
+    for i in range(len(indptr) - 2, -1, -1):
+        for k in span(indptr[i], indptr[i + 1]):
+            j = np.uint32(indices[k])
+            new_indptr[j] -= 1
+            place = np.uint32(new_indptr[j])
+            new_indices[place], new_data[place] = i, data[k]
+
+
+@jit
+def scatter(out: Vector, indptr: Indices, indices: Indices, data: Vector) -> None:
+    """Write the entries into the dense matrix ``out``."""
+    for i in range(len(indptr) - 1):
+        for k in span(indptr[i], indptr[i + 1]):
+            out[i, np.uint32(indices[k])] = data[k]
+
+
+@kernel(work=3)
+def scale_entries(
+    left: Vector,
+    indptr: Indices,
+    indices: Indices,
+    data: Vector,
+    right: Vector,
+    out: Vector,
+) -> None:
+    """The entries of ``diag(left) M diag(right)``."""
+    for item in prange(len(left)):
+        i = np.int64(item)
+        for k in span(indptr[i], indptr[i + 1]):
+            out[k] = left[i] * data[k] * right[np.uint32(indices[k])]
+
+
+@jit
+def row_maxima(out: Vector, indptr: Indices, data: Vector) -> None:
+    for i in range(len(out)):
+        top = 0.0
+        for k in span(indptr[i], indptr[i + 1]):
+            top = max(top, abs(data[k]))
+        out[i] = top
+
+
+@jit
+def append_rows(
+    ends: Indices,
+    new_indices: Indices,
+    new_data: Vector,
+    indptr: Indices,
+    indices: Indices,
+    data: Vector,
+    left: int,
+) -> None:
+    """Copy each row to its place in ``ends``, which moves on. Columns shift by ``left``."""
+    for i in range(len(indptr) - 1):
+        place = np.uint64(ends[i])
+        for k in span(indptr[i], indptr[i + 1]):
+            new_indices[place], new_data[place] = indices[k] + left, data[k]
+            place += np.uint64(1)
+        ends[i] = place
+
+
+@jit
+def compress(indptr: Indices, indices: Indices, data: Vector, array: Vector) -> None:
+    """The nonzero entries of a dense matrix."""
+    count = 0
+    for i in range(len(array)):
+        indptr[i] = count
+        for j in range(array.shape[1]):
+            if array[i, j]:
+                indices[count], data[count], count = j, array[i, j], count + 1
+    indptr[len(array)] = count

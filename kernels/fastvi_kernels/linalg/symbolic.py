@@ -1,0 +1,135 @@
+"""The pattern of a factor, as *supernodes*: runs of columns that share their rows."""
+
+import numpy as np
+
+from ..compiler.compilation import jit
+from ..scalars import Indices, Vector, span
+
+WIDEST = 128  # columns of a supernode
+
+
+@jit
+def count_columns(
+    order: Indices,
+    parent: Indices,
+    counts: Indices,
+    starts: Indices,
+    neighbours: Indices,
+    most: float,
+) -> float:
+    """The elimination tree and the entries below each pivot, with ``order`` put in postorder.
+
+    Returns the sum of their squares, or infinity once the entries pass ``most``.
+    """
+    n = len(order)
+    scratch = np.zeros((5, n + 1), np.int32)
+    place, visited, up, below, size = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
+    for k in range(n):
+        place[order[k]] = k
+    fill = 0
+    for k in range(n):
+        up[k], visited[k] = n, k
+        for p in span(starts[order[k]], starts[order[k] + 1]):
+            i = np.uint32(place[np.uint32(neighbours[p])])
+            while i < k and visited[i] != k:
+                up[i], visited[i], fill = min(up[i], k), k, fill + 1
+                below[i] += 1
+                i = np.uint32(up[i])
+        if fill > most:
+            return np.inf
+    for k in range(n):
+        size[k] += 1
+        size[up[k]] += size[k]
+    # Each subtree takes the last free places of its parent's, with its root at the end.
+    free, old, squares = visited, order.copy(), 0.0
+    free[n], place[n] = n, -1
+    for k in range(n - 1, -1, -1):
+        place[k] = free[k] = new = free[up[k]] - 1
+        free[up[k]] -= size[k]
+        order[new], parent[new], counts[new] = old[k], place[up[k]], below[k]
+        squares += float(below[k]) ** 2
+    return squares
+
+
+@jit
+def find_supernodes(firsts: Indices, owner: Indices, parent: Indices, counts: Indices) -> int:
+    """A column joins its child, or its sibling, where that stores few zeros. Returns how many."""
+    total, width, entries = 0, 0, 0
+    for j in range(len(parent)):
+        joins = False
+        if 0 < width < WIDEST and (parent[j - 1] == j or parent[j - 1] == parent[j] >= 0):
+            below = counts[j] if parent[j - 1] == j else counts[parent[j]] + 1
+            stored = (width + 1) * below + width * (width + 1) // 2
+            share = 0.3 if width < 8 else 0.2 if width < 32 else 0.08
+            joins = stored - entries - counts[j] <= share * stored
+        if not joins:
+            firsts[total], total, width, entries = j, total + 1, 0, 0
+        owner[j], width, entries = total - 1, width + 1, entries + counts[j]
+    firsts[total] = len(parent)
+    return total
+
+
+@jit
+def list_rows(
+    ends: Indices,
+    rows: Indices,
+    firsts: Indices,
+    owner: Indices,
+    parent: Indices,
+    order: Indices,
+    place: Indices,
+    starts: Indices,
+    neighbours: Indices,
+) -> None:
+    """Append to each supernode, at ``ends``, its rows below the diagonal block, in order.
+
+    With an empty ``rows`` it only counts them.
+    """
+    visited = np.full(len(ends), -1, np.int32)
+    for k in range(len(order)):
+        visited[owner[k]] = k
+        for p in span(starts[order[k]], starts[order[k] + 1]):
+            i = place[np.uint32(neighbours[p])]
+            while i < k and visited[owner[i]] != k:
+                s = np.uint32(owner[i])
+                if len(rows):
+                    rows[ends[s]] = k
+                visited[s], i = k, parent[firsts[s + 1] - 1]
+                ends[s] += 1
+
+
+@jit
+def list_updates(
+    ends: Indices,
+    updates: Indices,
+    work: Vector,
+    row_starts: Indices,
+    rows: Indices,
+    firsts: Indices,
+    owner: Indices,
+) -> None:
+    """Append to each supernode, at ``ends``, those that update it: (supernode, first row, end row).
+
+    With an empty ``updates`` it only counts them, and adds up their multiplications in ``work``.
+    """
+    for s in range(len(ends)):
+        p, last = row_starts[s], row_starts[s + 1]
+        while p < last:
+            target, q = owner[rows[p]], p + 1
+            while q < last and owner[rows[q]] == target:
+                q += 1
+            if len(updates):
+                updates[ends[target], 0] = s
+                updates[ends[target], 1] = p
+                updates[ends[target], 2] = q
+            else:
+                work[target] += (last - p) * float(q - p) * (firsts[s + 1] - firsts[s] + 8) + 300.0
+            ends[target] += 1
+            p = q
+
+
+@jit
+def sum_subtrees(work: Vector, row_starts: Indices, rows: Indices, owner: Indices) -> None:
+    for s in range(len(work)):
+        if row_starts[s] < row_starts[s + 1]:
+            work[owner[rows[row_starts[s]]]] += work[s]

@@ -1,0 +1,1 @@
+"""The natural residual and the stopping test."""

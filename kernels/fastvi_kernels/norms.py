@@ -1,0 +1,49 @@
+"""Inner products and norms, in the metric of a diagonal G."""
+
+import numpy as np
+from numba import prange
+
+from .compiler.launch import kernel
+from .scalars import (
+    Entries,
+    Vector,
+    at,
+    from_magnitude,
+    magnitude,
+    shard,
+    shard_count,
+    total_of,
+)
+
+
+@kernel(reorder=True)
+def inner(x: Vector, weight: Entries, y: Vector) -> float:
+    """The inner product of a diagonal G-norm."""
+    sums = np.empty(shard_count(len(x)))
+    for k in prange(len(sums)):
+        total = 0.0
+        for i in shard(k, len(sums), len(x)):
+            total += x[i] * at(weight, i) * y[i]
+        sums[k] = total
+    return total_of(sums)
+
+
+@kernel(reorder=True)
+def squared_distance(x: Vector, weight: Entries, y: Vector) -> float:
+    """``‖x - y‖²`` in a diagonal G-norm."""
+    sums = np.empty(shard_count(len(x)))
+    for k in prange(len(sums)):
+        total = 0.0
+        for i in shard(k, len(sums), len(x)):
+            total += at(weight, i) * (x[i] - y[i]) ** 2
+        sums[k] = total
+    return total_of(sums)
+
+
+@kernel()
+def largest(x: Vector) -> float:
+    """The largest absolute entry, NaN if there is one."""
+    top = 0
+    for i in prange(len(x)):
+        top = max(top, magnitude(x[i]))
+    return from_magnitude(top)

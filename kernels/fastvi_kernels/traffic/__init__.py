@@ -1,0 +1,1 @@
+"""Shortest paths, routes and flows on road networks."""

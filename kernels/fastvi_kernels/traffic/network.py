@@ -1,0 +1,39 @@
+"""Costs on a road network."""
+
+from numba import prange
+
+from ..compiler.launch import kernel
+from ..scalars import (
+    Indices,
+    Vector,
+    span,
+)
+
+
+@kernel(cost=8)
+def link_costs(
+    out: Vector,
+    flows: Vector,
+    constant: Vector,
+    factor: Vector,
+    capacity: Vector,
+    power: Vector,
+) -> None:
+    """``constant + factor (flows / capacity) ** power``, with rounding below zero flow ignored."""
+    for i in prange(len(out)):
+        load = max(flows[i], 0.0) / capacity[i]
+        if power[i] == 4.0 or factor[i] == 0.0:  # nearly every link, and far quicker than pow
+            out[i] = constant[i] + factor[i] * (load * load) * (load * load)
+        else:
+            out[i] = constant[i] + factor[i] * load ** power[i]
+
+
+@kernel(work=2, cost=4)
+def remove_means(firsts: Indices, ends: Indices, x: Vector) -> None:
+    for k in prange(len(firsts)):
+        total = 0.0
+        for i in span(firsts[k], ends[k]):
+            total += x[i]
+        mean = total / (ends[k] - firsts[k])
+        for i in span(firsts[k], ends[k]):
+            x[i] -= mean
