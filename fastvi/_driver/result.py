@@ -59,13 +59,6 @@ class Verdict(NamedTuple):
 SOLVED = Verdict(Status.solved)
 
 
-class Breakdown(Exception):
-    """A method cannot take another step."""
-
-    def __init__(self, status: Status, detail: str = "") -> None:
-        self.verdict = Verdict(status, detail)
-
-
 class History(NamedTuple):
     """The residual at each iteration where it was measured, and the seconds until then."""
 

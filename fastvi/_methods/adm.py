@@ -4,17 +4,23 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from fastvi_kernels import corrections, norms, predictions
+from fastvi_kernels import corrections, metrics, norms, predictions
+from fastvi_kernels.compiler.states import jitable
 from fastvi_kernels.projections import project_box
-from fastvi_kernels.scalars import Entries
+from fastvi_kernels.scalars import Entries, Vector
 
 from .._inputs.user_code import warn
 from .._linalg.entries import compact
-from .._problem.evaluators import AffineEvaluator
+from .._linalg.matrices import Matrix
+from .._problem.evaluators import AffineEvaluator, Evaluator
+from .._problem.layout import Layout
 from .._problem.model import Model, Point
-from .base import Method, Term, Tuning
+from .base import Method
 from .settings import Settings
-from .step_size import Backtracking, StepSize
+from .step_size import LONGEST_STEP, Backtracking, StepSize
+from .tuning import Tuning
+
+_POWER_ROUNDS = 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,137 +51,160 @@ class ADM(Settings):
             warn("lipschitz is used only by variant='printed'. To fix the step, give beta.")
 
     def _start(self, model: Model, start: Point, tuning: Tuning) -> Method:
-        return (PrintedAdm if self.variant else Adm)(model, start, self, tuning)
+        return Adm(model, start, self, tuning)
 
 
 class Adm(Method):
     """``G = diag(I/β, I/σ)``, for the steps β of ``x`` and σ of the multipliers."""
 
+    F: Evaluator
+    domain: Layout
+    A: Matrix
+    AT: Matrix
+    _lb: Entries
+    _ub: Entries
+    _least_multipliers: Entries
+    _most_multipliers: Entries
+
+    _Fx: Vector
+    _new_Fx: Vector
+    _Ax: Vector
+    _AT_multipliers: Vector
+    _AT_change: Vector
+    _d: Vector
+    _change: Vector  # Δλ
+    _finite_x: Vector  # where F last had a value
+
+    _is_affine: bool
+    _given_sigma: float  # or zero
+    _printed_bound: float  # on φ/‖Δ‖², or zero
+
     backtracks = True
+    advice = "beta is too large for this problem."
 
     def __init__(self, model: Model, start: Point, settings: ADM, tuning: Tuning) -> None:
-        super().__init__(model, start, settings.gamma or 1.5, tuning)
-        self._settings, self._has_rows = settings, model.m > 0
-        self._is_affine = isinstance(model.F, AffineEvaluator)
+        rule = StepSize(settings.beta) if settings.beta else Backtracking(tuning)
+        super().__init__(model, start, settings.gamma or 1.5, tuning, rule)
+        self.F = model.F
+        self.domain = model.domain
+        self.A = model.A
+        self.AT = model.A.T
+        self._lb = compact(model.lb)
+        self._ub = compact(model.ub)
+        self._least_multipliers, self._most_multipliers = model.multiplier_bounds()
+
         self._Fx, self._new_Fx, self._d = np.empty((3, model.n))
-        self._finite_x = self.x if self._is_affine else self.x.copy()  # where F last had a value
+        self._AT_multipliers, self._AT_change = np.zeros((2, model.n))
         self._Ax, self._change = np.empty((2, model.m))
-        self._pull, self._push = np.empty((2, model.n if model.m else 0))
-        self._zero: Term = (0.0, self._Fx)
-        self._pulled: Term = self._zero
-        self._row_bounds = compact(model.lb), compact(model.ub)
-        self._signs = tuple(map(compact, model.multiplier_bounds()))
-        self.error = math.inf  # ‖d‖/β: without rows, how far the predictor is from solving the VI
+        self._is_affine = isinstance(model.F, AffineEvaluator)
+        self._finite_x = self.x if self._is_affine else self.x.copy()
+        self._given_sigma = settings.multiplier_step or settings.beta or 0.0
+        self._printed_bound = _printed_bound(model, settings) if settings.variant else 0.0
         self.configure()
 
-    def configure(self) -> None:
-        settings, tuning = self._settings, self.tuning
-        self.step_size = (
-            StepSize(settings.beta) if settings.beta else Backtracking(tuning, self._has_rows)
-        )
-        self.revision += 1
+    @jitable
+    def predict(self) -> bool:
+        self.F.evaluate(self._Fx, self.x)
+        if not self._is_affine and not math.isfinite(norms.largest(self._Fx)):
+            metrics.assign(self.x, self._finite_x)  # the correction has led to no value of F
+            self.F.evaluate(self._Fx, self.x)
+        if self.has_rows:
+            self.AT.apply(self._AT_multipliers, self.multipliers)
+        if not self._backtrack(self.steady):
+            return False
+        if not self._is_affine:
+            metrics.assign(self._finite_x, self.new_x)
+        if self._printed_bound:
+            self.phi = self._printed_bound * self.step_squared
+        if not self._set_length():
+            return False
+        self.step_norm /= self.beta
+        return True
 
-    def metric(self) -> tuple[Entries, Entries]:
-        beta = self.step_size.beta
-        return 1.0 / beta, 1.0 / self._sigma(beta)
-
-    def predict(self) -> None:
-        rule = self.step_size
-        self._evaluate_at_iterate()
-        if self._has_rows:
-            self._pulled = self.model.A.T.term(self.multipliers, self._pull)
-        beta, strain = rule.search(self._step)
-        if not strain <= rule.most_strain:
-            raise self._no_step(strain)
-        moved, phi, squares, dual = self._sums
-        self.revision += rule.accept(beta, strain, self.steady)
-        self._accept(phi + dual, squares + dual, moved + dual)
-        self.gap /= beta
-        self.error = math.sqrt(squares) / beta
-
-    def _step(self, beta: float) -> float:
-        """Returns the strain."""
-        model, x, new_x, dual, push = self.model, self.x, self.new_x, 0.0, self._zero
+    @jitable
+    def _try_step(self, beta: float) -> float:
+        self.beta = beta
         # x̃ = P[x - β (F(x) - Aᵀλ)]
-        self._forward_backward(*self._pulled, beta)
-        model.F.evaluate(self._new_Fx, new_x)
-        if self._has_rows:
-            # λ̃ = σ (clip(v, lb, ub) - v), with v = A x̃ - λ/σ
+        self._forward_backward(beta)
+        self.F.evaluate(self._new_Fx, self.new_x)
+
+        # λ̃ = σ (clip(v, lb, ub) - v), with v = A x̃ - λ/σ
+        dual = 0.0  # (β/σ) ‖Δλ‖²
+        if self.has_rows:
             sigma = self._sigma(beta)
-            model.A.apply(self._Ax, new_x)
-            multipliers = self.new_multipliers, self._change, self.multipliers
+            self.A.apply(self._Ax, self.new_x)
             dual = (beta / sigma) * predictions.multiplier_step(
-                *multipliers, self._Ax, sigma, *self._row_bounds
+                self.new_multipliers,
+                self._change,
+                self.multipliers,
+                self._Ax,
+                sigma,
+                self._lb,
+                self._ub,
             )
-            push = model.A.T.term(self._change, self._push)
-        # d = Δx + β (AᵀΔλ - F(x) + F(x̃))
-        moved, phi, squares = corrections.adm_direction(
-            self._d, x, new_x, self._Fx, self._new_Fx, *push, beta
-        )
-        # ‖Δx‖², Δx·d and ‖d‖²; and (β/σ) ‖Δλ‖², which adds to all three
-        self._sums = moved, phi, squares, dual
-        return math.sqrt(abs(squares - 2.0 * phi + moved) / (moved + dual or 1.0))
+            self.AT.apply(self._AT_change, self._change)
 
+        # d = (Δx + β (AᵀΔλ - F(x) + F(x̃)), Δλ), and φ = Δ·d
+        step, phi, direction = corrections.adm_direction(
+            self._d, self.x, self.new_x, self._Fx, self._new_Fx, 1.0, self._AT_change, beta
+        )
+        self.phi = phi + dual
+        self.direction_squared = direction + dual
+        self.step_squared = step + dual
+        return math.sqrt(abs(direction - 2.0 * phi + step) / (self.step_squared or 1.0))
+
+    @jitable
     def correct(self, length: float) -> None:
-        """``w = P[w - length (d, Δλ)]``."""
-        domain = self.model.domain
-        corrections.descend(self.x, self._d, length, domain.lower, domain.upper)
-        domain.project_sets(self.x)
-        if self._has_rows:
-            corrections.descend(self.multipliers, self._change, length, *self._signs)
+        # w = P[w - length d]
+        corrections.descend(self.x, self._d, length, self.domain.lower, self.domain.upper)
+        self.domain.project_sets(self.x)
+        if self.has_rows:
+            least, most = self._least_multipliers, self._most_multipliers
+            corrections.descend(self.multipliers, self._change, length, least, most)
 
-    def restore(self) -> None:
-        self.model.domain.project(self.x)
-        if self._has_rows:
-            project_box(self.multipliers, *self._signs)
-
-    def _forward_backward(self, c: Entries, pull: np.ndarray, beta: float) -> None:
-        domain = self.model.domain
+    @jitable
+    def _forward_backward(self, beta: float) -> None:
+        lower, upper = self.domain.lower, self.domain.upper
         predictions.forward_step(
-            self.new_x, self.x, self._Fx, c, pull, beta, domain.lower, domain.upper
+            self.new_x, self.x, self._Fx, 1.0, self._AT_multipliers, beta, lower, upper
         )
-        domain.project_sets(self.new_x)
+        self.domain.project_sets(self.new_x)
 
+    @jitable
     def _sigma(self, beta: float) -> float:
         """Unless it is given, it keeps its ratio to β."""
-        settings, held = self._settings, self.step_size.beta
-        return (
-            settings.multiplier_step
-            or settings.beta
-            or self.tuning.balance**2 * held * (beta / held)
-        )
+        weight = self.tuning.primal_weight
+        return self._given_sigma or weight * weight * beta
 
-    def _evaluate_at_iterate(self) -> None:
-        """Where the correction has led to no value of F, go back to the last predictor."""
-        self.model.F.evaluate(self._Fx, self.x)
-        if not self._is_affine and not math.isfinite(norms.largest(self._Fx)):
-            self.x[:] = self._finite_x
-            self.model.F.evaluate(self._Fx, self.x)
-
-    def _accept(self, phi: float, squares: float, moved: float) -> None:
-        if not self._is_affine:
-            self._finite_x[:] = self.new_x
-        self._set_length(phi, squares, moved, "beta is too large for this problem.")
-
-
-class PrintedAdm(Adm):
-    """The paper's step, which takes the lower bound ``(1 - β (L + ‖A‖/2)) ‖Δ‖²`` for φ."""
-
+    @jitable
     def configure(self) -> None:
-        super().configure()
-        self._bound = self._lower_bound()
+        coupling = self.tuning.primal_weight * self.tuning.row_norm if self.has_rows else 0.0
+        self.step_size.restart(coupling, LONGEST_STEP)
+        self.revision += 1
 
-    def _accept(self, phi: float, squares: float, moved: float) -> None:
-        super()._accept(self._bound * moved, squares, moved)
+    @jitable
+    def write_metric(self, G: Vector) -> None:
+        beta, n = self.step_size.beta, len(self.x)
+        metrics.assign(G[:n], 1.0 / beta)
+        metrics.assign(G[n:], 1.0 / self._sigma(beta))
 
-    def _lower_bound(self) -> float:
-        F, beta = self.model.F, self._settings.beta or 0.0
-        if self._settings.lipschitz is None and not isinstance(F, AffineEvaluator):
-            raise ValueError("variant='printed' needs lipschitz when the operator is a callable")
-        L = self._settings.lipschitz or (F.M.norm(100) if isinstance(F, AffineEvaluator) else 0.0)
-        limit = L + self.model.A.norm(100) / 2
-        if beta * limit >= 1.0:
-            raise ValueError(
-                f"beta must be below 2 / (2 L + norm(A)) = {1 / limit:g}, not {beta:g}"
-            )
-        return 1.0 - beta * limit
+    @jitable
+    def restore(self) -> None:
+        self.domain.project(self.x)
+        if self.has_rows:
+            project_box(self.multipliers, self._least_multipliers, self._most_multipliers)
+
+
+def _printed_bound(model: Model, settings: ADM) -> float:
+    """Return the paper's lower bound on ``φ/‖Δ‖²``, which is ``1 - β (L + ‖A‖/2)``."""
+    F, beta = model.F, settings.beta or 0.0
+    if settings.lipschitz:
+        L = settings.lipschitz
+    elif isinstance(F, AffineEvaluator):
+        L = F.M.norm(_POWER_ROUNDS)
+    else:
+        raise ValueError("variant='printed' needs lipschitz when the operator is a callable")
+    limit = L + model.A.norm(_POWER_ROUNDS) / 2
+    if beta * limit >= 1.0:
+        raise ValueError(f"beta must be below 2 / (2 L + norm(A)) = {1 / limit:g}, not {beta:g}")
+    return 1.0 - beta * limit

@@ -1,95 +1,115 @@
 """Safeguarded Anderson acceleration around the step of any method."""
 
-from contextlib import suppress
+from typing import Annotated
 
 import numpy as np
-from fastvi_kernels import anderson, norms
-from fastvi_kernels.scalars import Entries
+from fastvi_kernels import anderson, metrics, norms
+from fastvi_kernels.compiler.states import jitable
+from fastvi_kernels.scalars import Table, Vector
 
-from .._driver.result import Breakdown
-from .._linalg.entries import compact, spread
 from .base import Method
+from .iteration import Iteration
 
-MEMORY = 10
-_LONG = 200  # steps, after which twice the memory pays
+LONG_RUN = 200  # steps, after which twice the memory pays
+_MEMORY = 10
 _LARGE = 30_000  # entries, from which the history is kept in single precision
 _LENGTH = 1.5  # of the fixed correction, until the method shows that it is too long
+_LONGEST = 1.9  # of the method's own length; past 2 a correction may move away
 _RIDGE = 1e-10
 _FLOOR = 1e-12  # of ‖f‖²; bounds the extrapolation where f has stopped changing
 _ALLOWED_GROWTH = 1.5
+_NO_HISTORY = -1  # as a count: not even a last f and g
 
 
-class Anderson:
-    """Replaces a method's correction.
+class Anderson(Iteration):
+    """The correction of fixed length is a fixed map ``w -> g``.
 
-    The correction of fixed length is a fixed map ``w -> g``. Each new iterate is the combination of
-    recent ``g`` whose ``g - w`` is least in the norm of G. If that makes the gap grow, the plain
-    step is taken instead and the memory is cleared.
+    Each new iterate is the combination of recent ``g`` whose ``f = g - w`` is least in the norm of
+    G. If that makes the step grow, the plain step is taken instead and the memory is cleared.
     """
 
-    def __init__(self, method: Method, steps: int) -> None:
-        """``steps`` have been taken before."""
-        self._method, size = method, len(method.w)
+    _w: Vector
+    _last_f: Vector
+    _last_g: Vector
+    _weights: Vector
+    _f_changes: Annotated[Vector, 3]
+    _g_changes: Annotated[Vector, 3]
+    _products: Annotated[Vector, 3]
+    _gram: Table
+    _factor: Table
+    _coefficients: Vector
+    _count: int  # of the changes that are stored
+    _length: float
+    _revision: int
+
+    def __init__(self, method: Method, steps: int, epoch_end: float, work: int) -> None:
+        super().__init__(method, steps, epoch_end, work)
         method.steady = True
-        self._w, self._last_f, self._last_g = np.zeros((3, size))
-        self._weight: Entries = 1.0
-        self._length, self._revision = _LENGTH, -1
-        self._steps = min(steps, _LONG - 1)
-        self._allocate(MEMORY)
+        self._w, self._last_f, self._last_g, self._weights = np.zeros((4, len(method.w)))
+        self._length = _LENGTH
+        self._revision = -1
+        self.is_long = False
+        self._allocate(_MEMORY)
+
+    def lengthen(self) -> None:
+        """Begin again with twice the memory."""
+        self.is_long = True
+        self._allocate(2 * _MEMORY)
 
     def _allocate(self, memory: int) -> None:
         """Changes are rounded relative to their own size, so that limits no accuracy."""
-        size, self._memory = len(self._w), memory
-        width, kind = min(size, anderson.CHUNK), np.float32 if size >= _LARGE else np.float64
+        size = len(self._w)
+        width = min(size, anderson.CHUNK)
         chunks = -(-size // width)
-        self._f_changes, self._g_changes = np.empty((2, chunks, memory, width), kind)
+        kind = np.float32 if size >= _LARGE else np.float64
+        self._f_changes = np.empty((chunks, memory, width), kind)
+        self._g_changes = np.empty((chunks, memory, width), kind)
         self._products = np.empty((chunks, 2, memory))
-        self._gram, self._factor = np.empty((2, memory, memory))
+        self._gram = np.empty((memory, memory))
+        self._factor = np.empty((memory, memory))
         self._coefficients = np.empty(memory)
-        self._count = -1  # of changes stored; -1 until there is a last f and g
+        self._count = _NO_HISTORY
+        self.work = max(self.work, self._f_changes.size)
 
-    def advance(self) -> None:
-        """Correct the method's iterate, and predict again."""
-        method, self._steps = self._method, self._steps + 1
-        if self._steps == _LONG:
-            self._allocate(2 * MEMORY)
-        if method.length and self._length > 1.9 * method.length:  # past 2 it may move away
-            self._length, self._count = 1.5 * method.length, -1
+    @jitable
+    def _step(self) -> bool:
+        method = self.method
+        if method.length and self._length > _LONGEST * method.length:
+            self._length = _LENGTH * method.length
+            self._count = _NO_HISTORY
         if method.revision != self._revision:
-            self._reweigh()
-        self._w[:] = method.w
+            self._revision = method.revision
+            self._count = _NO_HISTORY
+            method.write_metric(self._weights)
+            metrics.take_relative_roots(self._weights)
+
+        metrics.assign(self._w, method.w)
         method.correct(self._length)
-        allowed = _ALLOWED_GROWTH * method.gap
+        allowed = _ALLOWED_GROWTH * method.step_norm
         if self._extrapolate():
-            with suppress(Breakdown):  # a wild point may overflow
-                method.predict()
-                if method.gap <= allowed:
-                    return
-            method.w[:], self._count = self._last_g, -1
-        method.predict()
+            if method.predict() and method.step_norm <= allowed:  # a wild point may overflow
+                return True
+            metrics.assign(method.w, self._last_g)
+            self._count = _NO_HISTORY
+        return method.predict()
 
-    def _reweigh(self) -> None:
-        method = self._method
-        self._revision, self._count = method.revision, -1
-        primal, dual = method.metric()
-        if method.model.m or isinstance(primal, np.ndarray):
-            G = np.concatenate([spread(primal, method.model.n), spread(dual, method.model.m)])
-            self._weight = compact(np.sqrt(G / G[0]))
-
+    @jitable
     def _extrapolate(self) -> bool:
-        method, w = self._method, self._method.w
-        slot, used = max(self._count, 0) % self._memory, min(self._count + 1, self._memory)
-        histories = self._f_changes, self._g_changes
-        last = self._last_f, self._last_g
-        anderson.record(self._products, *histories, slot, used, self._w, w, self._weight, *last)
+        g, f, memory = self.method.w, self._last_f, len(self._coefficients)
+        slot = max(self._count, 0) % memory
+        used = min(self._count + 1, memory)
+        products, f_changes, g_changes = self._products, self._f_changes, self._g_changes
+        anderson.record(
+            products, f_changes, g_changes, slot, used, self._w, g, self._weights, f, self._last_g
+        )
         self._count += 1
         if not used:
             return False
-        floor = _FLOOR * norms.inner(self._last_f, 1.0, self._last_f)
-        workspace = self._gram, self._factor, self._products
-        if not anderson.fit(self._coefficients, *workspace, slot, used, _RIDGE, floor):
+        floor = _FLOOR * norms.inner(f, 1.0, f)
+        gram, factor = self._gram, self._factor
+        if not anderson.fit(self._coefficients, gram, factor, products, slot, used, _RIDGE, floor):
             self._count = 0
             return False
-        anderson.extrapolate(self._g_changes, self._coefficients, used, w)
-        method.restore()
+        anderson.extrapolate(g_changes, self._coefficients, used, g)
+        self.method.restore()
         return True

@@ -2,94 +2,150 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 
 import numpy as np
+from fastvi_kernels.compiler.states import State, jitable
 from fastvi_kernels.norms import largest
 from fastvi_kernels.scalars import Entries, Vector
 
-from .._driver.result import Breakdown, Status
-from .._linalg.matrices import norm
+from .._driver.result import Status, Verdict
 from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Model, Point
+from .step_size import StepSize
+from .tuning import Tuning
 
-FIRST_PATIENCE = 5
 Term = tuple[Entries, Vector]  # a matrix product in two factors; see Matrix.term
 
-
-@dataclass(slots=True)
-class Tuning:
-    """The sizes from which default parameters follow. A ``Solver`` keeps them between solves."""
-
-    slope: float  # of F
-    rows: float  # ‖A‖, or 1 if that is 0
-    balance: float  # the distance that the multipliers travel, over the distance that x does
-    step: float | None = None  # where backtracking has left it
-    patience: int = FIRST_PATIENCE  # iterations before a steady step may grow
-
-    @staticmethod
-    def of(model: Model, x: Vector) -> "Tuning":
-        slope, rows = model.F.slope(x, model.domain), model.A.norm(8) or 1.0
-        stiffness = slope
-        if not slope:  # a constant F: its size over a guess at the distance to the solution
-            Ax = model.A @ x
-            violation = norm(Ax - np.clip(Ax, model.lb, model.ub)) / rows
-            distance = max(norm(x), violation) or math.sqrt(model.n)
-            stiffness = norm(model.F(x)) / distance or 1.0
-        return Tuning(slope, rows, stiffness / rows)
+_MOST_TRIALS = 80
+_HUGE = 1e20
+# Why a prediction has failed.
+_NO_SAFE_STEP, _NO_VALUE, _OVERFLOW, _NO_DESCENT = range(4)
 
 
-class Method(ABC):
+class Method(State, ABC):
     """The state of a method. ``w`` stacks the variables and the multipliers.
 
-    After ``predict``, ``predicted`` is the predictor, ``length`` is ``φ/‖d‖²``, and ``gap`` is the
-    size of ``w - predicted``. ``revision`` counts the changes to the method's own parameters.
+    After ``predict``, ``predicted`` is the predictor, ``length`` is ``φ/‖d‖²``, and ``step_norm``
+    is the size of ``Δ = w - predicted``.
     """
 
-    backtracks = False  # whether it finds the slope of F by itself
+    w: Vector
+    x: Vector
+    multipliers: Vector
+    predicted: Vector
+    new_x: Vector
+    new_multipliers: Vector
 
-    def __init__(self, model: Model, start: Point, gamma: float, tuning: Tuning) -> None:
-        self.model, self.gamma, self.tuning = model, gamma, tuning
-        self.w = np.concatenate(start)
-        self.predicted = self.w.copy()
-        self.x, self.multipliers = self.w[: model.n], self.w[model.n :]
-        self.new_x, self.new_multipliers = self.predicted[: model.n], self.predicted[model.n :]
-        self.length, self.gap, self.revision = 0.0, math.inf, 0
-        self.steady = False  # asks the method to change its parameters only when it must
+    phi: float
+    direction_squared: float  # ‖d‖²
+    step_squared: float  # ‖Δ‖²
+    length: float
+    step_norm: float
+
+    gamma: float
+    tuning: Tuning
+    step_size: StepSize
+    beta: float  # of the last trial
+    revision: int  # counts the changes to the method's own parameters
+    steady: bool  # asks the method to change them only when it must
+    has_rows: bool
+    _needs_descent: bool
+    _failure: int
+
+    backtracks = False  # whether it finds the Lipschitz constant of F by itself
+    advice = ""  # for when φ turns negative
+
+    def __init__(
+        self, model: Model, start: Point, gamma: float, tuning: Tuning, step_size: StepSize
+    ) -> None:
+        n = len(start[0])
+        self.model = model
+        self.w = w = np.concatenate(start)
+        self.x = w[:n]
+        self.multipliers = w[n:]
+        self.predicted = predicted = w.copy()
+        self.new_x = predicted[:n]
+        self.new_multipliers = predicted[n:]
+        self.phi = self.direction_squared = self.step_squared = self.length = self.beta = 0.0
+        self.step_norm = math.inf
+        self.gamma = gamma
+        self.tuning = tuning
+        self.step_size = step_size
+        self.revision = self._failure = 0
+        self.steady = False
+        self.has_rows = len(w) > n
+        self._needs_descent = bool(self.advice)
 
     @abstractmethod
+    @jitable
     def configure(self) -> None:
         """Choose from ``tuning`` the parameters that the settings leave out."""
 
     @abstractmethod
-    def predict(self) -> None: ...
+    @jitable
+    def predict(self) -> bool:
+        """Return False if the method has broken down. Its ``verdict`` then says why."""
 
     @abstractmethod
-    def correct(self, length: float) -> None: ...
+    @jitable
+    def correct(self, length: float) -> None:
+        """Move the iterate along the direction of the last prediction."""
 
     @abstractmethod
-    def metric(self) -> tuple[Entries, Entries]:
-        """About the diagonal of G, for the variables and for the multipliers."""
+    @jitable
+    def write_metric(self, G: Vector) -> None:
+        """Write about the diagonal of G, for the variables and then the multipliers."""
 
-    def restore(self) -> None:  # noqa: B027
+    @abstractmethod
+    @jitable
+    def restore(self) -> None:
         """Bring ``w`` back to where the method is defined, after someone else has moved it."""
 
+    @abstractmethod
+    @jitable
+    def _try_step(self, beta: float) -> float:
+        """Predict with this step, and return the local Lipschitz ratio."""
+
+    @jitable
+    def _backtrack(self, steady: bool) -> bool:
+        """Predict with the first step that passes. Return False if none does."""
+        rule = self.step_size
+        beta = rule.first_trial
+        ratio = math.nan
+        for _ in range(_MOST_TRIALS):
+            ratio = self._try_step(beta)
+            if ratio <= rule.most_ratio:
+                self.revision += rule.accept(beta, ratio, steady)
+                return True
+            beta = rule.shortened(beta, ratio)
+        self._failure = _NO_SAFE_STEP if math.isfinite(ratio) else _NO_VALUE
+        return False
+
+    @jitable
+    def _set_length(self) -> bool:
+        """Finish a prediction from ``φ``, ``‖d‖²`` and ``‖Δ‖²``. Return False if they forbid it."""
+        if not math.isfinite(self.phi + self.direction_squared + self.step_squared):
+            self._failure = _OVERFLOW
+            return False
+        if self.phi < 0.0 and self._needs_descent:
+            self._failure = _NO_DESCENT
+            return False
+        self.step_norm = math.sqrt(abs(self.step_squared))
+        is_descent = self.phi > 0.0 and self.direction_squared > 0.0
+        self.length = self.phi / self.direction_squared if is_descent else 0.0
+        return True
+
     def point(self) -> Point:
-        """The best guess at a solution. Its ``x`` is in the domain."""
+        """Return the best guess at a solution. Its ``x`` is in the domain."""
         return self.new_x, self.new_multipliers
 
-    def _no_step(self, strain: float) -> Breakdown:
-        """Why even the shortest trial failed."""
-        if math.isfinite(strain):
-            return Breakdown(Status.stalled)
-        overflowed = isinstance(self.model.F, AffineEvaluator) or not largest(self.x) < 1e20
-        return Breakdown(Status.diverged if overflowed else Status.not_finite)
-
-    def _set_length(self, phi: float, direction: float, moved: float, advice: str = "") -> None:
-        """From ``φ``, ``‖d‖²`` and ``‖Δ‖²``."""
-        if not math.isfinite(phi + direction + moved):
-            raise Breakdown(Status.diverged)
-        self.gap = math.sqrt(abs(moved))
-        if phi < 0.0 and advice:
-            raise Breakdown(Status.stalled, advice)
-        self.length = phi / direction if phi > 0.0 and direction > 0.0 else 0.0
+    def verdict(self) -> Verdict:
+        """Say why the last prediction has failed."""
+        if self._failure == _NO_SAFE_STEP:
+            return Verdict(Status.stalled)
+        if self._failure == _NO_DESCENT:
+            return Verdict(Status.stalled, self.advice)
+        may_be_undefined = not isinstance(self.model.F, AffineEvaluator) and largest(self.x) < _HUGE
+        if self._failure == _NO_VALUE and may_be_undefined:
+            return Verdict(Status.not_finite)
+        return Verdict(Status.diverged)

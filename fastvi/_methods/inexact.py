@@ -7,145 +7,88 @@ large enough for one forward step to meet that.
 """
 
 import math
-from abc import abstractmethod
 
 import numpy as np
-from fastvi_kernels import corrections, norms, predictions
+from fastvi_kernels import corrections, metrics, norms, predictions, vectors
+from fastvi_kernels.compiler.states import jitable
 from fastvi_kernels.scalars import Entries, Vector
 
-from .._linalg.matrices import Diagonal, Matrix
-from .._problem.evaluators import AffineEvaluator, Evaluator
-from .._problem.layout import Layout
-from .._problem.model import Model, Point
-from .base import Method, Tuning
-from .settings import Settings
-from .step_size import Backtracking
-from .subproblems import Subproblem, is_direct, least_weight
+from .._linalg.matrices import Matrix
+from .._problem.evaluators import AffineEvaluator
+from .subproblems import Piece, Subproblem
 
-_LEAST_PHI = 0.05  # of ‖Δ‖²_G
-_NEGLIGIBLE = 0.05  # of the rows' own weight: a smaller proximal weight would gain nothing
-
-Sums = tuple[float, float, float]  # φ, ‖d‖²_G and ‖Δ‖²_G
+_NO_DIRECTION = np.empty(0)
 
 
 class ForwardStep(Subproblem):
-    """``t = P[x - (f(x) - c pull)/weight]``, whose error is ``f(t) - f(x) + K (t - x)``.
+    """``t = P[x - (f(x) - c v)/weight]``, whose error is ``e = f(t) - f(x) + penalty AᵀA (t - x)``.
 
-    ``lean`` is ``Δx·e`` and ``excess`` is ``‖e‖²/weight``. A method whose direction on this block
-    is not ``Δx`` sets ``direction``.
+    The last term is there only if the columns ``A`` are given. A method whose direction on this
+    block is not ``Δx`` sets ``direction``.
     """
 
-    direction: Vector | None = None
+    A: Matrix | None
+    AT: Matrix | None
+    direction: Vector
+    _at_x: Vector
+    value: Vector  # f(t)
+    error: Vector
+    step_times_error: float
+    error_squared: float  # in the norm of G⁻¹
+    _is_affine: bool
 
-    def __init__(
-        self, f: Evaluator, weight: float, domain: Layout, K: Matrix | None = None
-    ) -> None:
-        self._f, self.weight, self._domain, self._K = f, weight, domain, K
-        self._at_x, self.value, self.error = np.empty((3, f.size))
-        self.lean = self.excess = 0.0
+    def __init__(self, piece: Piece, A: Matrix | None = None) -> None:
+        super().__init__(piece)
+        self.is_inexact = True
+        self.A = A
+        self.AT = A.T if A else None
+        self.direction = _NO_DIRECTION
+        self._at_x, self.value, self.error = np.empty((3, len(piece.x)))
+        self.step_times_error = self.error_squared = 0.0
+        self._is_affine = isinstance(piece.f, AffineEvaluator)
 
-    def solve(self, out: Vector, x: Vector, c: Entries, pull: Vector) -> float:
-        self._x = x
-        self._f.evaluate(self._at_x, x)
-        if not (isinstance(self._f, AffineEvaluator) or math.isfinite(norms.largest(self._at_x))):
-            x[:], self.excess = out, math.nan  # the next trial starts from the last predictor
+    @jitable
+    def solve(self, c: Entries, v: Vector) -> float:
+        x, t = self.x, self.new_x
+        self.f.evaluate(self._at_x, x)
+        if not (self._is_affine or math.isfinite(norms.largest(self._at_x))):
+            metrics.assign(x, t)  # the next trial starts from the last predictor
+            self.error_squared = math.nan
             return 0.0
-        self._step(out, x, c, pull)
-        if self._K:
-            self._at_x += self._K @ (x - out)
-        self._f.evaluate(self.value, out)
-        moved, self.lean, squares = corrections.subproblem_error(
-            self.error, x, out, self._at_x, self.value
+        self._step(c, v)
+        if self.A is not None and self.AT is not None:
+            image = np.empty(self.A.shape[0])
+            vectors.weighted_sum(self.error, self.penalty, x, -self.penalty, t)
+            self.A.apply(image, self.error)
+            self.AT.apply(self.error, image)
+            corrections.accumulate(self._at_x, 1.0, self.error)
+        self.f.evaluate(self.value, t)
+        step, self.step_times_error, error = corrections.subproblem_error(
+            self.error, x, t, self._at_x, self.value
         )
-        self.excess = squares / self.weight
-        return float(self.weight * moved)
+        self.error_squared = error / self.weight
+        return float(self.weight * step)
 
-    def _step(self, out: Vector, x: Vector, c: Entries, pull: Vector) -> None:
-        domain = self._domain
-        predictions.forward_step(
-            out, x, self._at_x, c, pull, 1 / self.weight, domain.lower, domain.upper
-        )
-        domain.project_sets(out)
+    @jitable
+    def _step(self, c: Entries, v: Vector) -> None:
+        lower, upper = self.domain.lower, self.domain.upper
+        beta = 1.0 / self.weight
+        predictions.forward_step(self.new_x, self.x, self._at_x, c, v, beta, lower, upper)
+        self.domain.project_sets(self.new_x)
 
+    @jitable
+    def direction_times_error(self) -> float:
+        if len(self.direction):
+            return float(norms.inner(self.direction, 1.0, self.error))
+        return self.step_times_error
+
+    @jitable
     def correct(self, length: float) -> None:
         """Add the error's share to a correction. In a scalar metric, projecting only helps."""
-        domain = self._domain
-        corrections.descend(self._x, self.error, length / self.weight, domain.lower, domain.upper)
-        domain.project_sets(self._x)
+        lower, upper = self.domain.lower, self.domain.upper
+        corrections.descend(self.x, self.error, length / self.weight, lower, upper)
+        self.domain.project_sets(self.x)
 
+    @jitable
     def restore(self) -> None:
-        self._domain.project(self._x)
-
-
-class Splitting(Method):
-    """A method with subproblems. They may be inexact if no parameter of the paper is given."""
-
-    advice = ""  # for when φ turns negative
-
-    def __init__(
-        self, model: Model, start: Point, settings: Settings, gamma: float, tuning: Tuning
-    ) -> None:
-        super().__init__(model, start, settings.gamma or gamma, tuning)
-        self._may_be_inexact = settings._untouched
-        self._inexact: list[ForwardStep] = []
-
-    @abstractmethod
-    def _build(self) -> None:
-        """Set up the subproblems. Each ``ForwardStep`` goes into ``_inexact``."""
-
-    @abstractmethod
-    def _predict_exactly(self) -> Sums:
-        """The predictor, and the sums that it would give if there were no errors."""
-
-    @abstractmethod
-    def _correct_exactly(self, length: float) -> None: ...
-
-    def configure(self) -> None:
-        tuning = self.tuning
-        coupling = tuning.balance * tuning.rows * bool(self.model.m)
-        self._rule = Backtracking(tuning, False, 1.0 / max(_NEGLIGIBLE * coupling, 1e-60))
-        self._rebuild(self._rule.beta)
-        self.backtracks = bool(self._inexact)
-
-    def _rebuild(self, beta: float) -> None:
-        self._beta, self._inexact = beta, []
-        self._build()
-        self.revision += 1
-
-    def _is_inexact(self, f: Evaluator, domain: Layout, K: Matrix | None = None) -> bool:
-        return self._may_be_inexact and not is_direct(f, domain, K or Diagonal(1.0, f.size))
-
-    def _least_weight(self, f: Evaluator, is_inexact: bool) -> float:
-        return 1.0 / self._beta if is_inexact else least_weight(f, self.tuning.slope)
-
-    def predict(self) -> None:
-        if not self._inexact:
-            self._set_length(*self._predict_exactly(), self.advice)
-            return
-        beta, strain = self._rule.search(self._strain_at)
-        if not strain <= self._rule.most_strain:
-            raise self._no_step(strain)
-        self._rule.accept(beta, strain, steady=True)  # the metric must change ever more rarely
-        self._set_length(*self._sums)
-
-    def _strain_at(self, beta: float) -> float:
-        if beta != self._beta:
-            self._rebuild(beta)
-        (phi, squares, moved), excess = self._predict_exactly(), 0.0
-        for step in self._inexact:
-            d = step.direction
-            along = step.lean if d is None else norms.inner(d, 1.0, step.error)
-            phi, squares = phi + step.lean, squares + 2.0 * along + step.excess
-            excess += step.excess
-        self._sums = phi, squares, moved
-        strain = math.sqrt(excess / (moved or 1.0))
-        return max(strain, 1.0) if phi < _LEAST_PHI * moved else strain
-
-    def correct(self, length: float) -> None:
-        self._correct_exactly(length)
-        for step in self._inexact:
-            step.correct(length)
-
-    def restore(self) -> None:
-        for step in self._inexact:
-            step.restore()
+        self.domain.project(self.x)

@@ -5,18 +5,21 @@ from typing import Any
 
 import numpy as np
 from fastvi_kernels import corrections
-from fastvi_kernels.scalars import Entries
+from fastvi_kernels.compiler.states import jitable
+from fastvi_kernels.scalars import Vector
 
 from .._linalg.assembly import gram, slices
 from .._linalg.matrices import Diagonal, Matrix
 from .._problem.evaluators import AffineEvaluator, Evaluator
 from .._problem.model import Model, Point
-from .base import Method, Tuning
-from .inexact import Sums
+from .base import Method
 from .lqp_blocks import Inexact, LqpBlock, lqp_block
 from .settings import Settings
-from .subproblems import is_diagonal, squared_norm
+from .subproblems import is_diagonal, least_share
+from .tuning import Tuning
 from .two_block import Side, TwoBlock, lacks_two_blocks
+
+_CURVATURE_SHARE = 0.25  # of ‖AᵀHA‖: the default R
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,58 +77,85 @@ def _is_scalar(matrix: Matrix) -> bool:
 class Lqp(TwoBlock):
     """``G = diag((1 + μ) R + AᵀHA, (1 + μ) S + BᵀHB, H⁻¹)``."""
 
+    _x: LqpBlock
+    _y: LqpBlock
+    _mu: float
+    _sigma: float
+    _may_be_inexact: bool
+
     def __init__(self, model: Model, start: Point, settings: LQP, tuning: Tuning) -> None:
         super().__init__(model, start, settings, 1.8, tuning)
-        self._settings, self._sigma = settings, settings.sigma or 0.95
         self._mu = settings.mu or 0.1
-        self._f, self._g = self._separate()
+        self._sigma = settings.sigma or 0.95
+        f, g = self._separate()
+        self._x = self._block(self.first, f, settings.R, "R")
+        self._y = self._block(self.second, g, settings.S, "S")
         self.configure()
         self._x.move_inside()
         self._y.move_inside()
         self.predicted[:] = self.w
 
-    def _build(self) -> None:
-        self._set_penalty(self._settings.H)
-        self._x = self._block(self.first, self._f, self._settings.R, "R")
-        self._y = self._block(self.second, self._g, self._settings.S, "S")
-
     def _block(self, side: Side, f: Evaluator, given: Any, name: str) -> LqpBlock:
-        tuning, curvature = self.tuning, self._curvature(side)
-        is_inexact = self._may_be_inexact and not is_diagonal(f)
-        default = max(0.25 * curvature, self._least_weight(f, is_inexact))
-        if is_inexact:
-            block = Inexact(side, f, curvature, default, self._mu)
-            self._inexact.append(block.step)
+        if self._may_be_inexact and not is_diagonal(f):
+            block = Inexact(side, f, self._mu)
+            self._added(block.step)
             return block
-        R = self._proximal(given or default or tuning.balance * tuning.rows, name, side)
-        assert isinstance(R, Diagonal)
-        K = gram(side.A, self.H)
+        K: Matrix | None = gram(side.A, self.H.matrix)
         if self._may_be_inexact and not isinstance(K, Diagonal):
-            K = Diagonal(curvature, side.size)  # a further proximal term, which decouples the roots
-        return lqp_block(side, f, K, R.entries, self._mu)
+            K = None  # a further proximal term in its place decouples the roots
+        R = None if given is None else self._proximal(given, name, side)
+        assert R is None or isinstance(R, Diagonal)
+        r = self._default_weight(side, least_share(f))
+        return lqp_block(side, f, K, R, self._mu, self.H.scale, r)
 
-    def metric(self) -> tuple[Entries, Entries]:
-        return self._stacked(self._x.G, self._y.G), self._dual_metric()
+    @jitable
+    def _predict_exactly(self) -> None:
+        x, y, H = self.first, self.second, self.H
+        # u = λ - H (A x + B y - b)
+        Ax, By = x.image(), y.image()
+        H.penalise(Ax, By)
+        x.AT.apply(x.ATu, H.u)
+        y.AT.apply(y.ATu, H.u)
+        # x̃ > 0 solves f(x̃) - Aᵀu - AᵀHAΔx + R [(x̃ - x) + μ (x - x²/x̃)] = 0, and ỹ likewise
+        proximal = self._x.predict() + self._y.predict()
+        # λ̃ = λ - H e
+        ee, ep, eq, pp, qq = H.step(1.0, Ax, x.new_image(), By, y.new_image())
 
-    def _predict_exactly(self) -> Sums:
-        x, y = self.first, self.second
-        Ax, By = x.A.term(x.x, x.image), y.A.term(y.x, y.image)
-        trial = self._penalised(self.multipliers, Ax, By, self._b)
-        # λ̃ - H s is this same vector, so the correction reuses its products.
-        self._pulls = pull_x, pull_y = x.AT.term(trial, x.pull), y.AT.term(trial, y.pull)
-        moved = self._x.predict(*pull_x) + self._y.predict(*pull_y)
-        new_Ax, new_By = x.A.term(x.new_x, x.new_image), y.A.term(y.new_x, y.new_image)
-        ee, eu, ev, uu, vv = self._step_multipliers(1.0, Ax, new_Ax, By, new_By)
-        if self._may_be_inexact:  # K may then exceed AᵀHA
-            uu, vv = (squared_norm(b.K, b.side.x, b.side.new_x) for b in (self._x, self._y))
-        squares = (1.0 + self._mu) * moved + uu + vv + ee
-        return moved + uu + vv + ee + eu + ev, squares, squares
+        penalised = pp + qq
+        if self._may_be_inexact:  # a block's K may then exceed AᵀHA
+            penalised = self._x.penalised_step() + self._y.penalised_step()
+        self.phi = proximal + penalised + ee + ep + eq
+        self.direction_squared = self.step_squared = (1.0 + self._mu) * proximal + penalised + ee
 
+    @jitable
     def _correct_exactly(self, length: float) -> None:
-        self._x.correct(*self._pulls[0], length, self._sigma)
-        self._y.correct(*self._pulls[1], length, self._sigma)
+        # w = (1 - σ) w + σ P_G[w - length G⁻¹d], with d = (f(x̃) - Aᵀu, g(ỹ) - Bᵀu, e)
+        self._x.correct(length, self._sigma)
+        self._y.correct(length, self._sigma)
         corrections.move_towards(self.multipliers, self.new_multipliers, self._sigma * length)
 
+    @jitable
+    def _tune(self) -> None:
+        self.H.tune(self.tuning)
+        for block in (self._x, self._y):
+            r = self._default_weight(block.side, block.least_share)
+            block.tune(self.H.scale, self._curvature(block.side), r)
+
+    @jitable
+    def _default_weight(self, side: Side, least_share: float) -> float:
+        tuning = self.tuning
+        least = least_share * tuning.lipschitz if least_share else 1.0 / self.beta
+        weight = max(_CURVATURE_SHARE * self._curvature(side), least)
+        return weight or tuning.primal_weight * tuning.row_norm
+
+    @jitable
+    def write_metric(self, G: Vector) -> None:
+        cut = len(self.first.x)
+        self._x.write_metric(G[:cut])
+        self._y.write_metric(G[cut : len(self.x)])
+        self._complete_metric(G, 1.0)
+
+    @jitable
     def restore(self) -> None:
         self._x.restore()
         self._y.restore()

@@ -4,21 +4,26 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from fastvi_kernels import corrections
-from fastvi_kernels.scalars import Entries, Vector, at
+from fastvi_kernels import corrections, metrics
+from fastvi_kernels.compiler.states import jitable
+from fastvi_kernels.scalars import Vector
 
-from .._linalg.assembly import add, gram
-from .._linalg.matrices import Diagonal
-from .._problem.evaluators import AffineEvaluator, Evaluator
+from .._linalg.assembly import gram
+from .._problem.evaluators import Evaluator
 from .._problem.model import Model, Point
-from .base import Method, Tuning
-from .inexact import ForwardStep, Sums
+from .base import Method
+from .inexact import ForwardStep
+from .inner_iteration import InnerIteration
+from .restrictions import Restriction, restricted
 from .settings import Settings
-from .subproblems import Subproblem, subproblem
+from .subproblems import Subproblem, direct_subproblem, may_be_direct
+from .tuning import Tuning
 from .two_block import TwoBlock, lacks_two_blocks
 
 _LEAST_PHI = 0.1  # of ‖Δ‖²_G; below it a default Q grows
 _MOST_GROWTHS = 60
+_CURVATURE_SHARE = 0.3  # of ‖AᵀHA‖: the default δ
+_COUPLING_SHARE = 0.5  # of the Lipschitz constant: a guess at that of the coupling
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,128 +57,133 @@ class PADM(Settings):
         return Padm(model, start, self, tuning)
 
 
-class Restricted(Evaluator):
-    """One block of F as a function of that block, the other held where ``hold`` put it."""
-
-    def __init__(self, F: Evaluator, own: slice, other: slice) -> None:
-        self._F, self._own, self._other = F, own, other
-        self.size, self.tally = own.stop - own.start, F.tally
-        self._point, self._value = np.zeros((2, F.size))
-
-    def hold(self, other: Vector) -> None:
-        self._point[self._other] = other
-
-    def evaluate(self, out: Vector, x: Vector) -> None:
-        self._point[self._own] = x
-        self._F.evaluate(self._value, self._point)
-        out[:] = self._value[self._own]
-
-
-class RestrictedAffine(AffineEvaluator):
-    """The same for an affine F, so that its subproblem can have a closed form or a factor."""
-
-    def __init__(self, F: AffineEvaluator, own: slice, other: slice) -> None:
-        self._offset = np.empty(own.stop - own.start)
-        super().__init__(F.M.block(own, own), self._offset, F.tally)
-        self._coupling, self._own_q = F.M.block(own, other), at(F.q, own)
-
-    def hold(self, other: Vector) -> None:
-        self._coupling.apply(self._offset, other, self._own_q)
-
-
 class Padm(TwoBlock):
     """``G = diag(δI, Q + BᵀHB, H⁻¹)``."""
+
+    _for_x: Subproblem
+    _for_y: Subproblem
+    _restrictions: list[Restriction]  # of F to each block, if it couples them
+    _c: Vector
+    _d: Vector
+    _delta: float
+    _given_delta: float  # or zero
+    _growth: float  # of a default Q
+    _is_printed: bool
 
     advice = "Q or delta is too small for the coupling."
 
     def __init__(self, model: Model, start: Point, settings: PADM, tuning: Tuning) -> None:
         super().__init__(model, start, settings, 1.4, tuning)
-        self._settings, self._growth = settings, 1.0
-        F, x, y = self.model.F, self.first.block, self.second.block
-        self._held: list[Restricted | RestrictedAffine] = []
+        self._c, self._d = np.zeros((2, self.first.size))
+        self._delta = self._given_delta = settings.delta or float(settings.Q is not None)
+        self._growth = 1.0
+        self._is_printed = bool(settings.variant)
+        self._restrictions = []
         parts = self._separate()
         if not parts:
-            for own, other in ((x, y), (y, x)):
-                if isinstance(F, AffineEvaluator):
-                    self._held.append(RestrictedAffine(F, own, other))
-                else:
-                    self._held.append(Restricted(F, own, other))
-        self._f, self._g = parts or list[Evaluator](self._held)
-        self._c, self._d = np.zeros((2, self.first.size))
+            F, x, y = self.model.F, self.first.block, self.second.block
+            self._restrictions = [restricted(F, x, y), restricted(F, y, x)]
+            parts = [restriction.f for restriction in self._restrictions]
+        self._for_x = self._first_subproblem(parts[0])
+        self._for_y = self._side_subproblem(self.second, parts[1], settings.Q, "Q")
         self.configure()
 
-    def configure(self) -> None:
-        self._set_penalty(self._settings.H)
-        self._K = gram(self.first.A, self.H)
-        super().configure()
+    def _first_subproblem(self, f: Evaluator) -> Subproblem:
+        """``N = AᵀHA + δI``. A forward step has the first term in its error."""
+        piece, A = self.first.piece(f), self.first.A
+        if may_be_direct(piece) or not self._may_be_inexact:
+            K = gram(A, self.H.matrix)
+            if direct := direct_subproblem(piece, K, has_weight=True):
+                return direct
+            if not self._may_be_inexact:
+                return InnerIteration(piece, K, 0.0)
+        step = ForwardStep(piece, A if self.has_rows else None)
+        if self._restrictions:
+            step.direction = self._d
+        return self._added(step)
 
-    def _build(self) -> None:
-        settings, x = self._settings, self.first
-        coupling = 0.5 * self.tuning.slope if self._held else 0.0
-        is_inexact = self._is_inexact(self._f, x.domain, self._K)
-        default = max(0.3 * self._curvature(x), self._least_weight(self._f, is_inexact), coupling)
-        self._delta = delta = settings.delta or (settings.Q is None and default) or 1.0
-        self._for_x: Subproblem
-        if is_inexact:
-            self._for_x = ForwardStep(self._f, delta, x.domain, self._K if self.model.m else None)
-            self._for_x.direction = self._d if self._held else None
-            self._inexact.append(self._for_x)
-        else:
-            self._for_x = subproblem(
-                self._f, add(self._K, Diagonal(delta, x.size)), x.domain, delta
-            )
-        self._Ny, self._for_y = self._subproblem(
-            self._g, self.second, settings.Q, "Q", coupling**2 / delta, self._growth
-        )
-
-    def metric(self) -> tuple[Entries, Entries]:
-        return self._stacked(Diagonal(self._delta, self.first.size), self._Ny), self._dual_metric()
-
-    def _predict_exactly(self) -> Sums:
+    @jitable
+    def _predict_exactly(self) -> None:
+        """A default Q grows until φ is safely positive."""
+        may_grow = len(self._restrictions) > 0 and self._for_y.K is None
         for _ in range(_MOST_GROWTHS):
-            phi, squares, moved = self._trial_prediction()
-            if not phi < _LEAST_PHI * moved or self._settings.Q is not None or not self._held:
+            self._predict_in_turn()
+            if not (may_grow and self.phi < _LEAST_PHI * self.step_squared):
                 break
             self._growth *= 2.0
-            self.tuning.slope = self.tuning.slope or self._delta
-            self._rebuild(self._beta)
-        return phi, squares, moved
+            self.tuning.lipschitz = self.tuning.lipschitz or self._delta
+            self._retune(self.beta)
 
-    def _trial_prediction(self) -> Sums:
-        x, y, delta, held = self.first, self.second, self._delta, self._held
-        Ax, By = x.A.term(x.x, x.image), y.A.term(y.x, y.image)
-        if held:
-            held[0].hold(y.x)
-        trial = self._penalised(self.multipliers, Ax, By, self._b)
-        moved_x = self._for_x.solve(x.new_x, x.x, *x.AT.term(trial, x.pull))
-        new_Ax = x.A.term(x.new_x, x.new_image)
-        if held:
-            held[1].hold(x.new_x)
-        trial = self._penalised(self.multipliers, new_Ax, By, self._b)
-        moved_y = self._for_y.solve(y.new_x, y.x, *y.AT.term(trial, y.pull))
-        new_By = y.A.term(y.new_x, y.new_image)
-        ee, _, ev, uu, _ = self._step_multipliers(1.0, Ax, new_Ax, By, new_By)
-        if not isinstance(self._for_x, ForwardStep):  # δ‖Δx‖², without a pass for it
-            moved_x = max(moved_x - uu, 0.0)
-        phi_x = squares_x = moved_x
-        if held:  # c = F₁(x̃, y) - F₁(x̃, ỹ)
-            self._f.evaluate(self._c, x.new_x)
-            held[0].hold(y.new_x)
-            self._f.evaluate(self._d, x.new_x)
-            self._c -= self._d
-            phi_x, squares_x = corrections.skewed_direction(
-                self._d, x.x, x.new_x, -1.0, self._c, delta, 1.0 / delta
-            )
-        rest = moved_y + ee
-        if self._settings.variant:
-            cc = squares_x - 2.0 * phi_x + moved_x
-            return moved_x / 4 - cc / 2 + rest + ev, moved_x + rest, moved_x + rest
-        return phi_x + rest + ev, squares_x + rest, moved_x + rest
+    @jitable
+    def _predict_in_turn(self) -> None:
+        x, y, H = self.first, self.second, self.H
+        # x̃ solves the VI of F₁(·, y) - Aᵀ(λ - H (A· + B y - b)) + δ (· - x)
+        Ax, By = x.image(), y.image()
+        self._hold(0, y.x)
+        H.penalise(Ax, By)
+        step_x = x.solve(self._for_x, H.u)
+        # ỹ solves that of F₂(x̃, ·) - Bᵀ(λ - H (A x̃ + B· - b)) + Q (· - y)
+        new_Ax = x.new_image()
+        self._hold(1, x.new_x)
+        H.penalise(new_Ax, By)
+        step_y = y.solve(self._for_y, H.u)
+        # λ̃ = λ - H e
+        ee, _, eq, pp, _ = H.step(1.0, Ax, new_Ax, By, y.new_image())
 
+        if not self._for_x.is_inexact:  # δ‖Δx‖², without a pass for it
+            step_x = max(step_x - pp, 0.0)
+        phi_x = direction_x = step_x
+        if len(self._restrictions):
+            phi_x, direction_x = self._coupled_direction()
+        rest = step_y + ee
+        self.phi = phi_x + rest + eq
+        self.direction_squared = direction_x + rest
+        self.step_squared = step_x + rest
+        if self._is_printed:
+            cc = direction_x - 2.0 * phi_x + step_x
+            self.phi = step_x / 4 - cc / 2 + rest + eq
+            self.direction_squared = self.step_squared
+
+    @jitable
+    def _coupled_direction(self) -> tuple[float, float]:
+        """Set ``d = Δx - c/δ``, with ``c = F₁(x̃, y) - F₁(x̃, ỹ)``. Return δ Δx·d and δ ‖d‖²."""
+        x, f, delta = self.first, self._for_x.f, self._delta
+        f.evaluate(self._c, x.new_x)
+        self._hold(0, self.second.new_x)
+        f.evaluate(self._d, x.new_x)
+        corrections.accumulate(self._c, -1.0, self._d)
+        sums: tuple[float, float] = corrections.skewed_direction(
+            self._d, x.x, x.new_x, -1.0, self._c, delta, 1.0 / delta
+        )
+        return sums
+
+    @jitable
     def _correct_exactly(self, length: float) -> None:
-        if self._settings.variant or not self._held:
-            corrections.move_towards(self.w, self.predicted, length)
-            return
-        cut = self.first.size
-        corrections.accumulate(self.first.x, -length, self._d)
+        # w = w - length (d, Δy, Δλ)
+        cut = 0
+        if len(self._restrictions) and not self._is_printed:
+            cut = len(self._d)
+            corrections.accumulate(self.first.x, -length, self._d)
         corrections.move_towards(self.w[cut:], self.predicted[cut:], length)
+
+    @jitable
+    def _hold(self, block: int, other: Vector) -> None:
+        if len(self._restrictions):
+            self._restrictions[block].hold(other)
+
+    @jitable
+    def _tune(self) -> None:
+        self.H.tune(self.tuning)
+        coupling = _COUPLING_SHARE * self.tuning.lipschitz if len(self._restrictions) else 0.0
+        least = max(self._least_weight(self._for_x), coupling)
+        default = max(_CURVATURE_SHARE * self._curvature(self.first), least)
+        self._delta = self._given_delta or default or 1.0
+        self._for_x.tune(self.H.scale, self._delta)
+        self._tune_side(self.second, self._for_y, coupling * coupling / self._delta, self._growth)
+
+    @jitable
+    def write_metric(self, G: Vector) -> None:
+        cut = len(self.first.x)
+        metrics.assign(G[:cut], self._delta)
+        self._for_y.write_metric(G[cut : len(self.x)])
+        self._complete_metric(G, 1.0)

@@ -2,24 +2,31 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
-from fastvi_kernels import corrections, norms, predictions
-from fastvi_kernels.scalars import Entries
+from fastvi_kernels import corrections, metrics, norms, predictions
+from fastvi_kernels.compiler.states import jitable
+from fastvi_kernels.scalars import Entries, Indices, Vector, at
 
 from .._inputs.values import flat, number
 from .._linalg.assembly import slices
 from .._linalg.entries import compact
 from .._linalg.factorisation import inverse
-from .._linalg.matrices import Diagonal
+from .._linalg.matrices import Diagonal, Matrix
+from .._problem.evaluators import Evaluator
 from .._problem.model import Model, Point
-from .base import Method, Tuning
-from .inexact import ForwardStep, Splitting, Sums
+from .base import Method
+from .inexact import ForwardStep
 from .restarts import Average
 from .settings import Settings, parameter
-from .subproblems import Subproblem, is_diagonal, subproblem
-from .two_block import lacks_separability
+from .splitting import Splitting, fixed_subproblem, lacks_separability
+from .subproblems import Piece, Subproblem, is_diagonal
+from .tuning import Tuning
+
+_POWER_ROUNDS = 50
+_MOST_LOAD = 4.0  # of β ‖Σ AᵢAᵢᵀ/rᵢ‖
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,99 +61,148 @@ class PDPCM(Settings):
         return lacks_separability(model)
 
     def _start(self, model: Model, start: Point, tuning: Tuning) -> Method:
-        return Pdpcm(model, start, self, tuning)
+        return (Pdpcm if self.H is None else PdpcmInNorm)(model, start, self, tuning)
 
 
 class Pdpcm(Splitting):
-    """``G = H``, by default ``diag(rᵢ, 1/β)``."""
+    """``G = diag(rᵢ, 1/β)``. Here ``dual_step`` is the paper's β."""
+
+    A: Matrix
+    AT: Matrix
+    _lb: Entries
+    _ub: Entries
+    _subproblems: list[Subproblem]
+    _firsts: Indices  # of their blocks, and then the end of the last
+    _average: Average | None
+
+    _direction: Vector
+    _d: Vector
+    _change: Vector  # Δλ
+    _product: Vector  # with Aᵀ
+    _Ax: Vector
+
+    dual_step: float
+    _given_dual_step: float  # or zero
+    _weight: float  # of all blocks, or zero if their weights are given
+    _given_r: Entries
+    _inverse_given_r: Entries
 
     def __init__(self, model: Model, start: Point, settings: PDPCM, tuning: Tuning) -> None:
         super().__init__(model, start, settings, 1.4, tuning)
-        self._settings = settings
-        self._direction = np.empty(len(self.w))
-        self._d, self._change = self._direction[: model.n], self._direction[model.n :]
-        self._pull, self._Ax = np.empty(model.n), np.empty(model.m)
-        self._row_bounds = compact(model.lb), compact(model.ub)
+        n = model.n
+        self.A = model.A
+        self.AT = model.A.T
+        self._lb = compact(model.lb)
+        self._ub = compact(model.ub)
         self._average = Average(self.w) if settings.ergodic else None
-        self._H = None if settings.H is None else parameter(settings.H, "H", len(self.w))
-        self._inverse_H = None if self._H is None else inverse(self._H)
+        self._direction = np.empty(len(self.w))
+        self._d = self._direction[:n]
+        self._change = self._direction[n:]
+        self._product = np.empty(n)
+        self._Ax = np.empty(model.m)
+
+        self.dual_step = self._given_dual_step = settings.beta or 0.0
+        self._weight = 1.0
+        self._given_r = self._inverse_given_r = 0.0
+        if settings.r is not None:
+            self._take_weights(settings.r)
         # Diagonal blocks share one pass, however many they are.
-        sizes = (model.n,) if is_diagonal(model.F) else model.blocks
-        self._parts = []
-        for f, block in zip(model.F.split(sizes) or (), slices(sizes), strict=True):
-            domain = model.domain.part(block)
-            self._parts.append((f, block, domain, self._is_inexact(f, domain)))
+        sizes = (n,) if is_diagonal(model.F) else model.blocks
+        parts = zip(model.F.split(sizes) or (), slices(sizes), strict=True)
+        self._subproblems = [self._block_subproblem(f, block) for f, block in parts]
+        self._firsts = np.array([0, *accumulate(sizes)], np.int32)
         self.configure()
 
-    def _build(self) -> None:
-        model, weights = self.model, self._weights()
-        self._r = compact(np.repeat(weights, model.blocks))
-        self._inverse_r, self.beta, self._blocks = 1.0 / self._r, self._step(), []
-        for f, block, domain, is_inexact in self._parts:
-            solver: Subproblem
-            if is_inexact:
-                solver = ForwardStep(f, weights[0], domain)
-                solver.direction = self._d[block]
-                self._inexact.append(solver)
-            else:
-                N = Diagonal(self._r, model.n).block(block, block)
-                solver = subproblem(f, N, domain, min(weights))
-            self._blocks.append((solver.solve, self.new_x[block], self.x[block], self._pull[block]))
+    def _take_weights(self, r: float | Sequence[float]) -> None:
+        model = self.model
+        weights = flat(r, "r, which needs one weight a block,", len(model.blocks))
+        self._weight = 0.0
+        self._given_r = compact(np.repeat(weights, model.blocks))
+        self._inverse_given_r = 1.0 / self._given_r
+        weighted = model.A.scaled(np.ones(model.m), np.ones(model.n) / np.sqrt(self._given_r))
+        load = weighted.norm(_POWER_ROUNDS) ** 2
+        if self.dual_step * load >= _MOST_LOAD:
+            most = _MOST_LOAD / load
+            raise ValueError(f"beta must be below {most:g} for this r, not {self.dual_step:g}")
+        self.dual_step = self.dual_step or 1.0 / (load or 1.0)
 
-    def _weights(self) -> list[float]:
-        settings, tuning, count = self._settings, self.tuning, len(self.model.blocks)
-        if settings.r is not None:
-            weights = flat(settings.r, "r, which needs one weight a block,", count)
-            return [float(weight) for weight in weights]
-        penalty = settings.beta or tuning.balance / tuning.rows
-        coupling = penalty * tuning.rows**2 if self.model.m or not tuning.slope else 0.0
-        least = self._least_weight(self.model.F, any(part[-1] for part in self._parts))
-        return [max(coupling, least)] * count
+    def _block_subproblem(self, f: Evaluator, block: slice) -> Subproblem:
+        piece = Piece(f, self.model.domain.part(block), self.x[block], self.new_x[block])
+        if not self._weight:
+            N = Diagonal(compact(at(self._given_r, block)), f.size)
+            return fixed_subproblem(piece, N, float(np.min(self._given_r)))
+        subproblem = self._subproblem(piece)
+        if isinstance(subproblem, ForwardStep):
+            subproblem.direction = self._d[block]
+        return subproblem
 
-    def _step(self) -> float:
-        model, settings = self.model, self._settings
-        if settings.r is None:
-            return settings.beta or float(np.max(self._r)) / self.tuning.rows**2
-        weighted = model.A.scaled(np.ones(model.m), np.ones(model.n) / np.sqrt(self._r))
-        load = weighted.norm(50) ** 2
-        if settings.beta and settings.beta * load >= 4.0:
-            raise ValueError(f"beta must be below {4 / load:g} for this r, not {settings.beta:g}")
-        return settings.beta or 1.0 / (load or 1.0)
+    @jitable
+    def _predict_exactly(self) -> None:
+        # x̃ᵢ solves the VI of fᵢ(·) - Aᵢᵀλ + rᵢ (· - xᵢ)
+        self.AT.apply(self._product, self.multipliers)
+        primal = 0.0
+        for i in range(len(self._subproblems)):
+            own = self._product[self._firsts[i] : self._firsts[i + 1]]
+            primal += self._subproblems[i].solve(1.0, own)
 
-    def metric(self) -> tuple[Entries, Entries]:
-        if self._H is None:
-            return self._r, 1.0 / self.beta
-        sizes = self._H.row_sizes()
-        return sizes[: self.model.n], sizes[self.model.n :]
-
-    def _predict_exactly(self) -> Sums:
-        A, beta, moved = self.model.A, self.beta, 0.0
-        A.T.apply(self._pull, self.multipliers)
-        for solve, new_x, x, pull in self._blocks:
-            moved += solve(new_x, x, 1.0, pull)
-        A.apply(self._Ax, self.new_x)
+        # λ̃ = β (clip(v, lb, ub) - v), with v = A x̃ - λ/β
+        beta = self.dual_step
+        self.A.apply(self._Ax, self.new_x)
         dual = predictions.multiplier_step(
-            self.new_multipliers, self._change, self.multipliers, self._Ax, beta, *self._row_bounds
-        )
-        push = A.T.term(self._change, self._pull)
-        phi, squares = corrections.skewed_direction(
-            self._d, self.x, self.new_x, *push, self._r, self._inverse_r
+            self.new_multipliers, self._change, self.multipliers, self._Ax, beta, self._lb, self._ub
         )
         dual /= beta
-        squares += dual
-        if self._inverse_H is not None:
-            p = np.concatenate([self._r * self._d, self._change / beta])
-            self._direction[:] = self._inverse_H(p)
-            squares = norms.inner(p, 1.0, self._direction)
-        return phi + dual, squares, moved + dual
 
-    def predict(self) -> None:
-        super().predict()
-        if self._average:
-            self._average.add(self)
+        # p = (r Δx + AᵀΔλ, Δλ/β), d = G⁻¹p and φ = Δ·p
+        c, v = self.AT.term(self._change, self._product)
+        r, inverse_r = self._weights()
+        phi, direction = corrections.skewed_direction(
+            self._d, self.x, self.new_x, c, v, r, inverse_r
+        )
+        self.phi = phi + dual
+        self.direction_squared = direction + dual
+        self.step_squared = primal + dual
 
+    @jitable
     def _correct_exactly(self, length: float) -> None:
+        # w = w - length d
         corrections.accumulate(self.w, -length, self._direction)
+
+    @jitable
+    def _weights(self) -> tuple[Entries, Entries]:
+        """Return r and its inverse."""
+        if self._weight:
+            return self._weight, 1.0 / self._weight
+        return self._given_r, self._inverse_given_r
+
+    @jitable
+    def _tune(self) -> None:
+        if not self._weight:
+            return
+        tuning = self.tuning
+        squared_norm = tuning.row_norm * tuning.row_norm
+        weight = 0.0
+        if self.has_rows or not tuning.lipschitz:
+            weight = squared_norm * (
+                self._given_dual_step or tuning.primal_weight / tuning.row_norm
+            )
+        for subproblem in self._subproblems:
+            if subproblem.is_inexact or not len(self.inexact):
+                weight = max(weight, self._least_weight(subproblem))
+        for subproblem in self._subproblems:
+            subproblem.tune(0.0, weight)
+        self._weight = weight
+        self.dual_step = self._given_dual_step or weight / squared_norm
+
+    @jitable
+    def write_metric(self, G: Vector) -> None:
+        metrics.assign(G[: len(self.x)], self._weights()[0])
+        metrics.assign(G[len(self.x) :], 1.0 / self.dual_step)
+
+    @jitable
+    def _note_prediction(self) -> None:
+        if self._average is not None:
+            self._average.add(self)
 
     def point(self) -> Point:
         if self._average is None:
@@ -154,3 +210,21 @@ class Pdpcm(Splitting):
         x = self._average.w[: self.model.n].copy()
         self.model.domain.project(x)  # it is inside but for rounding
         return x, self._average.w[self.model.n :]
+
+
+class PdpcmInNorm(Pdpcm):
+    """``G = H``, as the settings give it."""
+
+    def __init__(self, model: Model, start: Point, settings: PDPCM, tuning: Tuning) -> None:
+        super().__init__(model, start, settings, tuning)
+        self._H = parameter(settings.H, "H", len(self.w))
+        self._inverse_H = inverse(self._H)
+
+    def _predict_exactly(self) -> None:
+        super()._predict_exactly()
+        p = np.concatenate([self._weights()[0] * self._d, self._change / self.dual_step])
+        self._direction[:] = self._inverse_H(p)
+        self.direction_squared = norms.inner(p, 1.0, self._direction)
+
+    def write_metric(self, G: Vector) -> None:
+        G[:] = self._H.row_sizes()

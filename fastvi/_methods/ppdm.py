@@ -4,13 +4,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from fastvi_kernels import corrections
-from fastvi_kernels.scalars import Entries
+from fastvi_kernels.compiler.states import jitable
+from fastvi_kernels.scalars import Vector
 
 from .._linalg.factorisation import inverse
 from .._problem.model import Model, Point
-from .base import Method, Tuning
-from .inexact import Sums
+from .base import Method
 from .settings import Settings
+from .subproblems import Subproblem
+from .tuning import Tuning
 from .two_block import TwoBlock, lacks_two_blocks
 
 
@@ -45,47 +47,67 @@ class PPDM(Settings):
         return lacks_two_blocks(model, separable=True)
 
     def _start(self, model: Model, start: Point, tuning: Tuning) -> Method:
-        return Ppdm(model, start, self, tuning)
+        return (PrintedPpdm if self.variant else Ppdm)(model, start, self, tuning)
 
 
 class Ppdm(TwoBlock):
     """``G = diag(N, (τH)⁻¹)`` with ``N = diag(AᵀHA + R, BᵀHB + S)``."""
 
+    _for_x: Subproblem
+    _for_y: Subproblem
+    _tau: float
+
     def __init__(self, model: Model, start: Point, settings: PPDM, tuning: Tuning) -> None:
         super().__init__(model, start, settings, 1.5, tuning)
-        self._settings, self._tau = settings, settings.tau or 1.0
-        self._f, self._g = self._separate()
+        f, g = self._separate()
+        self._for_x = self._side_subproblem(self.first, f, settings.R, "R")
+        self._for_y = self._side_subproblem(self.second, g, settings.S, "S")
+        self._tau = settings.tau or 1.0
         self.configure()
 
-    def _build(self) -> None:
-        settings = self._settings
-        self._set_penalty(settings.H)
-        self._Nx, self._for_x = self._subproblem(self._f, self.first, settings.R, "R")
-        self._Ny, self._for_y = self._subproblem(self._g, self.second, settings.S, "S")
-        if settings.variant:
-            self._inverses = inverse(self._Nx), inverse(self._Ny)
+    @jitable
+    def _predict_exactly(self) -> None:
+        x, y, H = self.first, self.second, self.H
+        # u = λ - H (A x + B y - b)
+        Ax, By = x.image(), y.image()
+        H.penalise(Ax, By)
+        # x̃ solves the VI of f(·) - Aᵀu + N (· - x), and ỹ likewise
+        primal = x.solve(self._for_x, H.u) + y.solve(self._for_y, H.u)
+        # λ̃ = λ - τ H e
+        ee, ep, eq, pp, qq = H.step(self._tau, Ax, x.new_image(), By, y.new_image())
 
-    def metric(self) -> tuple[Entries, Entries]:
-        return self._stacked(self._Nx, self._Ny), self._dual_metric() / self._tau
-
-    def _predict_exactly(self) -> Sums:
-        x, y = self.first, self.second
-        Ax, By = x.A.term(x.x, x.image), y.A.term(y.x, y.image)
-        trial = self._penalised(self.multipliers, Ax, By, self._b)
-        moved = self._for_x.solve(x.new_x, x.x, *x.AT.term(trial, x.pull))
-        moved += self._for_y.solve(y.new_x, y.x, *y.AT.term(trial, y.pull))
-        new_Ax, new_By = x.A.term(x.new_x, x.new_image), y.A.term(y.new_x, y.new_image)
-        ee, eu, ev, uu, vv = self._step_multipliers(self._tau, Ax, new_Ax, By, new_By)
         # The paper's φ lacks ‖Δx‖²_R/2 + ‖Δy‖²_S/2. With it, exact steps overshoot at its γ.
-        phi = (moved if self._inexact else (moved + uu + vv) / 2) + ee + eu + ev
-        squares = moved + self._tau * ee
-        return phi, squares, squares
+        self.phi = (primal if len(self.inexact) else (primal + pp + qq) / 2) + ee + ep + eq
+        self.direction_squared = self.step_squared = primal + self._tau * ee
+
+    @jitable
+    def _correct_exactly(self, length: float) -> None:
+        # w = w - length Δ
+        corrections.move_towards(self.w, self.predicted, length)
+
+    @jitable
+    def _tune(self) -> None:
+        self.H.tune(self.tuning)
+        self._tune_side(self.first, self._for_x, 0.0, 1.0)
+        self._tune_side(self.second, self._for_y, 0.0, 1.0)
+
+    @jitable
+    def write_metric(self, G: Vector) -> None:
+        cut = len(self.first.x)
+        self._for_x.write_metric(G[:cut])
+        self._for_y.write_metric(G[cut : len(self.x)])
+        self._complete_metric(G, self._tau)
+
+
+class PrintedPpdm(Ppdm):
+    """The paper's correction, ``w - length G⁻¹Δ``."""
+
+    def __init__(self, model: Model, start: Point, settings: PPDM, tuning: Tuning) -> None:
+        super().__init__(model, start, settings, tuning)
+        self._inverses = inverse(self._for_x.matrix()), inverse(self._for_y.matrix())
 
     def _correct_exactly(self, length: float) -> None:
-        if not self._settings.variant:
-            corrections.move_towards(self.w, self.predicted, length)
-            return
         for side, solve in zip((self.first, self.second), self._inverses, strict=True):
             side.x -= length * solve(side.x - side.new_x)
         change = self.multipliers - self.new_multipliers
-        self.multipliers -= length * self._tau * (self.H @ change)
+        self.multipliers -= length * self._tau * self.H.scale * (self.H.matrix @ change)

@@ -6,13 +6,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from .._inputs.caching import cached_property
 from .._inputs.labels import matched_square
 from .._inputs.values import number
 from .._linalg.assembly import as_matrix, sized
 from .._linalg.matrices import Diagonal, Matrix, signs
 from .._linalg.symmetry import symmetrised
 from .._problem.model import Model, Point
-from .base import Method, Tuning
+from .base import Method
+from .tuning import Tuning
 
 _EIGENVALUE_LIMIT = 1000  # larger matrices are checked by probing
 
@@ -32,7 +34,7 @@ class Settings(ABC):
             if getattr(self, switch) not in (None, True, False):
                 raise TypeError(f"{switch} must be True, False or None")
 
-    @property
+    @cached_property
     def _untouched(self) -> bool:
         """Whether every parameter of the paper is left to us."""
         return all(

@@ -1,151 +1,187 @@
-"""The strongly monotone subproblems of the splitting methods.
+"""The strongly monotone subproblems of the splitting methods, and those with a direct solution.
 
-Each finds the ``t`` in its domain that solves the VI of ``f(t) + N (t - x) - c pull``. How is
-settled once: in closed form, by a stored factorisation, or by an inner iteration. The module
-``inexact`` has the cheaper way that default settings take in place of the last.
+Each finds the ``t`` in its domain that solves the VI of ``f(t) + N (t - x) - c v``. The others get
+an ``inner_iteration``, or by default the cheaper way of the module ``inexact``.
 """
 
+import math
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
-from fastvi_kernels import norms, predictions, vectors
+from fastvi_kernels import metrics, norms, predictions, vectors
+from fastvi_kernels.compiler.states import State, jitable
 from fastvi_kernels.scalars import Entries, Vector
 
 from .._linalg.assembly import add
-from .._linalg.entries import compact
 from .._linalg.factorisation import System, plan
-from .._linalg.matrices import Diagonal, Matrix, Sparse, norm
+from .._linalg.matrices import Diagonal, Matrix
 from .._problem.evaluators import AffineEvaluator, Evaluator
 from .._problem.layout import Layout
-from .._problem.model import Model
-from .adm import ADM, Adm
-from .base import Tuning
 
 _FACTOR_BUDGET = 2000  # products with the matrix that one factorisation may cost
-_ACCURACY = 1e-4  # of an inner solve, relative to the outer step, so it tightens as that shrinks
-_MOST_INNER = 500
-
-
-def squared_norm(N: Matrix, x: Vector, y: Vector) -> float:
-    """``‖x - y‖²_N``."""
-    if isinstance(N, Diagonal):
-        return float(norms.squared_distance(x, N.entries, y))
-    difference = x - y
-    return float(norms.inner(difference, 1.0, N @ difference))
+_SHIFT = 1e-13  # of N; it only matters where R = 0 leaves the matrix singular
+# The smallest default proximal weight, as a share of the Lipschitz constant. An inner iteration
+# needs one of the order of f.
+_LEAST_FOR_DIAGONAL, _LEAST_FOR_OTHERS = 0.02, 0.25
 
 
 def is_diagonal(f: Evaluator) -> bool:
     return isinstance(f, AffineEvaluator) and isinstance(f.M, Diagonal)
 
 
-class Subproblem(ABC):
+def least_share(f: Evaluator) -> float:
+    return _LEAST_FOR_DIAGONAL if is_diagonal(f) else _LEAST_FOR_OTHERS
+
+
+class Piece(NamedTuple):
+    """One block of a method: its operator, its set, and its views of ``x`` and of the predictor."""
+
+    f: Evaluator
+    domain: Layout
+    x: Vector
+    new_x: Vector
+
+
+class Subproblem(State, ABC):
+    """``N = penalty K + weight I``, where the method tunes the two numbers."""
+
+    f: Evaluator
+    domain: Layout
+    x: Vector
+    new_x: Vector
+    K: Matrix | None
+    _K_sizes: Entries  # of its rows, which are its entries if it is diagonal
+    penalty: float
+    weight: float
+    least_share: float
+    is_inexact: bool
+
+    def __init__(self, piece: Piece, K: Matrix | None = None) -> None:
+        self.f, self.domain, self.x, self.new_x = piece
+        self.K = K
+        self._K_sizes = 0.0
+        if K:
+            self._K_sizes = K.entries if isinstance(K, Diagonal) else K.row_sizes()
+        self.penalty = self.weight = 0.0
+        self.least_share = least_share(piece.f)
+        self.is_inexact = False
+
     @abstractmethod
-    def solve(self, out: Vector, x: Vector, c: Entries, pull: Vector) -> float:
-        """Write ``t`` over ``out``, which holds the last one, and return ``‖x - t‖²_N``."""
+    @jitable
+    def solve(self, c: Entries, v: Vector) -> float:
+        """Write ``t`` over ``new_x``, which holds the last one, and return ``‖x - t‖²_N``."""
+
+    @jitable
+    def tune(self, penalty: float, weight: float) -> None:
+        self.penalty = penalty
+        self.weight = weight
+        self._prepare()
+
+    @jitable
+    def _prepare(self) -> None:
+        """Redo whatever depends on N."""
+
+    @jitable
+    def write_metric(self, G: Vector) -> None:
+        """Write about the diagonal of N."""
+        metrics.set_diagonal(G, self.penalty, self._K_sizes, self.weight)
+
+    @jitable
+    def squared_step(self) -> float:
+        """Return ``‖x - t‖²_N``."""
+        total = norms.squared_distance(self.x, self.weight, self.new_x)
+        if self.K is not None:
+            step, image = np.empty(len(self.x)), np.empty(len(self.x))
+            vectors.weighted_sum(step, 1.0, self.x, -1.0, self.new_x)
+            self.K.apply(image, step)
+            total += norms.inner(step, self.penalty, image)
+        return float(total)
+
+    def matrix(self) -> Matrix:
+        """Return N."""
+        proximal = Diagonal(self.weight, len(self.x))
+        return add(proximal, self.K, self.penalty) if self.K else proximal
 
 
 class ClosedForm(Subproblem):
-    def __init__(self, f: AffineEvaluator, N: Diagonal, total: Entries, domain: Layout) -> None:
-        self._f, self._N, self._inverse, self._domain = f, N.entries, 1.0 / total, domain
-        self._is_box = domain.is_box
+    """``f`` and N are diagonal, and constant on each set that is not a box."""
 
-    def solve(self, out: Vector, x: Vector, c: Entries, pull: Vector) -> float:
-        f, N, domain = self._f, self._N, self._domain
-        f.tally.evaluations += 1
-        moved: float = predictions.resolvent(
-            out, x, c, pull, N, f.q, self._inverse, domain.lower, domain.upper
+    _slope: Entries
+    _offset: Entries
+    _N: Vector
+    _inverse: Vector  # of slope + N
+
+    def __init__(self, piece: Piece, K: Diagonal | None, slope: Entries, offset: Entries) -> None:
+        super().__init__(piece, K)
+        self._slope = slope
+        self._offset = offset
+        self._N, self._inverse = np.empty((2, len(piece.x)))
+
+    @jitable
+    def _prepare(self) -> None:
+        self.write_metric(self._N)
+        metrics.set_inverse(self._inverse, self._slope, 1.0, self._N)
+
+    @jitable
+    def solve(self, c: Entries, v: Vector) -> float:
+        t, x, domain = self.new_x, self.x, self.domain
+        self.f.tally.evaluations += 1
+        step = predictions.resolvent(
+            t, x, c, v, self._N, self._offset, self._inverse, domain.lower, domain.upper
         )
-        if self._is_box:
-            return moved
-        domain.project_sets(out)
-        return float(norms.squared_distance(x, N, out))
+        if len(domain.families):
+            domain.project_sets(t)
+            step = norms.squared_distance(x, self._N, t)
+        return float(step)
 
 
 class Factored(Subproblem):
-    def __init__(self, f: AffineEvaluator, N: Matrix, system: System) -> None:
-        self._f, self._N, self._system = f, N, system
-        # The shift only matters where R = 0 leaves the matrix singular.
-        system.factor(np.full(f.size, 1e-13 * N.largest()), np.ones(f.size, bool))
+    """``f`` is affine, and the block is free."""
 
-    def solve(self, out: Vector, x: Vector, c: Entries, pull: Vector) -> float:
-        np.add(x, self._system.solve(c * pull - self._f(x)), out=out)
-        return squared_norm(self._N, x, out)
+    def __init__(self, piece: Piece, K: Matrix | None, M: Matrix, system: System) -> None:
+        """The system is that of ``M + K``."""
+        super().__init__(piece, K)
+        self._M = M
+        self._system = system
+        self._factored_penalty = 1.0
 
+    def _prepare(self) -> None:
+        if self.K and self.penalty != self._factored_penalty:
+            self._factored_penalty = self.penalty
+            system = plan(add(self._M, self.K, self.penalty), math.inf)
+            assert system, "the same pattern was affordable before"
+            self._system = system
+        shift = _SHIFT * (self.penalty * np.max(self._K_sizes, initial=0.0) + self.weight)
+        self._system.factor(np.full(len(self.x), self.weight + shift), np.ones(len(self.x), bool))
 
-class Shifted(Evaluator):
-    """``t -> f(t) + N (t - x) - c pull``."""
-
-    def __init__(self, f: Evaluator, N: Matrix) -> None:
-        self._f, self._N, self.size, self.tally = f, N, f.size, f.tally
-        self.x, self._offset, self._difference, self._image = np.zeros((4, f.size))
-
-    def move(self, x: Vector, c: Entries, pull: Vector) -> None:
-        self.x = x
-        vectors.affine(self._offset, c, pull, 0.0)
-
-    def evaluate(self, out: Vector, x: Vector) -> None:
-        self._f.evaluate(out, x)
-        np.subtract(x, self.x, out=self._difference)
-        vectors.add_shift(out, *self._N.term(self._difference, self._image), self._offset)
+    def solve(self, c: Entries, v: Vector) -> float:
+        np.add(self.x, self._system.solve(c * v - self.f(self.x)), out=self.new_x)
+        return self.squared_step()
 
 
-class Iterative(Subproblem):
-    """``adm`` without rows, started from the last solution."""
-
-    def __init__(self, f: Evaluator, N: Matrix, domain: Layout, modulus: float) -> None:
-        self._N, self._shifted = N, Shifted(f, N)
-        empty, size = np.empty(0), f.size
-        model = Model(self._shifted, domain, Sparse.zeros(0, size), empty, empty, (size,))
-        top = N.norm(5)
-        self._modulus = modulus or 1e-3 * top
-        self._inner = self._inner_method(model, Tuning(2.0 * (top + modulus), 1.0, 1.0))
-
-    def _inner_method(self, model: Model, tuning: Tuning) -> Adm:
-        return Adm(model, (np.zeros(model.n), np.empty(0)), ADM(), tuning)
-
-    def solve(self, out: Vector, x: Vector, c: Entries, pull: Vector) -> float:
-        inner = self._inner
-        self._shifted.move(x, c, pull)
-        inner.x[:] = out
-        inner.restore()
-        inner.new_x[:] = inner.x
-        rounding = 4e-16 * norm(x)
-        for _ in range(_MOST_INNER):
-            inner.predict()
-            moved = norms.squared_distance(x, 1.0, inner.new_x) ** 0.5
-            accurate = inner.error <= _ACCURACY * self._modulus * moved
-            if accurate or inner.gap * inner.step_size.beta <= rounding:
-                break
-            inner.correct(inner.gamma * inner.length)
-        out[:] = inner.new_x
-        return squared_norm(self._N, x, out)
+def may_be_direct(piece: Piece) -> bool:
+    """Say whether some K would allow a direct solution."""
+    return is_diagonal(piece.f) or (isinstance(piece.f, AffineEvaluator) and piece.domain.is_free)
 
 
-def subproblem(f: Evaluator, N: Matrix, domain: Layout, modulus: float) -> Subproblem:
-    """``modulus`` is about the least eigenvalue of ``N``, or 0 if that is unknown."""
-    if isinstance(f, AffineEvaluator):
-        if isinstance(f.M, Diagonal) and isinstance(N, Diagonal):
-            total = compact(f.M.entries + N.entries)
-            if np.all(total > 0.0) and domain.is_uniform(total):
-                return ClosedForm(f, N, total, domain)
-        elif domain.is_free and (system := _factorisation(add(f.M, N))):
-            return Factored(f, N, system)
-    return Iterative(f, N, domain, modulus)
-
-
-def is_direct(f: Evaluator, domain: Layout, K: Matrix) -> bool:
-    """Whether ``subproblem`` needs no iteration where N is K plus a multiple of the identity."""
+def direct_subproblem(piece: Piece, K: Matrix | None, *, has_weight: bool) -> Subproblem | None:
+    """Return None if it needs an iteration. Without a weight, K alone must make it definite."""
+    f, domain = piece.f, piece.domain
     if not isinstance(f, AffineEvaluator):
-        return False
-    if isinstance(f.M, Diagonal) and isinstance(K, Diagonal):
-        return domain.is_uniform(compact(f.M.entries + K.entries))
-    return domain.is_free and _factorisation(add(f.M, K)) is not None
+        return None
+    if isinstance(f.M, Diagonal) and (K is None or isinstance(K, Diagonal)):
+        slope = f.M.entries
+        least = _least(slope) if has_weight else _least(slope + (K.entries if K else 0.0))
+        is_uniform = domain.is_uniform(slope) and (K is None or domain.is_uniform(K.entries))
+        if is_uniform and (least > 0.0 or (has_weight and least == 0.0)):
+            return ClosedForm(piece, K, slope, f.q)
+    elif domain.is_free:
+        whole = add(f.M, K) if K else f.M
+        if system := plan(whole, _FACTOR_BUDGET * (whole.work + f.size)):
+            return Factored(piece, K, f.M, system)
+    return None
 
 
-def _factorisation(K: Matrix) -> System | None:
-    return plan(K, _FACTOR_BUDGET * K.work)
-
-
-def least_weight(f: Evaluator, slope: float) -> float:
-    """The smallest default proximal weight. An inner iteration needs one of the order of ``f``."""
-    return (0.02 if is_diagonal(f) else 0.25) * slope
+def _least(entries: Entries) -> float:
+    return float(entries.min(initial=math.inf)) if isinstance(entries, np.ndarray) else entries

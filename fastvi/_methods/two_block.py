@@ -1,21 +1,28 @@
 """What ``ppdm``, ``lqp`` and ``padm`` share: two blocks, equality rows and the penalty H."""
 
+import math
 from typing import Any
 
 import numpy as np
-from fastvi_kernels import norms, predictions, vectors
-from fastvi_kernels.scalars import Entries, Vector
+from fastvi_kernels import norms
+from fastvi_kernels.compiler.states import State, jitable
+from fastvi_kernels.projections import project_box
+from fastvi_kernels.scalars import Vector
 
-from .._linalg.assembly import add, assemble, block_diagonal, gram
-from .._linalg.entries import compact
-from .._linalg.matrices import Diagonal, Matrix, Sparse
+from .._linalg.assembly import add, block_diagonal, gram
+from .._linalg.matrices import Diagonal, Matrix
 from .._problem.evaluators import AffineEvaluator, Evaluator, stack
-from .._problem.layout import Layout, product
 from .._problem.model import Model, Point
-from .base import Method, Term, Tuning
-from .inexact import ForwardStep, Splitting
-from .settings import Settings, parameter
-from .subproblems import Subproblem, subproblem
+from .base import Method, Term
+from .penalties import FullPenalty, Penalty
+from .settings import parameter
+from .slack_rows import with_slacks
+from .splitting import Splitting, fixed_subproblem, lacks_separability
+from .subproblems import Piece, Subproblem
+from .tuning import Tuning
+
+_NORM_MARGIN = 1.02  # power iteration nears a norm from below
+_LEAST_METRIC = 1e-8  # of its largest entry, since a given N may be singular
 
 
 def lacks_two_blocks(model: Model, *, separable: bool) -> str | None:
@@ -24,159 +31,116 @@ def lacks_two_blocks(model: Model, *, separable: bool) -> str | None:
     return lacks_separability(model) if separable else None
 
 
-def lacks_separability(model: Model) -> str | None:
-    if model.F.split(model.blocks) is None:
-        return "an operator that is known to be separable, as in Problem.from_blocks"
-    return None
+class Side(State):
+    """One block: its views of the iterate and the predictor, and its columns of the rows."""
 
-
-def with_slacks(model: Model, x: Vector) -> tuple[Model, Vector]:
-    """The problem on equalities, with the slacks last, and the start to match.
-
-    Each slack runs from 0 at the row's bound of smaller magnitude, so ``lqp`` can take it. A row
-    with no bounds becomes 0 = 0.
-    """
-    lb, ub, A = model.lb, model.ub, model.A
-    unbounded = np.isinf(lb) & np.isinf(ub)
-    if unbounded.any():
-        A = A.scaled(np.where(unbounded, 0.0, 1.0), np.ones(model.n))
-        lb, ub = np.where(unbounded, 0.0, lb), np.where(unbounded, 0.0, ub)
-    rows = np.flatnonzero(lb < ub)
-    from_lower = np.abs(lb) <= np.abs(ub)
-    b, count = np.where(from_lower, lb, ub), len(rows)
-    if not count:
-        return Model(model.F, model.domain, A, b, b, model.blocks), x
-    signs, widths = np.where(from_lower[rows], -1.0, 1.0), (ub - lb)[rows]
-    columns = Sparse(np.arange(count + 1, dtype=np.int32), rows.astype(np.int32), signs, model.m).T
-    whole = assemble([model.m], [model.n, count], {(0, 0): A, (0, 1): columns})
-    F = stack([model.F, AffineEvaluator(Diagonal(0.0, count), 0.0, model.F.tally)])
-    domain = product([model.domain, Layout(count, 0.0, compact(widths))])
-    slacks = np.clip(signs * (b - A @ x)[rows], 0.0, widths)
-    blocks = model.blocks[0], domain.size - model.blocks[0]
-    return Model(F, domain, whole, b, b, blocks), np.concatenate([x, slacks])
-
-
-class Side:
-    """One block: its views of the iterate and the predictor, its set and its columns."""
+    x: Vector
+    new_x: Vector
+    A: Matrix
+    AT: Matrix
+    norm: float  # of A
+    _image: Vector
+    _new_image: Vector
+    ATu: Vector
 
     def __init__(self, method: Method, block: slice) -> None:
-        model = method.model
-        self.block, self.size = block, block.stop - block.start
-        self.x, self.new_x = method.x[block], method.new_x[block]
+        model, m = method.model, len(method.multipliers)
+        self.block = block
+        self.size = block.stop - block.start
+        self.x = method.x[block]
+        self.new_x = method.new_x[block]
         self.domain = model.domain.part(block)
-        self.A = model.A.block(slice(0, model.m), block)
+        self.A = model.A.block(slice(0, m), block)
         self.AT = self.A.T
-        self.image, self.new_image = np.zeros((2, model.m))
-        self.pull = np.zeros(self.size)
         self.norm = self.A.norm()
+        self._image = np.zeros(m)
+        self._new_image = np.zeros(m)
+        self.ATu = np.zeros(self.size)
+
+    def piece(self, f: Evaluator) -> Piece:
+        return Piece(f, self.domain, self.x, self.new_x)
+
+    @jitable
+    def image(self) -> Term:
+        """Return ``A x``."""
+        return self.A.term(self.x, self._image)
+
+    @jitable
+    def new_image(self) -> Term:
+        """Return ``A x̃``."""
+        return self.A.term(self.new_x, self._new_image)
+
+    @jitable
+    def solve(self, subproblem: Subproblem, u: Vector) -> float:
+        """Solve the VI of ``f(t) - Aᵀu + N (t - x)``, and return ``‖Δx‖²_N``."""
+        c, v = self.AT.term(u, self.ATu)
+        return subproblem.solve(c, v)
 
 
 class TwoBlock(Splitting):
     """For ``A x + B y = b``. The second block holds any slacks, and may be empty."""
 
+    first: Side
+    second: Side
+    H: Penalty
+
     def __init__(
-        self, model: Model, start: Point, settings: Settings, gamma: float, tuning: Tuning
+        self, model: Model, start: Point, settings: Any, gamma: float, tuning: Tuning
     ) -> None:
         self._given = model
-        equalities, x = with_slacks(model, start[0])
-        multipliers = np.where(np.isinf(model.lb) & np.isinf(model.ub), 0.0, start[1])
-        super().__init__(equalities, (x, multipliers), settings, gamma, tuning)
+        equalities, start = with_slacks(model, start)
+        super().__init__(equalities, start, settings, gamma, tuning)
+        self._slacks = len(self.x) - model.n
         cut = model.blocks[0]
-        self.first, self.second = Side(self, slice(0, cut)), Side(self, slice(cut, len(x)))
-        self._b = compact(equalities.lb)
-        self._trial, self._e = np.empty((2, model.m))
+        self.first = Side(self, slice(0, cut))
+        self.second = Side(self, slice(cut, len(self.x)))
+        H = None if settings.H is None else parameter(settings.H, "H", model.m)
+        self.H = Penalty(self, H) if H is None or isinstance(H, Diagonal) else FullPenalty(self, H)
+        self.H.tune(tuning)
 
     def point(self) -> Point:
         return self.new_x[: self._given.n], self.new_multipliers
 
     def _separate(self) -> list[Evaluator]:
-        """The operators of the two blocks, or none if they are coupled."""
+        """Return the operators of the two blocks, or none if they are coupled."""
         parts = self._given.F.split(self._given.blocks)
         if parts is None:
             return []
-        slacks = self.model.n - self._given.n
-        if slacks or len(parts) == 1:
-            zero = AffineEvaluator(Diagonal(0.0, slacks), 0.0, self.model.F.tally)
+        if self._slacks or len(parts) == 1:
+            zero = AffineEvaluator(Diagonal(0.0, self._slacks), 0.0, self.model.F.tally)
             return [parts[0], stack([*parts[1:], zero])]
         return parts
 
-    def _set_penalty(self, given: Any) -> None:
-        default = self.tuning.balance / self.tuning.rows
-        self.H = parameter(default if given is None else given, "H", self.model.m)
-        self._H_norm = self.H.norm()
-
-    def _curvature(self, side: Side) -> float:
-        """About ``‖AᵀHA‖``, from above."""
-        return 1.02 * self._H_norm * side.norm**2
-
     def _proximal(self, given: Any, name: str, side: Side) -> Matrix:
-        """A given proximal matrix. It need not cover the slacks, whose own columns are definite."""
-        slacks = self.model.n - self._given.n if side is self.second else 0
+        """A given proximal matrix need not cover the slacks, whose own columns are definite."""
+        slacks = self._slacks if side is self.second else 0
         if not isinstance(given, Matrix) or not slacks or given.shape[0] == side.size:
             return parameter(given, name, side.size)
         own = parameter(given, name, side.size - slacks)
         return block_diagonal([own, Diagonal(own.largest(), slacks)])
 
-    def _subproblem(
-        self,
-        f: Evaluator,
-        side: Side,
-        given: Any,
-        name: str,
-        least: float = 0.0,
-        growth: float = 1.0,
-    ) -> tuple[Matrix, Subproblem]:
-        """``N = AᵀHA + R``, and its subproblem. By default ``R = rI - AᵀHA``."""
-        if given is not None:
-            R = self._proximal(given, name, side)
-            N = add(gram(side.A, self.H), R)
-            return N, subproblem(f, N, side.domain, float(R.row_sizes().min(initial=R.largest())))
-        is_inexact = self._is_inexact(f, side.domain)
-        least = growth * max(least, self._least_weight(f, is_inexact))
-        r = self._curvature(side) + least or self.tuning.balance * self.tuning.rows
-        N = Diagonal(r, side.size)
-        if not is_inexact:
-            return N, subproblem(f, N, side.domain, r)
-        self._inexact.append(ForwardStep(f, r, side.domain))
-        return N, self._inexact[-1]
+    def _side_subproblem(self, side: Side, f: Evaluator, given: Any, name: str) -> Subproblem:
+        """``N = AᵀHA + R``. By default ``R = rI - AᵀHA``, so that N is the weight alone."""
+        if given is None:
+            return self._subproblem(side.piece(f))
+        R = self._proximal(given, name, side)
+        N = add(R, gram(side.A, self.H.matrix), self.H.scale)
+        return fixed_subproblem(side.piece(f), N, float(R.row_sizes().min(initial=R.largest())))
 
-    def _dual_metric(self) -> Entries:
-        return 1.0 / (self.H.entries if isinstance(self.H, Diagonal) else self._H_norm)
+    @jitable
+    def _tune_side(self, side: Side, subproblem: Subproblem, least: float, growth: float) -> None:
+        if subproblem.K is None:  # no R was given
+            weight = self._curvature(side) + growth * max(least, self._least_weight(subproblem))
+            subproblem.tune(0.0, weight or self.tuning.primal_weight * self.tuning.row_norm)
 
-    def _penalised(self, base: Entries, Ax: Term, By: Term, rhs: Entries) -> Vector:
-        """``base - H (Ax + By - rhs)``."""
-        if isinstance(self.H, Diagonal):
-            predictions.penalised_multipliers(self._trial, base, self.H.entries, *Ax, *By, rhs)
-        else:
-            predictions.penalised_multipliers(self._e, 0.0, 1.0, *Ax, *By, rhs)
-            self.H.apply(self._trial, self._e, base)
-        return self._trial
+    @jitable
+    def _curvature(self, side: Side) -> float:
+        """Return about ``‖AᵀHA‖``, from above."""
+        return _NORM_MARGIN * self.H.scale * self.H.norm * side.norm * side.norm
 
-    def _step_multipliers(
-        self, tau: float, Ax: Term, new_Ax: Term, By: Term, new_By: Term
-    ) -> tuple[float, ...]:
-        """``λ̃ = λ - τ H e``. Returns the H-products ee, eu, ev, uu, vv of e, u = AΔx, v = BΔy."""
-        if isinstance(self.H, Diagonal):
-            products: tuple[float, ...] = predictions.coupled_multipliers(
-                self.new_multipliers,
-                self.multipliers,
-                self.H.entries,
-                tau,
-                *Ax,
-                new_Ax[1],
-                *By,
-                new_By[1],
-                self._b,
-            )
-            return products
-        e = new_Ax[0] * new_Ax[1] + new_By[0] * new_By[1] - self._b
-        u, v = Ax[0] * (Ax[1] - new_Ax[1]), By[0] * (By[1] - new_By[1])
-        He = self.H @ e
-        vectors.weighted_sum(self.new_multipliers, 1.0, self.multipliers, -tau, He)
-        pairs = (e, He), (u, He), (v, He), (u, self.H @ u), (v, self.H @ v)
-        return tuple(norms.inner(left, 1.0, right) for left, right in pairs)
-
-    def _stacked(self, first: Matrix, second: Matrix) -> Vector:
-        """About the diagonal of a metric with these two blocks."""
-        sizes = np.concatenate([first.row_sizes(), second.row_sizes()])
-        return np.maximum(sizes, 1e-8 * sizes.max())
+    @jitable
+    def _complete_metric(self, G: Vector, tau: float) -> None:
+        """The variables' entries are written. Keep them positive, and add the multipliers'."""
+        primal = G[: len(self.x)]
+        project_box(primal, _LEAST_METRIC * norms.largest(primal), math.inf)
+        self.H.write_metric(G[len(self.x) :], tau)

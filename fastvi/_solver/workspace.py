@@ -8,9 +8,9 @@ from .._driver.situation import Attempt, Facts
 from .._inputs.caching import cached_property
 from .._linalg.analysis import Analysis
 from .._methods import Settings
-from .._methods.base import Tuning
 from .._methods.first_order import FirstOrder, switch
 from .._methods.scaling import Equilibration, Scaling
+from .._methods.tuning import Tuning
 from .._newton.affine import AffineStages
 from .._newton.differences import Differences
 from .._problem.equilibration import Weights, equilibrate, with_moderate_forces
@@ -105,9 +105,9 @@ class Workspace:
         """Pivoted LU needs no scaling, which would be most of the work on a small problem."""
         return AffineStages(Scaling(self._model), self._analysis)
 
-    def first_order(self, start: Point) -> FirstOrder:
+    def first_order(self, start: Point, steps: int = 0) -> FirstOrder:
         stage = FirstOrder(
-            self.settings, self.scaling, start, self.tuning, averaged=self._is_averaged
+            self.settings, self.scaling, start, self.tuning, averaged=self._is_averaged, steps=steps
         )
         self.tuning = stage.tuning
         return stage
@@ -131,11 +131,7 @@ class Workspace:
             start = start or method.point()
             self._is_averaged = True
             self._rescale(equilibrate(model, start[0], geometric=model.A.explicit))
-        if start is None:
-            return method
-        fresh = self.first_order(start)
-        fresh.steps = method.steps
-        return fresh
+        return method if start is None else self.first_order(start, method.steps)
 
     def _rescale(self, weights: Weights) -> None:
         self.scaling = Equilibration(self._model, weights)

@@ -5,6 +5,7 @@ its chunk of the iterate stays in the first-level cache.
 """
 
 import math
+from typing import Annotated
 
 import numpy as np
 from numba import prange
@@ -18,9 +19,9 @@ CHUNK = 512
 
 @kernel(work=1, reorder=True)
 def record(
-    products: Vector,
-    f_changes: Vector,
-    g_changes: Vector,
+    products: Annotated[Vector, 3],
+    f_changes: Annotated[Vector, 3],
+    g_changes: Annotated[Vector, 3],
     slot: int,
     used: int,
     w: Vector,
@@ -56,9 +57,9 @@ def record(
 @jit
 def fit(
     coefficients: Vector,
-    gram: Vector,
-    factor: Vector,
-    products: Vector,
+    gram: Annotated[Vector, 2],
+    factor: Annotated[Vector, 2],
+    products: Annotated[Vector, 3],
     slot: int,
     used: int,
     ridge: float,
@@ -94,7 +95,9 @@ def fit(
 
 
 @kernel()
-def extrapolate(g_changes: Vector, coefficients: Vector, used: int, g: Vector) -> None:
+def extrapolate(
+    g_changes: Annotated[Vector, 3], coefficients: Vector, used: int, g: Vector
+) -> None:
     """``g -= g_changes·coefficients``."""
     width = g_changes.shape[2]
     for item in prange(len(g_changes)):

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 from scipy.sparse.linalg import aslinearoperator
 
 import fastvi as vi
-from fastvi._methods.base import Tuning
+from fastvi._methods.tuning import Tuning
 from fastvi._workloads import cournot, sparse_lcp, supply_chain
 
 from ..support import EVERY_METHOD, METHODS, assert_solved, definite, monotone, planted
@@ -72,10 +72,10 @@ def test_distance_never_grows_with_inexact_subproblems(method, cubic, seed):
     solution, errors = np.r_[case.x, case.multipliers], []
     first = np.linalg.norm(state.w - solution)
     for _ in range(60):
-        state.predict()
-        G = np.r_[*map(np.broadcast_to, state.metric(), (9, 3))]
-        errors.append(sum(step.excess for step in state._inexact) ** 0.5 / state.gap)
-        before, promised = G @ (state.w - solution) ** 2, 0.01 * state.length * state.gap**2
+        assert state.predict()
+        state.write_metric(G := np.empty(12))
+        errors.append(sum(step.error_squared for step in state.inexact) ** 0.5 / state.step_norm)
+        before, promised = G @ (state.w - solution) ** 2, 0.01 * state.length * state.step_norm**2
         state.correct(state.gamma * state.length)
         assert G @ (state.w - solution) ** 2 <= before - promised
     assert 0.2 < max(errors) <= 0.9
