@@ -3,11 +3,8 @@
 import argparse
 import io
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any, NoReturn
-
-from numba.core import event
+from collections.abc import Sequence
+from typing import NoReturn
 
 from .. import __version__
 from .._solver.choices import NAMES
@@ -21,32 +18,13 @@ from .commands import (
     run_reproduce,
     run_solve,
 )
+from .compiling import run_compile
 from .roads import run_traffic
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(BAD_INPUT, f"{self.prog}: error: {message}\n")
-
-
-class _CompileNotice(event.Listener):
-    said = False
-
-    def on_start(self, _: Any) -> None:
-        if not self.said:
-            self.said = True
-            print("Compiling kernels. They are cached for next time.", file=sys.stderr, flush=True)
-
-    def on_end(self, _: Any) -> None:
-        return
-
-
-@contextmanager
-def _announcing_compilation(wanted: bool) -> Iterator[None]:
-    notice = _CompileNotice()
-    notice.said = not wanted
-    with event.install_listener("numba:compile", notice):
-        yield
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -110,6 +88,9 @@ def _parser() -> argparse.ArgumentParser:
     reproduce.set_defaults(run=run_reproduce)
     reproduce.add_argument("paper", nargs="?", choices=list(EXPERIMENTS), help="just this one")
     reproduce.add_argument("--quick", action="store_true", help="leave out the large matrices")
+
+    ahead = commands.add_parser("compile", help="compile every kernel now, so that no solve waits")
+    ahead.set_defaults(run=run_compile)
     return parser
 
 
@@ -124,8 +105,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
-        with _announcing_compilation(arguments.command == "demo" or sys.stderr.isatty()):
-            return int(arguments.run(arguments))
+        return int(arguments.run(arguments))
     except BrokenPipeError:  # the reader, such as head, has seen enough
         sys.stderr.close()
         return UNSOLVED

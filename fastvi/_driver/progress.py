@@ -15,9 +15,9 @@ def _bar_class() -> Any:
     return quiet
 
 
-def counting_bar(total: int, shown: bool | None) -> Any:
+def counting_bar(total: int, shown: bool | None, unit: str = "problem") -> Any:
     """``None`` shows it on a terminal only."""
-    return _bar_class()(total=total, unit="problem", disable=None if shown is None else not shown)
+    return _bar_class()(total=total, unit=unit, disable=None if shown is None else not shown)
 
 
 class Progress:

@@ -5,23 +5,26 @@ its chunk of the iterate stays in the first-level cache.
 """
 
 import math
-from typing import Annotated
+from typing import Annotated, TypeAlias
 
 import numpy as np
 from numba import prange
 
 from .compiler.compilation import jit
 from .compiler.launch import kernel
-from .scalars import Entries, Vector, at, span
+from .scalars import Entries, Floats, Table, Vector, at, span
 
-CHUNK = 512
+History: TypeAlias = Annotated[Floats, 3]
+Products: TypeAlias = Annotated[Vector, 3]  # of shape (chunks, 2, memory)
+
+CHUNK = 512  # entries
 
 
 @kernel(work=1, reorder=True)
 def record(
-    products: Annotated[Vector, 3],
-    f_changes: Annotated[Vector, 3],
-    g_changes: Annotated[Vector, 3],
+    products: Products,
+    f_changes: History,
+    g_changes: History,
     slot: int,
     used: int,
     w: Vector,
@@ -30,44 +33,71 @@ def record(
     last_f: Vector,
     last_g: Vector,
 ) -> None:
-    """Store the changes of ``f`` and ``g`` in ``slot``, and the new ``f`` and ``g`` as the last.
+    """Store the latest changes of ``f`` and ``g``, and multiply them with the earlier ones.
 
-    Each chunk's ``products`` gets, for every used slot, its product with the new change and with
-    ``f``.
+    Parameters
+    ----------
+    products : array, shape (chunks, 2, memory)
+        Receives each chunk's products of every used change of ``f``: with the new one, and with f.
+    f_changes, g_changes : array, shape (chunks, memory, width)
+        The histories, both in double or both in single precision.
+    slot, used : int
+        Where the new changes go, and how many slots are in use with that one.
+    w, g : array, shape (n,)
+        The iterate and its image.
+    weight : float or array, shape (n,)
+        The square root of the diagonal of G.
+    last_f, last_g : array, shape (n,)
+        The previous ``f`` and ``g``, which the new ones replace.
     """
     width = f_changes.shape[2]
-    for item in prange(len(products)):
-        chunk = np.int64(item)
+    for chunk in prange(len(products)):
         first = np.uint64(chunk * width)
-        count = min(width, len(w) - chunk * width)
+        count = min(width, len(w) - np.int64(first))
         for k in span(0, count):
             i = first + k
             f = at(weight, i) * (g[i] - w[i])
             f_changes[chunk, slot, k] = f - last_f[i]
             g_changes[chunk, slot, k] = g[i] - last_g[i]
-            last_f[i], last_g[i] = f, g[i]
+            last_f[i] = f
+            last_g[i] = g[i]
         for j in range(used):
             with_change = with_f = 0.0
             for k in span(0, count):
                 with_change += np.float64(f_changes[chunk, j, k]) * f_changes[chunk, slot, k]
                 with_f += f_changes[chunk, j, k] * last_f[first + k]
-            products[chunk, 0, j], products[chunk, 1, j] = with_change, with_f
+            products[chunk, 0, j] = with_change
+            products[chunk, 1, j] = with_f
 
 
 @jit
 def fit(
     coefficients: Vector,
-    gram: Annotated[Vector, 2],
-    factor: Annotated[Vector, 2],
-    products: Annotated[Vector, 3],
+    gram: Table,
+    factor: Table,
+    products: Products,
     slot: int,
     used: int,
     ridge: float,
     floor: float,
 ) -> bool:
-    """Update the Gram matrix, and minimise ``‖f - f_changes·coefficients‖`` by Cholesky.
+    """Update the Gram matrix, and minimise ``‖f - f_changes·coefficients‖`` by Cholesky's method.
 
-    Its diagonal grows by the fraction ``ridge`` and by ``floor``. False if it is singular.
+    Parameters
+    ----------
+    coefficients : array, shape (memory,)
+        Receives the minimiser in its first ``used`` entries.
+    gram, factor : array, shape (memory, memory)
+        The Gram matrix of the changes, which is kept between calls, and room for its factor.
+    products, slot, used
+        As ``record`` had them.
+    ridge, floor : float
+        The diagonal grows by this fraction of itself, and by this amount.
+
+    Returns
+    -------
+    bool
+        False if the matrix is singular.
     """
     for j in range(used):
         with_change = with_f = 0.0
@@ -76,6 +106,8 @@ def fit(
             with_f += products[chunk, 1, j]
         gram[slot, j] = gram[j, slot] = with_change
         coefficients[j] = with_f
+
+    # Factorise row by row, and substitute forwards as each row is done.
     for i in range(used):
         for j in range(i + 1):
             entry = gram[i, j] if j < i else gram[i, i] * (1.0 + ridge) + floor
@@ -87,6 +119,8 @@ def fit(
         for k in range(i):
             coefficients[i] -= factor[i, k] * coefficients[k]
         coefficients[i] /= factor[i, i]
+
+    # Substitute backwards.
     for i in range(used - 1, -1, -1):
         for k in range(i + 1, used):
             coefficients[i] -= factor[k, i] * coefficients[k]
@@ -95,15 +129,13 @@ def fit(
 
 
 @kernel()
-def extrapolate(
-    g_changes: Annotated[Vector, 3], coefficients: Vector, used: int, g: Vector
-) -> None:
-    """``g -= g_changes·coefficients``."""
+def extrapolate(g_changes: History, coefficients: Vector, used: int, g: Vector) -> None:
+    """Subtract the first ``used`` changes of ``g`` from it, each times its coefficient."""
     width = g_changes.shape[2]
-    for item in prange(len(g_changes)):
-        chunk = np.int64(item)
+    for chunk in prange(len(g_changes)):
         first = np.uint64(chunk * width)
+        count = min(width, len(g) - np.int64(first))
         for j in range(used):
             coefficient = coefficients[j]
-            for k in span(0, min(width, len(g) - chunk * width)):
+            for k in span(0, count):
                 g[first + k] -= coefficient * g_changes[chunk, j, k]

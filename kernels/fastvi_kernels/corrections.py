@@ -8,34 +8,50 @@ import numpy as np
 from numba import prange
 
 from .compiler.launch import kernel
-from .scalars import (
-    Entries,
-    Vector,
-    at,
-    clamp,
-    shard,
-    shard_count,
-    total_of,
-)
+from .scalars import Entries, Vector, at, clamp, shard, shard_count, total_of
 
 
 @kernel()
 def move_towards(w: Vector, target: Vector, length: float) -> None:
-    """The correction ``w -= length (w - target)``."""
+    """Correct ``w`` in place, to ``w - length (w - target)``.
+
+    Parameters
+    ----------
+    w, target : array, shape (n,)
+        The iterate and its prediction.
+    length : float
+        The length of the step, where 1 reaches the prediction.
+    """
     for i in prange(len(w)):
         w[i] -= length * (w[i] - target[i])
 
 
 @kernel()
 def descend(w: Vector, d: Vector, length: float, lower: Entries, upper: Entries) -> None:
-    """The correction ``w = clip(w - length d)``."""
+    """Correct ``w`` in place, to the projection of ``w - length d`` onto a box.
+
+    Parameters
+    ----------
+    w, d : array, shape (n,)
+        The iterate and the direction.
+    length : float
+        The length of the step.
+    lower, upper : float or array, shape (n,)
+        The box.
+    """
     for i in prange(len(w)):
         w[i] = clamp(w[i] - length * d[i], at(lower, i), at(upper, i))
 
 
 @kernel()
 def accumulate(out: Vector, a: Entries, x: Vector) -> None:
-    """``out += a x``."""
+    """Add ``a x`` to ``out``.
+
+    Parameters
+    ----------
+    out, x : array, shape (n,)
+    a : float or array, shape (n,)
+    """
     for i in prange(len(out)):
         out[i] += at(a, i) * x[i]
 
@@ -51,7 +67,27 @@ def adm_direction(
     pull: Vector,
     beta: float,
 ) -> tuple[float, float, float]:
-    """``d = Δx + β (c pull - Fx + F_predicted)``. Returns ``‖Δx‖²``, ``Δx·d`` and ``‖d‖²``."""
+    """Find the direction ``d = Δx + β (c pull - Fx + F_predicted)``.
+
+    Parameters
+    ----------
+    d : array, shape (n,)
+        Receives the direction.
+    x, predicted : array, shape (n,)
+        The iterate and its prediction. ``Δx`` is the first less the second.
+    Fx, F_predicted : array, shape (n,)
+        The operator at those two points.
+    c : float or array, shape (n,)
+    pull : array, shape (n,)
+        Their product, entry by entry, is the rows' share, such as ``AᵀΔλ``.
+    beta : float
+        The step ``β`` of the prediction.
+
+    Returns
+    -------
+    moved, phi, squares : float
+        ``‖Δx‖²``, ``Δx·d`` and ``‖d‖²``.
+    """
     count = shard_count(len(d))
     sums = np.empty((3, count))
     for k in prange(count):
@@ -79,7 +115,25 @@ def skewed_direction(
     r: Entries,
     inverse_r: Entries,
 ) -> tuple[float, float]:
-    """``d = p / r`` with ``p = r Δx + c pull``. Returns ``Δx·p`` and ``d·p``."""
+    """Find the direction ``d = p / r``, with ``p = r Δx + c pull``.
+
+    Parameters
+    ----------
+    d : array, shape (n,)
+        Receives the direction.
+    x, predicted : array, shape (n,)
+        The iterate and its prediction. ``Δx`` is the first less the second.
+    c : float or array, shape (n,)
+    pull : array, shape (n,)
+        Their product, entry by entry, is the rows' share, such as ``AᵀΔλ``.
+    r, inverse_r : float or array, shape (n,)
+        The diagonal of G for these variables, and that of its inverse.
+
+    Returns
+    -------
+    phi, squares : float
+        ``Δx·p``, and ``d·p``, which is ``‖d‖²`` in the G-norm.
+    """
     count = shard_count(len(d))
     sums = np.empty((2, count))
     for k in prange(count):
@@ -104,18 +158,34 @@ def subproblem_error(
     Fx: Vector,
     F_predicted: Vector,
 ) -> tuple[float, float, float]:
-    """``error = F_predicted - Fx``. Returns ``‖Δx‖²``, ``Δx·error`` and ``‖error‖²``."""
+    """Find ``F_predicted - Fx``, the error of a prediction that kept F at its old value.
+
+    Parameters
+    ----------
+    error : array, shape (n,)
+        Receives the error.
+    x, predicted : array, shape (n,)
+        The iterate and its prediction. ``Δx`` is the first less the second.
+    Fx, F_predicted : array, shape (n,)
+        The operator at those two points.
+
+    Returns
+    -------
+    moved, cross, squares : float
+        ``‖Δx‖²``, ``Δx·error`` and ``‖error‖²``.
+    """
     count = shard_count(len(error))
     sums = np.empty((3, count))
     for k in prange(count):
-        moved = lean = squares = 0.0
+        moved = cross = squares = 0.0
         for i in shard(k, count, len(error)):
-            delta, entry = x[i] - predicted[i], F_predicted[i] - Fx[i]
+            delta = x[i] - predicted[i]
+            entry = F_predicted[i] - Fx[i]
             error[i] = entry
             moved += delta * delta
-            lean += delta * entry
+            cross += delta * entry
             squares += entry * entry
         sums[0, k] = moved
-        sums[1, k] = lean
+        sums[1, k] = cross
         sums[2, k] = squares
     return total_of(sums[0]), total_of(sums[1]), total_of(sums[2])

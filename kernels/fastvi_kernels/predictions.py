@@ -8,15 +8,7 @@ import numpy as np
 from numba import prange
 
 from .compiler.launch import kernel
-from .scalars import (
-    Entries,
-    Vector,
-    at,
-    clamp,
-    shard,
-    shard_count,
-    total_of,
-)
+from .scalars import Entries, Vector, at, clamp, shard, shard_count, total_of
 
 
 @kernel()
@@ -30,7 +22,22 @@ def forward_step(
     lower: Entries,
     upper: Entries,
 ) -> None:
-    """``out = clip(x - β (Fx - c pull))``."""
+    """Take the projected step ``out = clip(x - β (Fx - c pull))``.
+
+    Parameters
+    ----------
+    out : array, shape (n,)
+        Receives the prediction.
+    x, Fx : array, shape (n,)
+        The iterate, and the operator there.
+    c : float or array, shape (n,)
+    pull : array, shape (n,)
+        Their product, entry by entry, is ``Aᵀλ``.
+    beta : float
+        The step ``β``.
+    lower, upper : float or array, shape (n,)
+        The box.
+    """
     for i in prange(len(out)):
         step = x[i] - beta * (Fx[i] - at(c, i) * pull[i])
         out[i] = clamp(step, at(lower, i), at(upper, i))
@@ -48,11 +55,34 @@ def resolvent(
     lower: Entries,
     upper: Entries,
 ) -> float:
-    """``out = clip(inverse (N x - offset + c pull))``. Returns ``‖x - out‖²_N``."""
-    sums = np.empty(shard_count(len(out)))
-    for k in prange(len(sums)):
+    """Solve a diagonal proximal subproblem: ``out = clip(inverse (N x - offset + c pull))``.
+
+    Parameters
+    ----------
+    out : array, shape (n,)
+        Receives the prediction.
+    x : array, shape (n,)
+        The iterate.
+    c : float or array, shape (n,)
+    pull : array, shape (n,)
+        Their product, entry by entry, is ``Aᵀλ``.
+    N : float or array, shape (n,)
+        The weight of the proximal term.
+    offset, inverse : float or array, shape (n,)
+        For the operator ``M x + q``, these are ``q`` and ``1 / (M + N)``.
+    lower, upper : float or array, shape (n,)
+        The box.
+
+    Returns
+    -------
+    float
+        ``‖x - out‖²`` with the weights ``N``.
+    """
+    count = shard_count(len(out))
+    sums = np.empty(count)
+    for k in prange(count):
         total = 0.0
-        for i in shard(k, len(sums), len(out)):
+        for i in shard(k, count, len(out)):
             free = at(inverse, i) * (at(N, i) * x[i] - at(offset, i) + at(c, i) * pull[i])
             t = clamp(free, at(lower, i), at(upper, i))
             out[i] = t
@@ -71,11 +101,29 @@ def multiplier_step(
     lb: Entries,
     ub: Entries,
 ) -> float:
-    """``λ̃ = β (clip(v, lb, ub) - v)`` with ``v = A x̃ - λ/β``; also ``Δλ``. Returns ``‖Δλ‖²``."""
-    sums = np.empty(shard_count(len(predicted)))
-    for k in prange(len(sums)):
+    """Predict the multipliers ``λ̃ = β (clip(v, lb, ub) - v)``, with ``v = A x - λ/β``.
+
+    Parameters
+    ----------
+    predicted, change : array, shape (m,)
+        Receive ``λ̃`` and ``Δλ = λ - λ̃``.
+    multipliers, Ax : array, shape (m,)
+        ``λ``, and the values of the rows.
+    beta : float
+        The step ``β``.
+    lb, ub : float or array, shape (m,)
+        The bounds of the rows.
+
+    Returns
+    -------
+    float
+        ``‖Δλ‖²``.
+    """
+    count = shard_count(len(predicted))
+    sums = np.empty(count)
+    for k in prange(count):
         total = 0.0
-        for i in shard(k, len(sums), len(predicted)):
+        for i in shard(k, count, len(predicted)):
             # The same value, arranged so that Δλ is exact when it is far smaller than λ.
             delta = clamp(multipliers[i], beta * (Ax[i] - at(ub, i)), beta * (Ax[i] - at(lb, i)))
             change[i] = delta
@@ -96,7 +144,7 @@ def penalised_multipliers(
     y: Vector,
     rhs: Entries,
 ) -> None:
-    """``out = λ - H (a x + b y - rhs)``."""
+    """Set ``out = λ - H (a x + b y - rhs)``. Each has one entry for each row."""
     for i in prange(len(out)):
         out[i] = at(multipliers, i) - at(H, i) * (at(a, i) * x[i] + at(b, i) * y[i] - at(rhs, i))
 
@@ -115,9 +163,14 @@ def coupled_multipliers(
     new_y: Vector,
     rhs: Entries,
 ) -> tuple[float, float, float, float, float]:
-    """``out = λ - τ H e``, with ``e = a new_x + b new_y - rhs``.
+    """Predict the multipliers ``out = λ - τ H e``, with ``e = a new_x + b new_y - rhs``.
 
-    With ``u = a (x - new_x)`` and ``v = b (y - new_y)``, returns the H-products ee, eu, ev, uu, vv.
+    Every vector has one entry for each row.
+
+    Returns
+    -------
+    ee, eu, ev, uu, vv : float
+        Products with the weights ``H`` of ``e``, ``u = a (x - new_x)`` and ``v = b (y - new_y)``.
     """
     count = shard_count(len(out))
     sums = np.empty((5, count))
@@ -125,7 +178,9 @@ def coupled_multipliers(
         ee = eu = ev = uu = vv = 0.0
         for i in shard(k, count, len(out)):
             e = at(a, i) * new_x[i] + at(b, i) * new_y[i] - at(rhs, i)
-            u, v, h = at(a, i) * (x[i] - new_x[i]), at(b, i) * (y[i] - new_y[i]), at(H, i)
+            u = at(a, i) * (x[i] - new_x[i])
+            v = at(b, i) * (y[i] - new_y[i])
+            h = at(H, i)
             out[i] = multipliers[i] - tau * h * e
             ee += h * e * e
             eu += h * e * u

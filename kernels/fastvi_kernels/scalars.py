@@ -1,4 +1,7 @@
-"""Types and small inlined helpers that kernel bodies share."""
+"""Types and small inlined helpers that kernel bodies share.
+
+A kernel is compiled for the types in its annotations. Every array is contiguous and writable.
+"""
 
 from collections.abc import Callable
 from typing import Annotated, Any, TypeAlias
@@ -13,7 +16,11 @@ from .compiler.entries import ENTRIES, read_entry
 Vector: TypeAlias = NDArray[np.float64]
 Table: TypeAlias = Annotated[Vector, 2]  # two axes, stored by rows
 Indices: TypeAlias = NDArray[np.int32]
+IndexTable: TypeAlias = Annotated[Indices, 2]
 Offsets: TypeAlias = NDArray[np.int64]  # into an array that may pass 2³¹ entries
+OffsetTable: TypeAlias = Annotated[Offsets, 2]
+# A kernel is compiled twice for these two: with the first types of all, and with the second.
+Floats: TypeAlias = NDArray[np.float64 | np.float32]
 Links: TypeAlias = NDArray[np.uint16 | np.int32]  # of routes: the smallest type that holds them
 Flags: TypeAlias = NDArray[np.bool_]
 Entries: TypeAlias = float | Vector  # one value for all entries saves a pass over memory
@@ -73,6 +80,7 @@ def shard_ends(k: int, count: int, size: int) -> tuple[int, int]:
 
 @helper
 def shard(k: int, count: int, size: int) -> range:
+    """Return the indices in shard ``k`` of ``count``."""
     start, stop = shard_ends(k, count, size)
     return span(start, stop)
 

@@ -57,3 +57,36 @@ JITCodeLibrary._object_compiled_hook = classmethod(interrupted)
 sys.excepthook = lambda kind, *_: (print(kind.__name__, flush=True), __import__("os")._exit(0))
 """
     assert (clip(interrupt), clip()) == ("KeyboardInterrupt", "2.0 1")
+
+
+def test_a_terminal_is_told_once_and_only_of_our_compiling(clip):
+    terminal = """
+import io, sys, atexit, numba
+sys.stderr = type("Terminal", (io.StringIO,), {"isatty": lambda _: True})()
+atexit.register(lambda: print(sys.stderr.getvalue().count("fastvi compile")))
+numba.njit(lambda: 0)()
+from fastvi_kernels.norms import largest
+largest(__import__("numpy").ones(1))
+"""
+    assert (clip(terminal), clip(terminal)) == ("2.0 0\n1", "2.0 1\n0")
+
+
+def test_a_link_and_a_call_from_python_share_one_file(clip, tmp_path):
+    link = "from fastvi_kernels.projections import project_box as p; p.serial.link.bind(0); exit()"
+    assert (clip(link), clip()) == ("", "2.0 1")
+    assert len(list(tmp_path.rglob("*.nbc"))) == 1
+
+
+def test_an_edit_after_the_import_does_not_rename_old_code(clip):
+    edit = """
+import pathlib, fastvi_kernels.projections
+helpers = pathlib.Path(fastvi_kernels.scalars.__file__)
+helpers.write_text(helpers.read_text().replace("return upper if", "return upper - 1 if"))
+"""
+    assert (clip(edit), clip()) == ("2.0 0", "1.0 0")
+
+
+def test_an_installation_that_is_not_writable_serves_its_cache(clip):
+    in_tree = "import os; del os.environ['NUMBA_CACHE_DIR']\n"
+    no_folder = "from fastvi_kernels.compiler.cache import Cache; Cache.cache_path = None"
+    assert (clip(in_tree), clip(in_tree + no_folder)) == ("2.0 0", "2.0 1")

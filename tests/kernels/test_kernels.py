@@ -1,14 +1,27 @@
 """Each kernel, serial and threaded, against a NumPy statement of it."""
 
+import hashlib
 import importlib
 import os
+import pickle
 import pkgutil
+from pathlib import Path
 
 import fastvi_kernels
+import numba
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from fastvi_kernels import anderson, corrections, lqp, norms, predictions, projections, vectors
+from fastvi_kernels import (
+    anderson,
+    corrections,
+    lqp,
+    metrics,
+    norms,
+    predictions,
+    projections,
+    vectors,
+)
 from fastvi_kernels.compiler import launch
 from fastvi_kernels.compiler.compilation import jit
 from fastvi_kernels.linalg import scaling, sparse
@@ -19,11 +32,11 @@ from scipy.sparse.csgraph import dijkstra
 
 from ..support import run_python
 
-N = 1200
+N = 12_000  # three shards of a sum
 a, b, c, x, y, z, u = np.random.default_rng(0).standard_normal((7, N))
 p, r = np.abs(a) + 0.1, np.abs(b) + 0.1
 low, high = -r, np.where(c > 0, p, np.inf)
-M = sp.random_array((N, N), density=0.01, format="csr", rng=0)
+M = sp.random_array((N, N), density=0.0005, format="csr", rng=0)
 firsts, ends = np.arange(0, N, 4, dtype=np.int32), np.arange(4, N + 1, 4, dtype=np.int32)
 sizes = p[: N // 4].copy()
 rows = x.reshape(-1, 4)
@@ -141,16 +154,17 @@ CASES = {
         ((x - y) @ (x - y), (x - y) @ (u - z), (u - z) @ (u - z)),
         {0: u - z},
     ),
+    metrics.assign: ((OUT, x), None, {0: x}),
     vectors.add_shift: ((y, a, x, c), None, {0: y + a * x - c}),
 }
 
-history = np.random.default_rng(1).standard_normal((12, 3, 100))
+history = np.random.default_rng(1).standard_normal((120, 3, 100))
 f = p * (y - x)
 changed = [history.copy(), history.copy()]
-changed[0][:, 1], changed[1][:, 1] = (f - a).reshape(12, 100), (y - b).reshape(12, 100)
-products = np.einsum("cjk,sck->csj", changed[0], np.reshape([f - a, f], (2, 12, 100)))
+changed[0][:, 1], changed[1][:, 1] = (f - a).reshape(120, 100), (y - b).reshape(120, 100)
+products = np.einsum("cjk,sck->csj", changed[0], np.reshape([f - a, f], (2, 120, 100)))
 CASES[anderson.record] = (
-    (np.empty((12, 2, 3)), history, history, 1, 3, x, y, p, a, b),
+    (np.empty((120, 2, 3)), history, history, 1, 3, x, y, p, a, b),
     None,
     {0: products, 1: changed[0], 2: changed[1], 8: f, 9: y},
 )
@@ -188,11 +202,11 @@ def call(kernel):
     return kernel(*arguments), arguments
 
 
-def test_every_kernel_has_a_case():
+def test_every_vector_kernel_has_a_case():
     modules = pkgutil.walk_packages(fastvi_kernels.__path__, "fastvi_kernels.")
     everything = [v for m in modules for v in vars(importlib.import_module(m.name)).values()]
     found = {value for value in everything if callable(value) and hasattr(value, "parallel")}
-    assert found >= set(CASES)
+    assert {kernel for kernel in found if kernel.cost < launch.TASK} == set(CASES)
 
 
 @pytest.mark.parametrize("kernel", CASES, ids=lambda kernel: kernel.__name__)
@@ -212,6 +226,36 @@ def test_kernel_and_twin_agree_with_numpy(kernel, monkeypatch):
     assert threaded[0] == unthreaded[0]
     for position in written:
         np.testing.assert_array_equal(threaded[1][position], unthreaded[1][position])
+
+
+def digests():
+    """Hash all that each kernel returns and writes, when it takes its work for large."""
+    launch.THREADED_WORK = 200
+    for kernel in CASES:
+        returned, arguments = call(kernel)
+        outcome = pickle.dumps([returned, *(arguments[place] for place in CASES[kernel][2])])
+        print(kernel.__name__, hashlib.sha256(outcome).hexdigest())
+
+
+def test_no_bit_depends_on_the_number_of_threads():
+    code = f"from {__name__} import digests; digests()"
+    one, two = (
+        run_python(code, cwd=Path(__file__).parents[2], env=os.environ | {"NUMBA_NUM_THREADS": n})
+        for n in "12"
+    )
+    assert one.splitlines() == two.splitlines() and len(one.splitlines()) == len(CASES)
+
+
+def test_a_second_request_for_the_same_types_leaves_calls_unambiguous():
+    """Two Python threads can both find that a kernel has no code for their arguments."""
+    for _ in range(2):
+        norms.inner.serial.compile(tuple(map(numba.typeof, (x, 1, x))))
+    assert norms.inner(x, 1, x) == pytest.approx(x @ x)
+
+
+def test_kernels_pickle_by_name():
+    for kernel in (norms.inner, anderson.fit):
+        assert pickle.loads(pickle.dumps(kernel)) is kernel
 
 
 def test_lqp_root_is_stable_where_the_school_formula_gives_zero():

@@ -140,3 +140,14 @@ def test_a_model_in_compiled_code(ran_compiled, form, rng):
     np.testing.assert_allclose(out, np.concatenate(expected))
     assert model.F.tally.evaluations == 1
     assert ran_compiled == [form is not aslinearoperator]
+
+
+def test_an_entry_is_not_compiled_for_a_state_that_needs_python(monkeypatch):
+    monkeypatch.setattr(states, "PATIENCE", 1e-12)
+    monkeypatch.setattr(Holder.run.link.dispatcher, "is_cached", lambda _: False)
+    own, holder = states._Entry(Holder.run.link), Holder([Counter()], Plain())
+    for _ in range(3):
+        own.run(holder, (1,))
+    assert own._code is None
+    own.run(Holder([Counter()]), (1,))
+    assert own._code is not None

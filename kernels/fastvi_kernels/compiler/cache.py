@@ -1,91 +1,93 @@
-"""A disk cache for compiled code that can be neither stale nor in the way."""
+"""A disk cache for compiled code that can be neither stale nor in the way.
 
-import functools
+It has one checksummed file for each signature, named by the source that it came from. numba's own
+index numbers its files, so after a failed write, or when two processes compile at once, it can
+point at other code.
+"""
+
 import hashlib
 import pickle
-import re
 import secrets
-from collections.abc import Callable, Iterator
+import sys
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, NullCache
+from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
 
-_KERNELS = Path(__file__).parents[1]
-_IMPORT = re.compile(r"^from (\.+|fastvi_kernels\.?)([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
+from .fingerprints import fingerprint
+
+_CHECKSUM = hashlib.sha256().digest_size  # bytes at the start of a file
+_PYTHON = f"{sys.implementation.cache_tag}{getattr(sys, 'abiflags', '')}"
+_FOLDERS: dict[str, Path | None] = {}  # by source file
 
 
-def _imported_files(source: Path, text: str) -> Iterator[Path]:
-    for prefix, module, names in _IMPORT.findall(text):
-        root = source.parents[len(prefix) - 1] if prefix.startswith(".") else _KERNELS
-        place = root.joinpath(*module.split("."))
-        if place.is_dir():
-            files = (place / f"{name}.py" for name in re.findall(r"\w+", names))
-            yield from filter(Path.is_file, files)
-        else:
-            yield place.with_suffix(".py")
+class Cache(NullCache):
+    """The compiled forms of one function."""
 
-
-@functools.cache
-def _fingerprint(source: Path) -> str:
-    """Hash a file and all that it imports from the project. numba looks at the one file alone."""
-    text = source.read_text("utf-8")
-    imported = map(_fingerprint, _imported_files(source, text))
-    return hashlib.sha256(" ".join([text, numba.__version__, *imported]).encode()).hexdigest()[:16]
-
-
-class _CacheFiles:
-    """One checksummed file for each signature, named by the source that it came from.
-
-    numba's own index numbers its files, so after a failed write, or when two processes compile at
-    once, it can point at other code.
-    """
-
-    def __init__(self, folder: str, function: Callable[..., Any], python: str) -> None:
-        source = Path(function.__code__.co_filename)
-        self._folder = Path(folder)
-        self._stem = f"{source.stem}.{function.__qualname__}-{python}-"
-        self._current = self._stem + _fingerprint(source)
-
-    def _path(self, key: Any) -> Path:
-        digest = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
-        return self._folder / f"{self._current}-{digest}.nbc"
-
-    def exist(self) -> bool:
-        return any(self._folder.glob(f"{self._current}-*.nbc"))
-
-    def load(self, key: Any) -> Any:
-        with suppress(OSError):
-            stored = self._path(key).read_bytes()
-            if stored[:32] == hashlib.sha256(stored[32:]).digest():
-                return pickle.loads(stored[32:])
-        return None
-
-    def save(self, key: Any, compiled: Any) -> None:
-        for old in self._folder.glob(f"{self._stem}*.nbc"):
-            if not old.name.startswith(self._current):
-                old.unlink(missing_ok=True)
-        partial, content = self._folder / f"{secrets.token_hex(8)}.tmp", dumps(compiled)
-        try:
-            partial.write_bytes(hashlib.sha256(content).digest() + content)
-            partial.replace(self._path(key))
-        finally:
-            partial.unlink(missing_ok=True)
-
-
-class Cache(FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        python = self._impl.filename_base.rpartition(".")[2]
-        self._cache_file = _CacheFiles(self.cache_path, function, python)
+        self._function = function
+        self._source = function.__code__.co_filename
+        # The source does not say what a closure holds.
+        self._fingerprint = None if function.__closure__ else fingerprint(self._source)
 
-    def save_overload(self, sig: Any, data: Any) -> None:
+    @property
+    def cache_path(self) -> Path | None:
+        """The folder that numba would write to, or None if it finds none that is writable."""
+        if self._source not in _FOLDERS:
+            try:
+                _FOLDERS[self._source] = Path(FunctionCache(self._function).cache_path)
+            except (RuntimeError, OSError):
+                _FOLDERS[self._source] = None
+        return _FOLDERS[self._source]
+
+    def has(self, signature: Any, context: Any) -> bool:
+        return self._read(signature, context) is not None
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        content = self._read(signature, context)
+        return CompileResult._rebuild(context, *pickle.loads(content)) if content else None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        folder = self.cache_path
+        # Dynamic globals are addresses, which hold in this process only.
+        if not (folder and self._fingerprint) or compiled.library.has_dynamic_globals:
+            return
+        content = dumps(compiled._reduce())
+        partial = folder / f"{secrets.token_hex(8)}.tmp"
         with suppress(OSError):  # a full disk costs only another compilation
-            super().save_overload(sig, data)
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+                partial.write_bytes(hashlib.sha256(content).digest() + content)
+                partial.replace(folder / self._name(signature, compiled.target_context))
+            finally:
+                partial.unlink(missing_ok=True)
+            for old in folder.glob(f"{self._stem()}-*.nbc"):
+                if self._fingerprint not in old.name:
+                    old.unlink(missing_ok=True)
 
-    def has_code(self) -> bool:
-        """Say whether today's source has been compiled before, by any process."""
-        return bool(self._cache_file.exist())
+    def _stem(self) -> str:
+        return f"{Path(self._source).stem}.{self._function.__qualname__}-{_PYTHON}"
+
+    def _name(self, signature: Any, context: Any) -> str:
+        key = repr((signature, context.codegen().magic_tuple()))  # the latter names the processor
+        digest = hashlib.sha256(key.encode()).hexdigest()[:16]
+        return f"{self._stem()}-{self._fingerprint}-{digest}.nbc"
+
+    def _read(self, signature: Any, context: Any) -> bytes | None:
+        if not self._fingerprint:
+            return None
+        # An installation that this user cannot write to may have been compiled by its owner.
+        installed = None if numba.config.CACHE_DIR else Path(self._source).with_name("__pycache__")
+        for folder in filter(None, (installed, self.cache_path)):
+            with suppress(OSError):
+                stored = (folder / self._name(signature, context)).read_bytes()
+                checksum, content = stored[:_CHECKSUM], stored[_CHECKSUM:]
+                if checksum == hashlib.sha256(content).digest():
+                    return content
+        return None

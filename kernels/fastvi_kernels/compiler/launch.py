@@ -7,8 +7,7 @@ from typing import Any
 
 import numba
 
-from .compilation import Compiled, Dispatcher
-from .linking import Link
+from .compilation import REORDERED, Compiled, Dispatcher
 from .signatures import signatures
 from .threads import Job, gate
 
@@ -32,6 +31,7 @@ def _twin(source: Compiled) -> Compiled:
     """Copy a function under another name, since the cache would confuse the two forms."""
     copy = FunctionType(source.__code__, source.__globals__, f"{source.__name__}_in_parallel")
     copy.__qualname__ = copy.__name__
+    copy.__defaults__ = source.__defaults__
     copy.__annotations__ = source.__annotations__
     return copy
 
@@ -53,15 +53,14 @@ def kernel(
     The size of argument number ``work``, times the ``cost`` of an entry, decides which form runs.
     Both round every operation as IEEE 754 does. With ``reorder``, a sum may be reordered and so
     vectorise. The two forms might do that differently, so large work then stays with the parallel
-    one, on one thread if need be.
+    one, on one thread if need be. Compiled code always calls the serial form.
     """
 
     def decorate(source: Compiled) -> Compiled:
         if numba.config.DISABLE_JIT:
             return source
-        flags = {"contract", "nsz", "reassoc"} if reorder else False
-        serial: Any = Dispatcher(source, fastmath=flags)
-        serial.link = Link(source, lambda: serial)
+        flags = set(REORDERED) if reorder else False
+        serial: Any = Dispatcher(source, is_linked=True, fastmath=flags)
         parallel: Any = Dispatcher(_twin(source), fastmath=flags, parallel=dict(_ONLY_PRANGE))
         job = functools.lru_cache(32)(lambda size: Job())
 
@@ -79,7 +78,8 @@ def kernel(
                 return serial(*arguments)
             return launch_large(arguments)
 
-        vars(launch).update(serial=serial, parallel=parallel, _numba_type_=serial._numba_type_)
+        vars(launch).update(serial=serial, parallel=parallel, cost=cost)
+        vars(launch).update(_numba_type_=serial._numba_type_)  # for a call from compiled code
         return launch
 
     return decorate

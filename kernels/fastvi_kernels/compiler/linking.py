@@ -6,7 +6,6 @@ one copy, which Python calls too, and only the functions that run are ever compi
 """
 
 import ctypes
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -17,10 +16,9 @@ from numba.core.errors import TypingError
 from numba.core.typing import Signature
 from numba.extending import lower_builtin, models, register_model
 
-from .signatures import signatures
+from .signatures import MOST_SIGNATURES, signatures
 
 ADDRESS = cgutils.voidptr_t
-_MOST_SIGNATURES = 2
 
 
 class Cell(ctypes.Structure):
@@ -32,21 +30,20 @@ class Cell(ctypes.Structure):
 class Link:
     """A function with a cell for each of its annotated signatures."""
 
-    def __init__(self, function: Callable[..., Any], dispatcher: Callable[[], Any]) -> None:
-        self.function = function
+    def __init__(self, dispatcher: Any) -> None:
+        self.function = dispatcher.py_func
         self.dispatcher = dispatcher
-        self.name = f"{function.__module__}.{function.__qualname__}"
-        self.cells = (Cell * _MOST_SIGNATURES)()
+        self.name = dispatcher.name
+        self.cells = (Cell * MOST_SIGNATURES)()
         for index, cell in enumerate(self.cells):
             cell.bind = partial(self.bind, index)
         binding.add_symbol(self.name, ctypes.addressof(self.cells))
         lower_builtin(self, types.VarArg(types.Any))(self._lower)
-        LINKS.append(self)
 
     def bind(self, index: int) -> None:
         """Compile the function for this signature, or load it from the cache."""
         signature = signatures(self.function)[index]
-        code = self.dispatcher().get_compile_result(signature)
+        code = self.dispatcher.get_compile_result(signature)
         self.cells[index].address = code.library.get_pointer_to_function(code.fndesc.llvm_func_name)
 
     def _lower(self, context: Any, builder: Any, signature: Signature, values: Any) -> Any:
@@ -55,9 +52,6 @@ class Link:
         cells = cells or ir.GlobalVariable(builder.module, ADDRESS, self.name)
         cell = builder.gep(cells, [cgutils.intp_t(index * len(Cell._fields_))])
         return call_through(context, builder, cell, signature, values)
-
-
-LINKS: list[Link] = []
 
 
 class FunctionType(types.Opaque, types.Callable):
@@ -90,8 +84,8 @@ def call_through(context: Any, builder: Any, cell: Any, signature: Signature, va
     """Emit a call of the code in a cell. An exception passes on to the caller."""
     convention = context.call_conv
     with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(cell))):
-        builder.call(_binder(context, builder.module), [cell])
-        with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(cell))):
+        has_failed = builder.call(_binder(context, builder.module), [cell])
+        with cgutils.if_unlikely(builder, has_failed):
             convention.return_exc(builder)
     kinds = signature.return_type, signature.args
     code = builder.bitcast(builder.load(cell), convention.get_function_type(*kinds).as_pointer())
@@ -102,8 +96,8 @@ def call_through(context: Any, builder: Any, cell: Any, signature: Signature, va
 
 
 def _binder(context: Any, module: Any) -> Any:
-    """Emit, once a module, the function that takes the GIL and calls a cell's ``bind``."""
-    kind = ir.FunctionType(ir.VoidType(), [ADDRESS.as_pointer()])
+    """Emit, once a module, a function that calls a cell's ``bind`` and says if that raised."""
+    kind = ir.FunctionType(cgutils.bool_t, [ADDRESS.as_pointer()])
     binder = cgutils.get_or_insert_function(module, kind, "bind_cell")
     if binder.is_declaration:
         binder.linkage = "internal"
@@ -112,7 +106,8 @@ def _binder(context: Any, module: Any) -> Any:
         python = context.get_python_api(builder)
         lock = python.gil_ensure()
         bind = builder.load(builder.gep(binder.args[0], [cgutils.intp_t(1)]))
-        python.decref(python.call_function_objargs(bind, ()))
+        result = python.call_function_objargs(bind, ())
+        python.decref(result)
         python.gil_release(lock)
-        builder.ret_void()
+        builder.ret(cgutils.is_null(builder, result))
     return binder

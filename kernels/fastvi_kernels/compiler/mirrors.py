@@ -2,11 +2,12 @@
 
 Arrays are shared, never copied. Each value's type is checked, since compiled code trusts it. The
 loops use Python's C interface, with an integer for each object, and so they hold the GIL.
+
+They share a ``pool`` of Python objects: the ``layouts`` by class; the ``known`` mirrors by
+state; a ``queue`` with a state, its layout and its mirror in turn; a list of all that must be
+``kept`` alive until the call ends; and ``numpy.ndarray`` and ``None``, to compare with.
 """
 
-import ctypes
-import inspect
-from collections.abc import Iterator
 from typing import Any
 
 import numba
@@ -14,19 +15,33 @@ import numpy as np
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, register_jitable
-from numba.np.numpy_support import as_dtype
 
-from .classes import NUMBERS, WORD, attributes, methods, words
+from .classes import WORD
 from .compilation import Compiled, Dispatcher
-from .entries import ENTRIES
-from .linking import Link
-from .signatures import StateType, signatures
-
-# A layout is a header, and then a row for each attribute, or for each item of one that is a tuple.
-_METHODS, _WORDS, _ROWS, _HEADER = range(4)
-_NAME, _ITEM, _KIND, _PLACE, _CLASS, _AXES, _WIDTH = range(7)
-_FLOAT, _INT, _BOOL, _ENTRIES, _ARRAY, _STATE, _OPTIONAL, _STATES = range(8)
-_WHOLE = -1  # the item of an attribute that is no tuple
+from .layouts import (
+    ARRAY,
+    AXES,
+    BOOL,
+    CLASS,
+    FLOAT,
+    HEADER,
+    INT,
+    ITEM,
+    KIND,
+    LAYOUTS,
+    METHODS,
+    NAME,
+    NUMBER_OR_VECTOR,
+    OPTIONAL,
+    PLACE,
+    ROWS,
+    STATE,
+    STATES,
+    WHOLE,
+    WIDTH,
+    WORDS,
+)
+from .signatures import signatures
 
 # Words in the structures of CPython and NumPy, and in numba's array.
 _BODY = object.__basicsize__ // WORD
@@ -59,66 +74,6 @@ _new_bool = _python("PyBool_FromLong", 1)
 _release = _python("Py_DecRef", 1, types.void)
 _error = _python("PyErr_Occurred", 0)
 _describe_array = _python("numba_adapt_ndarray", 2, types.intc)
-
-
-class _Layouts(dict[type, int]):
-    """The address of each class's layout, or zero if Python overrides a compiled method."""
-
-    kept: list[Any]
-
-    def __missing__(self, owner: type) -> int:
-        self[owner] = self._layout(owner) if is_compilable(owner) else 0
-        return self[owner]
-
-    def _layout(self, owner: type) -> int:
-        cells = (inspect.getattr_static(owner, name).link.cells for name in methods(owner))
-        table = np.array([*map(ctypes.addressof, cells)], np.int64)
-        size = 1 + sum(words(kind) for kind, _ in attributes(owner).values())
-        rows = list(_rows(owner))
-        layout = np.concatenate([[table.ctypes.data, size, len(rows)], *rows])
-        self.kept += table, layout
-        return int(layout.ctypes.data)
-
-
-_LAYOUTS = _Layouts()
-_LAYOUTS.kept = []
-
-
-def is_compilable(owner: type) -> bool:
-    for name, declared in methods(owner).items():
-        if not (link := getattr(inspect.getattr_static(owner, name), "link", None)):
-            return False
-        if _types_of(link) != _types_of(declared):
-            raise TypeError(f"{link.name} must have the annotations of {declared.name}")
-    return True
-
-
-def _types_of(method: Link) -> list[Any]:
-    return [(known.return_type, known.args[1:]) for known in signatures(method.function)]
-
-
-def _rows(owner: type) -> Iterator[tuple[int, ...]]:
-    for name, (kind, place) in attributes(owner).items():
-        items = enumerate(kind) if isinstance(kind, types.BaseTuple) else [(_WHOLE, kind)]
-        for item, part in items:
-            code, required, axes = _description(part)
-            yield id(name), item, code, place, id(required), axes
-            place += words(part)
-
-
-def _description(kind: Any) -> tuple[int, type | None, int]:
-    """Return the code of a type, the class that a value or its entries need, and its axes."""
-    if kind in NUMBERS:
-        return NUMBERS.index(kind), None, 0
-    if kind == ENTRIES:
-        return _ENTRIES, np.dtypes.Float64DType, 1
-    if isinstance(kind, StateType):
-        return _STATE, kind.owner, 0
-    if isinstance(kind, types.Optional):
-        return _OPTIONAL, kind.type.owner, 0
-    if isinstance(kind.dtype, StateType):
-        return _STATES, kind.dtype.owner, 1
-    return _ARRAY, type(as_dtype(kind.dtype)), kind.ndim
 
 
 @intrinsic
@@ -163,9 +118,9 @@ def _mirror_of(state: int, required: int, pool: Any) -> int:
     layout = _to_int(found) if found else 0
     if not layout:
         return 0
-    size = _memory(layout)[_WORDS]
+    size = _memory(layout)[WORDS]
     mirror = _zeros(kept, 2 * size)  # the second half remembers the numbers as they were
-    _memory(mirror)[0] = _memory(layout)[_METHODS]
+    _memory(mirror)[0] = _memory(layout)[METHODS]
     _set_default(known, key, _keep(kept, _new_int(mirror)))
     for word in (state, layout, mirror):
         _keep(queue, _new_int(word))
@@ -183,34 +138,34 @@ def _queued(queue: int, index: int) -> int:
 def _fill(place: int, value: int, row: Any, pool: Any) -> bool:
     """Write one value at its place in a mirror, if it has the type that its row asks for."""
     _, _, _, kept, ndarray, none = pool
-    kind, out, header = row[_KIND], _memory(place), _memory(value)
-    if kind in (_ARRAY, _ENTRIES) and header[_TYPE] == ndarray:
+    kind, out, header = row[KIND], _memory(place), _memory(value)
+    if kind in (ARRAY, NUMBER_OR_VECTOR) and header[_TYPE] == ndarray:
         is_plain = header[_FLAGS] & _CONTIGUOUS_AND_ALIGNED == _CONTIGUOUS_AND_ALIGNED
-        has_entries = _memory(header[_DTYPE])[_TYPE] == row[_CLASS]
-        if not (is_plain and has_entries and np.int32(header[_NDIM]) == row[_AXES]):
+        has_entries = _memory(header[_DTYPE])[_TYPE] == row[CLASS]
+        if not (is_plain and has_entries and np.int32(header[_NDIM]) == row[AXES]):
             return False
-        if kind == _ENTRIES:
+        if kind == NUMBER_OR_VECTOR:
             out[1] = header[_DATA]
-        return kind == _ENTRIES or not _describe_array(value, place)
-    if kind in (_FLOAT, _ENTRIES):
+        return kind == NUMBER_OR_VECTOR or not _describe_array(value, place)
+    if kind in (FLOAT, NUMBER_OR_VECTOR):
         out[0] = np.float64(_to_float(value)).view(np.int64)
-    elif kind == _INT:
+    elif kind == INT:
         out[0] = _to_int(value)
-    elif kind == _BOOL:
+    elif kind == BOOL:
         out[0] = _is_true(value)
-    elif kind == _STATES:
+    elif kind == STATES:
         count = max(_length(value), 0)
         out[_COUNT] = out[_LENGTH] = count
         out[_ITEM_SIZE] = out[_STRIDE] = WORD
         out[_ITEMS] = items = _zeros(kept, count)
         for i in range(count):
-            _memory(items)[i] = _mirror_of(_keep(kept, _item_at(value, i)), row[_CLASS], pool)
+            _memory(items)[i] = _mirror_of(_keep(kept, _item_at(value, i)), row[CLASS], pool)
             if not _memory(items)[i]:
                 return False
-    elif kind == _STATE or (kind == _OPTIONAL and value != none):
-        out[0] = _mirror_of(value, row[_CLASS], pool)
+    elif kind == STATE or (kind == OPTIONAL and value != none):
+        out[0] = _mirror_of(value, row[CLASS], pool)
         return bool(out[0])
-    return bool(kind != _ARRAY and not _error())
+    return bool(kind != ARRAY and not _error())
 
 
 def _holding_the_gil(function: Compiled) -> Any:
@@ -237,16 +192,16 @@ def copy_in(
     done = 0
     while root and done < _length(queue):
         owner, layout = _queued(queue, done), _queued(queue, done + 1)
-        mirror, size = _queued(queue, done + 2), _memory(layout)[_WORDS]
-        for k in range(_memory(layout)[_ROWS]):
-            row = _memory(layout + WORD * (_HEADER + k * _WIDTH))
-            value = _keep(kept, _get_attribute(owner, row[_NAME]))
-            if value and row[_ITEM] != _WHOLE:
-                value = _keep(kept, _item_at(value, row[_ITEM]))
-            if not (value and _fill(mirror + WORD * row[_PLACE], value, row, pool)):
+        mirror, size = _queued(queue, done + 2), _memory(layout)[WORDS]
+        for k in range(_memory(layout)[ROWS]):
+            row = _memory(layout + WORD * (HEADER + k * WIDTH))
+            value = _keep(kept, _get_attribute(owner, row[NAME]))
+            if value and row[ITEM] != WHOLE:
+                value = _keep(kept, _item_at(value, row[ITEM]))
+            if not (value and _fill(mirror + WORD * row[PLACE], value, row, pool)):
                 root = 0
                 break
-            _memory(mirror)[size + row[_PLACE]] = _memory(mirror)[row[_PLACE]]
+            _memory(mirror)[size + row[PLACE]] = _memory(mirror)[row[PLACE]]
         done += 3
     _raise_pending()
     return root
@@ -257,17 +212,17 @@ def copy_out(queue: int) -> None:
     """Assign the numbers that have changed in the queued mirrors to their states."""
     for done in range(0, _length(queue), 3):
         owner, layout = _queued(queue, done), _queued(queue, done + 1)
-        mirror, size = _memory(_queued(queue, done + 2)), _memory(layout)[_WORDS]
-        for k in range(_memory(layout)[_ROWS]):
-            row = _memory(layout + WORD * (_HEADER + k * _WIDTH))
-            word = mirror[row[_PLACE]]
-            if word == mirror[size + row[_PLACE]]:
+        mirror, size = _memory(_queued(queue, done + 2)), _memory(layout)[WORDS]
+        for k in range(_memory(layout)[ROWS]):
+            row = _memory(layout + WORD * (HEADER + k * WIDTH))
+            word = mirror[row[PLACE]]
+            if word == mirror[size + row[PLACE]]:
                 continue
-            if row[_KIND] == _FLOAT:
+            if row[KIND] == FLOAT:
                 value = _new_float(np.int64(word).view(np.float64))
             else:
-                value = _new_bool(word) if row[_KIND] == _BOOL else _new_int(word)
-            _set_attribute(owner, row[_NAME], value)
+                value = _new_bool(word) if row[KIND] == BOOL else _new_int(word)
+            _set_attribute(owner, row[NAME], value)
             _release(value)
             _raise_pending()
 
@@ -275,12 +230,18 @@ def copy_out(queue: int) -> None:
 _NDARRAY, _NONE = id(np.ndarray), id(None)
 
 
+def load_copiers() -> None:
+    """Compile both loops first. Ctrl-C while ``copy_out`` compiled would lose a call's numbers."""
+    for loop in (copy_in, copy_out):
+        loop.compile(signatures(loop.py_func)[0])
+
+
 def call_on_mirror(code: Compiled, state: Any, arguments: tuple[Any, ...]) -> Any:
     """Run compiled code on a state. Return ``NotImplemented`` if a part of it needs Python."""
     known: dict[int, int] = {}
     queue: list[int] = []
     kept: list[Any] = []
-    mirror = copy_in(id(state), id(_LAYOUTS), id(known), id(queue), id(kept), _NDARRAY, _NONE)
+    mirror = copy_in(id(state), id(LAYOUTS), id(known), id(queue), id(kept), _NDARRAY, _NONE)
     if not mirror:
         return NotImplemented
     try:

@@ -15,6 +15,7 @@ from numba.extending import NativeValue, models, register_model, unbox
 
 from .entries import ENTRIES, is_entries
 
+MOST_SIGNATURES = 2  # of one function
 _SCALARS = {float: types.float64, int: types.int64, bool: types.boolean, NoneType: types.none}
 
 
@@ -87,26 +88,26 @@ def _hints(function: Callable[..., Any]) -> list[Any]:
 def signatures(function: Callable[..., Any]) -> tuple[Signature, ...]:
     """Return one, or two if an array allows two types of entry, or none if a type is unknown."""
     found: list[Signature] = []
-    for choice in range(2):
+    for choice in range(MOST_SIGNATURES):
         *arguments, result = kinds = [numba_type(hint, choice) for hint in _hints(function)]
-        if all(kind is not None for kind in kinds) and result(*arguments) not in found:
+        if all(kind is not None for kind in kinds):
             found.append(result(*arguments).replace(pysig=inspect.signature(function)))
-    return tuple(found)
+    return tuple(found[:1] if found[:1] == found[1:] else found)
 
 
-def fitted(function: Callable[..., Any], given: Any) -> Any:
-    """Return the annotated signature that takes these types of argument, if there is one."""
-    if not isinstance(given, tuple):
-        return given
+def fitted(function: Callable[..., Any], given: tuple[Any, ...]) -> Signature | tuple[Any, ...]:
+    """Return the annotated signature that takes these types of argument, or else the types."""
     wanted = (numba_type(hint) for hint in _hints(function))
     widened = tuple(map(_widened, given, wanted))
     return next((known for known in signatures(function) if known.args == widened), widened)
 
 
 def _widened(given: Any, wanted: Any) -> Any:
-    if wanted == ENTRIES and is_entries(given):
-        return wanted
-    is_number = isinstance(given, types.Integer) or given == types.float32
-    if wanted == types.float64 and is_number:
-        return wanted
-    return wanted if wanted == types.int64 and isinstance(given, types.Integer) else given
+    """Return the wanted type if a value from Python converts to it, and otherwise the given one."""
+    if wanted == ENTRIES:
+        converts = is_entries(given)
+    elif wanted == types.float64:
+        converts = isinstance(given, types.Integer | types.Float)
+    else:
+        converts = wanted == types.int64 and isinstance(given, types.Integer)
+    return wanted if converts else given

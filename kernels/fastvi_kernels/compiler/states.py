@@ -18,15 +18,18 @@ from typing import Any, TypeVar, cast
 import numba
 
 from .compilation import Dispatcher
+from .layouts import needs_python
 from .linking import Link
-from .mirrors import call_on_mirror
+from .mirrors import call_on_mirror, load_copiers
 from .signatures import State as _State
 from .signatures import signatures
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 MOST_WORK = 1 << 17  # entries in one kernel call; from there threads gain more than compiling does
-PATIENCE = 0.2  # seconds of interpreted entries, after which compiling them is worth the wait
+# Seconds of interpreted entries, after which compiling them is worth the wait. With zero, each is
+# compiled at its first call.
+PATIENCE = 0.2
 
 
 class State(_State):
@@ -42,8 +45,7 @@ class State(_State):
 
 
 def _linked(method: Method, **options: Any) -> Method:
-    dispatcher = functools.cache(lambda: Dispatcher(method, **options))
-    method.__dict__["link"] = Link(method, dispatcher)
+    method.__dict__["link"] = Dispatcher(method, is_linked=True, **options).link
     return method
 
 
@@ -53,23 +55,47 @@ def jitable(method: Method) -> Method:
 
 
 class _Entry:
-    """Decides when an entry's code is worth having."""
+    """Runs one method, and decides when its machine code is worth having."""
 
-    interpreted = 0.0  # seconds, in all entries together
+    _interpreted = 0.0  # seconds, in all entries together
 
     def __init__(self, link: Link) -> None:
-        self._link = link
+        self._method = link.function
+        self._dispatcher = link.dispatcher
+        self._code: Callable[..., Any] | None = None
         self._was_cached: bool | None = None
-        self.code: Callable[..., Any] | None = None
+        self._waiting_since = 0.0  # on the clock of _interpreted
 
-    def load_if_worthwhile(self) -> None:
-        if numba.config.DISABLE_JIT:
-            return
-        dispatcher = self._link.dispatcher()
+    def run(self, state: Any, arguments: tuple[Any, ...]) -> Any:
+        if not self._code and self._is_worthwhile(state):
+            load_copiers()
+            self._code = self._dispatcher.compile(self._signature())
+        if not self._code:
+            return self._interpret(state, arguments)
+        result = call_on_mirror(self._code, state, arguments)
+        return self._method(state, *arguments) if result is NotImplemented else result
+
+    def _signature(self) -> Any:
+        if not (known := signatures(self._method)):
+            raise TypeError(f"{self._dispatcher.name} has types that compiled code cannot hold")
+        return known[0]
+
+    def _is_worthwhile(self, state: Any) -> bool:
         if self._was_cached is None:
-            self._was_cached = dispatcher.is_cached
-        if self._was_cached or _Entry.interpreted >= PATIENCE:
-            self.code = dispatcher.compile(signatures(self._link.function)[0])
+            self._was_cached = self._dispatcher.is_cached(self._signature())
+        if self._was_cached or not PATIENCE:
+            return True
+        if _Entry._interpreted - self._waiting_since < PATIENCE:
+            return False
+        self._waiting_since = _Entry._interpreted
+        return not needs_python(state)  # a solve with a callable would wait for code in vain
+
+    def _interpret(self, state: Any, arguments: tuple[Any, ...]) -> Any:
+        before = _Entry._interpreted  # so that an entry within an entry counts once
+        began = time.perf_counter() - Dispatcher.seconds
+        result = self._method(state, *arguments)
+        _Entry._interpreted = before + time.perf_counter() - Dispatcher.seconds - began
+        return result
 
 
 def entry(method: Method) -> Method:
@@ -84,16 +110,8 @@ def entry(method: Method) -> Method:
 
     @functools.wraps(method)
     def call(state: Any, *arguments: Any) -> Any:
-        if state.work >= MOST_WORK:
+        if state.work >= MOST_WORK or numba.config.DISABLE_JIT:
             return method(state, *arguments)
-        if not own.code:
-            own.load_if_worthwhile()
-        if own.code:
-            result = call_on_mirror(own.code, state, arguments)
-            return method(state, *arguments) if result is NotImplemented else result
-        began = time.perf_counter() - Dispatcher.seconds
-        result = method(state, *arguments)
-        _Entry.interpreted += time.perf_counter() - Dispatcher.seconds - began
-        return result
+        return own.run(state, arguments)
 
     return cast(Method, call)

@@ -7,6 +7,7 @@ from ..compiler.compilation import jit, reordered
 from ..compiler.launch import kernel
 from ..scalars import (
     Entries,
+    Floats,
     Indices,
     Table,
     Vector,
@@ -22,8 +23,8 @@ def product(
     out: Vector,
     indptr: Indices,
     indices: Indices,
-    data: Vector,
-    x: Vector,
+    data: Floats,
+    x: Floats,
     offset: Entries,
 ) -> None:
     """``out = M x + offset``. The offset comes last, so that a huge ``x`` cannot round it away."""

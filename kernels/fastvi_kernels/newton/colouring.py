@@ -10,8 +10,12 @@ from ..scalars import Indices, span
 def colour_columns(
     colours: Indices, indptr: Indices, columns: Indices, column_indptr: Indices, rows: Indices
 ) -> int:
-    """Greedily, as Curtis, Powell and Reid did, from the pattern and its transpose."""
-    taken_by, count = np.full(len(colours) + 1, -1, np.int32), 0
+    """Colour the columns greedily, as Curtis, Powell and Reid did, and return the count of colours.
+
+    The pattern is given twice, in compressed rows and in compressed columns.
+    """
+    taken_by = np.full(len(colours) + 1, -1, np.int32)
+    count = 0
     for j in range(len(colours)):
         for p in span(column_indptr[j], column_indptr[j + 1]):
             for k in span(indptr[rows[p]], indptr[rows[p] + 1]):
@@ -21,5 +25,6 @@ def colour_columns(
         colour = 0
         while taken_by[colour] == j:
             colour += 1
-        colours[j], count = colour, max(count, colour + 1)
+        colours[j] = colour
+        count = max(count, colour + 1)
     return count

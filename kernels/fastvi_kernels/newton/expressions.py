@@ -32,7 +32,7 @@ OPERANDS = {
 
 @helper
 def _unary(code: int, a: float) -> tuple[float, float]:
-    """The value and the derivative."""
+    """Return the value and the derivative."""
     if code == NEGATE:
         return -a, -1.0
     if code == EXP:
@@ -66,7 +66,7 @@ def _unary(code: int, a: float) -> tuple[float, float]:
 
 @helper
 def _binary(code: int, a: float, b: float) -> tuple[float, float, float]:
-    """The value and the two derivatives."""
+    """Return the value and the two derivatives."""
     if code == TIMES:
         return a * b, b, a
     if code in (PLUS, MINUS):
@@ -101,35 +101,39 @@ def evaluate(
     roots: Indices,
     outputs: Indices,
 ) -> None:
-    """Also leaves in ``partials`` the derivative of each node's parent by that node."""
+    """Evaluate the trees, and leave in ``partials`` the derivative of each node's parent by it."""
     for k in range(len(roots)):
         for i in range(ends[roots[k]] - 1, roots[k] - 1, -1):
-            code, a = codes[i], i + 1
+            code = codes[i]
+            a = i + 1  # the first operand
             if code < 0:
                 values[i] = constants[i] * (1.0 if code == CONSTANT else slots[reads[i]])
             elif code in (SUM, MIN, MAX):
-                total, chosen, operand = 0.0, a, a
+                total = 0.0
+                chosen = operand = a
                 while operand < ends[i]:
-                    value, partials[operand] = values[operand], 1.0 * (code == SUM)
-                    if (
-                        value < values[chosen] if code == MIN else value > values[chosen]
-                    ) or value != value:
+                    value = values[operand]
+                    partials[operand] = 1.0 * (code == SUM)
+                    is_better = value < values[chosen] if code == MIN else value > values[chosen]
+                    if is_better or math.isnan(value):
                         chosen = operand
-                    total, operand = total + value, ends[operand]
+                    total += value
+                    operand = ends[operand]
                 if a < ends[i]:
                     partials[chosen] = 1.0
                 values[i] = total if code == SUM else values[chosen]
             elif code == IF:
-                then, otherwise = ends[a], ends[ends[a]]
+                then = ends[a]
+                otherwise = ends[then]
                 chosen = then if values[a] else otherwise
                 partials[a] = partials[then] = partials[otherwise] = 0.0
-                values[i], partials[chosen] = values[chosen], 1.0
+                values[i] = values[chosen]
+                partials[chosen] = 1.0
             elif ends[a] == ends[i]:
                 values[i], partials[a] = _unary(code, values[a])
             else:
-                values[i], partials[a], partials[ends[a]] = _binary(
-                    code, values[a], values[ends[a]]
-                )
+                b = ends[a]
+                values[i], partials[a], partials[b] = _binary(code, values[a], values[b])
         slots[outputs[k]] = values[roots[k]]
 
 
@@ -150,11 +154,14 @@ def differentiate(
 
     ``tree_of`` gives the tree that writes each slot, or -1 for a variable of the model.
     """
-    place, count = np.full(len(tree_of), -1, np.int32), 0
+    place = np.full(len(tree_of), -1, np.int32)
+    count = 0
     for k in range(len(roots)):
-        indptr[k], partials[roots[k]] = count, 1.0
+        indptr[k] = count
+        partials[roots[k]] = 1.0
         for i in range(roots[k], ends[roots[k]]):
-            adjoint, operand = partials[i], i + 1  # by now, the derivative of the root
+            adjoint = partials[i]  # by now, the derivative of the root
+            operand = i + 1
             while operand < ends[i]:
                 # A branch that was not taken counts for nothing, even where it is undefined.
                 partials[operand] = (
@@ -165,11 +172,14 @@ def differentiate(
                 continue
             tree = tree_of[reads[i]]
             for p in range(0 if tree < 0 else indptr[tree], 1 if tree < 0 else indptr[tree + 1]):
-                j, slope = (reads[i], 1.0) if tree < 0 else (indices[p], data[p])
+                j = reads[i] if tree < 0 else indices[p]
+                slope = 1.0 if tree < 0 else data[p]
                 if place[j] < indptr[k]:
                     if count == len(data):
                         return False
-                    place[j], indices[count], data[count] = count, j, 0.0
+                    place[j] = count
+                    indices[count] = j
+                    data[count] = 0.0
                     count += 1
                 data[place[j]] += adjoint * constants[i] * slope
     indptr[len(roots)] = count

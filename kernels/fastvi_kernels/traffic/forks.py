@@ -16,6 +16,7 @@ from ..scalars import (
     Indices,
     Links,
     Offsets,
+    OffsetTable,
     Vector,
     borrowing_helper,
     helper,
@@ -36,7 +37,7 @@ FORK_COLUMNS = 6
 
 @helper
 def _scrambled(key: int) -> np.int64:
-    """One to one. The multiplier is 2⁶⁴ over the golden ratio."""
+    """Mix the bits, one to one. The multiplier is 2⁶⁴ over the golden ratio."""
     bits = np.uint64(key)
     for _ in range(2):
         bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
@@ -51,14 +52,18 @@ def _cross_fork(
 
     Any choice of segments then makes a route without a loop. It clears the nodes' ``visits``.
     """
-    pending, met = 0, False
+    pending = 0
+    met = False
     while pending or not met:
         met = True
         for r in range(routes):
-            e, visitors = cursors[r], 0
+            e = cursors[r]
+            visitors = 0
             while visitors < routes:
                 node = np.uint32(heads[np.uint32(links[np.uint64(e)])])
-                e, visitors, to_come = e + 1, visits[node], left[node]
+                e += 1
+                visitors = visits[node]
+                to_come = left[node]
                 pending += (0 if to_come else visitors) - 1
                 left[node] = to_come = (to_come if to_come else visitors) - 1
                 visits[node] = visitors if to_come else 0
@@ -81,10 +86,13 @@ def mark_forks(
     shards = min(len(counts), TASK_SHARDS)
     for part in prange(shards):
         start, stop = shard_ends(part, shards, len(counts))
-        visits, left = np.zeros(node_count, np.int32), np.zeros(node_count, np.int32)
+        visits = np.zeros(node_count, np.int32)
+        left = np.zeros(node_count, np.int32)
         cursors = np.empty(2, np.int64)
         for p in range(start, stop):
-            first, routes, counts[p] = firsts[p], firsts[p + 1] - firsts[p], 0
+            first = firsts[p]
+            routes = firsts[p + 1] - first
+            counts[p] = 0
             if routes < 2:
                 continue
             if routes > len(cursors):
@@ -94,7 +102,8 @@ def mark_forks(
             for r in range(routes):
                 cursors[r] = starts[first + r]
             while cursors[0] < starts[first + 1]:
-                link, together = links[cursors[0]], True
+                link = links[cursors[0]]
+                together = True
                 for r in range(1, routes):
                     together &= links[cursors[r]] == link
                 if together:
@@ -112,10 +121,16 @@ def mark_forks(
 
 @borrowing_helper
 def _add_segment(
-    forks: Offsets, f: int, segments: Offsets, carried: Vector, new: tuple[int, ...], flow: float
+    forks: OffsetTable,
+    f: int,
+    segments: OffsetTable,
+    carried: Vector,
+    new: tuple[int, ...],
+    flow: float,
 ) -> None:
     """A fork's segments stay sorted by key, so that equal forks list theirs alike."""
-    row, end = forks[f, ROW], forks[f, ROW] + forks[f, SIZE]
+    row = forks[f, ROW]
+    end = row + forks[f, SIZE]
     while row < end and segments[row, KEY] < new[KEY]:
         row += 1
     if row < end and segments[row, KEY] == new[KEY]:
@@ -137,8 +152,8 @@ def list_segments(
     classes: Offsets,
     fork_firsts: Offsets,
     row_firsts: Offsets,
-    forks: Offsets,
-    segments: Offsets,
+    forks: OffsetTable,
+    segments: OffsetTable,
     carried: Vector,
     opens: Flags,
     closes: Flags,
@@ -149,35 +164,39 @@ def list_segments(
     link_keys: Offsets,
 ) -> None:
     """Fill the tables, and the flow ``carried`` by each segment. A fork's key holds its class."""
-    for item in prange(len(classes)):
-        p = np.int64(item)
+    for p in prange(len(classes)):
         routes = firsts[p + 1] - firsts[p]
         for r in range(firsts[p], firsts[p + 1]):
             e = starts[r]
             for f in range(fork_firsts[p], fork_firsts[p + 1]):
                 while not opens[np.uint64(e)]:
                     e += 1
-                begin, key = e, 0
+                begin = e
+                key = 0
                 while e == begin or not closes[np.uint64(e - 1)]:
                     key += link_keys[np.uint32(links[np.uint64(e)])]
                     e += 1
                 if r == firsts[p]:
-                    forks[f, KEY], forks[f, BEGIN], forks[f, END] = classes[p], begin, e
-                    forks[f, ROW], forks[f, SIZE] = row_firsts[p] + (f - fork_firsts[p]) * routes, 0
+                    forks[f, KEY] = classes[p]
+                    forks[f, BEGIN] = begin
+                    forks[f, END] = e
+                    forks[f, ROW] = row_firsts[p] + (f - fork_firsts[p]) * routes
+                    forks[f, SIZE] = 0
                 _add_segment(forks, f, segments, carried, (key, begin, e), flows[r])
 
 
 @jit
 def pool_forks(
-    leaders: Offsets, pooled: Vector, forks: Offsets, carried: Vector, table: Offsets
+    leaders: Offsets, pooled: Vector, forks: OffsetTable, carried: Vector, table: Offsets
 ) -> int:
-    """Sum the flows of equal forks in ``pooled``. Returns how many differ; ``leaders`` lists them.
+    """Sum the flows of equal forks in ``pooled``. Return how many differ; ``leaders`` lists them.
 
     ``table`` is an empty hash table, of -1, whose size is a power of two above that of ``forks``.
     """
     pools = used = 0
     for f in range(len(forks)):
-        key, size = forks[f, KEY], forks[f, SIZE]
+        key = forks[f, KEY]
+        size = forks[f, SIZE]
         place = key & (len(table) - 1)
         leader = table[place]
         while leader >= 0 and (forks[leader, KEY] != key or forks[leader, SIZE] != size):
@@ -185,7 +204,9 @@ def pool_forks(
             leader = table[place]
         if leader < 0:
             table[place] = leaders[pools] = leader = f
-            forks[f, POOL], pools, used = used, pools + 1, used + size
+            forks[f, POOL] = used
+            pools += 1
+            used += size
         forks[f, POOL] = forks[leader, POOL]
         for i in range(size):
             pooled[forks[f, POOL] + i] += carried[forks[f, ROW] + i]
@@ -193,7 +214,7 @@ def pool_forks(
 
 
 @jit
-def running_shares(firsts: Indices, ends: Indices, x: Vector) -> None:
+def running_shares(firsts: Offsets, ends: Offsets, x: Vector) -> None:
     """Each segment of ``x`` becomes its cumulative sums over its total, which end at exactly 1."""
     for k in range(len(firsts)):
         for i in range(firsts[k] + 1, ends[k]):
@@ -213,34 +234,35 @@ def join_segments(
     new_flows: Vector,
     shares: Vector,
     fork_firsts: Offsets,
-    forks: Offsets,
-    segments: Offsets,
+    forks: OffsetTable,
+    segments: OffsetTable,
     firsts: Offsets,
     starts: Offsets,
     links: Links,
 ) -> None:
-    """The routes that split each pair's trips at each fork by its pool's running ``shares``.
+    """Build routes that split each pair's trips at each fork by its pool's running ``shares``.
 
     Trips are lined up from 0 to 1, and a new route begins wherever any fork changes segment. A
     pair's routes and links go to ``new_firsts`` and ``places``; with no ``new_flows``, those get
     their counts instead.
     """
     fill = len(new_flows) > 0
-    for item in prange(len(trips)):
-        p = np.int64(item)
-        r, place = (new_firsts[p], places[p]) if fill else (0, 0)
+    for p in prange(len(trips)):
+        r = new_firsts[p] if fill else 0
+        place = places[p] if fill else 0
         done = 0.0
         while done < 1.0:
-            e, until = starts[firsts[p]], 1.0
+            e = starts[firsts[p]]
+            until = 1.0
             for f in range(fork_firsts[p], fork_firsts[p + 1]):
                 i = 0
                 while shares[forks[f, POOL] + i] <= done:
                     i += 1
-                until, row = min(until, shares[forks[f, POOL] + i]), forks[f, ROW] + i
-                for begin, end in (
-                    (e, forks[f, BEGIN]),
-                    (segments[row, BEGIN], segments[row, END]),
-                ):
+                until = min(until, shares[forks[f, POOL] + i])
+                row = forks[f, ROW] + i
+                before_fork = e, forks[f, BEGIN]
+                across_fork = segments[row, BEGIN], segments[row, END]
+                for begin, end in (before_fork, across_fork):
                     if fill:
                         copy_links(new_links, place, links, begin, end)
                     place += end - begin
@@ -249,7 +271,10 @@ def join_segments(
                 copy_links(new_links, place, links, e, starts[firsts[p] + 1])
             place += starts[firsts[p] + 1] - e
             if fill:
-                new_starts[r + 1], new_flows[r] = place, (until - done) * trips[p]
-            r, done = r + 1, until
+                new_starts[r + 1] = place
+                new_flows[r] = (until - done) * trips[p]
+            r += 1
+            done = until
         if not fill:
-            new_firsts[p], places[p] = r, place
+            new_firsts[p] = r
+            places[p] = place

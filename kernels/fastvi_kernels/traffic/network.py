@@ -3,11 +3,7 @@
 from numba import prange
 
 from ..compiler.launch import kernel
-from ..scalars import (
-    Indices,
-    Vector,
-    span,
-)
+from ..scalars import Indices, Vector, span
 
 
 @kernel(cost=8)
@@ -19,7 +15,7 @@ def link_costs(
     capacity: Vector,
     power: Vector,
 ) -> None:
-    """``constant + factor (flows / capacity) ** power``, with rounding below zero flow ignored."""
+    """Set ``out = constant + factor (flows / capacity) ** power``. A negative flow counts as 0."""
     for i in prange(len(out)):
         load = max(flows[i], 0.0) / capacity[i]
         if power[i] == 4.0 or factor[i] == 0.0:  # nearly every link, and far quicker than pow
@@ -30,6 +26,7 @@ def link_costs(
 
 @kernel(work=2, cost=4)
 def remove_means(firsts: Indices, ends: Indices, x: Vector) -> None:
+    """Subtract its own mean from each segment ``x[firsts[k]:ends[k]]``."""
     for k in prange(len(firsts)):
         total = 0.0
         for i in span(firsts[k], ends[k]):

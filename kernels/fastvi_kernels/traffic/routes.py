@@ -5,19 +5,12 @@ from numba import prange
 
 from ..compiler.compilation import jit
 from ..compiler.launch import TASK, kernel
-from ..scalars import (
-    Indices,
-    Links,
-    Offsets,
-    Vector,
-    borrowing_helper,
-    span,
-)
+from ..scalars import Indices, Links, Offsets, Vector, borrowing_helper, span
 
 
 @borrowing_helper
 def copy_links(out: Links, place: int, links: Links, begin: int, end: int) -> int:
-    """Returns the place after them."""
+    """Copy ``links[begin:end]`` to ``out`` at ``place``, and return the place after them."""
     for i in span(0, end - begin):
         out[np.uint64(place) + i] = links[np.uint64(begin) + i]
     return place + end - begin
@@ -31,15 +24,15 @@ def copy_routes(
     ends: Offsets,
     links: Links,
 ) -> None:
-    for item in prange(len(places)):
-        r = np.int64(item)
+    """Copy each ``links[begins[r]:ends[r]]`` to ``out`` at ``places[r]``."""
+    for r in prange(len(places)):
         copy_links(out, places[r], links, begins[r], ends[r])
 
 
 @kernel(cost=TASK)
 def sum_along(out: Vector, starts: Offsets, links: Links, values: Vector) -> None:
-    for item in prange(len(out)):
-        r = np.int64(item)
+    """Set ``out`` to the sum of the ``values`` of each route's links."""
+    for r in prange(len(out)):
         total = 0.0
         for e in span(starts[r], starts[r + 1]):
             total += values[np.uint32(links[e])]
@@ -65,8 +58,9 @@ def subtract_routes(
     links: Links,
     link_count: int,
 ) -> None:
-    """Compressed rows: 1 on a link of route ``r`` alone, and -1 on one of ``others[r]`` alone."""
-    signs, count = np.zeros(link_count), 0
+    """Fill sparse rows: 1 on a link of route ``r`` alone, and -1 on one of ``others[r]`` alone."""
+    signs = np.zeros(link_count)
+    count = 0
     for r in range(len(others)):
         indptr[r] = count
         if others[r] == r:
@@ -78,6 +72,8 @@ def subtract_routes(
             for e in span(starts[route], starts[route + 1]):
                 link = np.uint32(links[e])
                 if signs[link]:
-                    indices[count], data[count], signs[link] = link, signs[link], 0.0
+                    indices[count] = link
+                    data[count] = signs[link]
+                    signs[link] = 0.0
                     count += 1
     indptr[len(others)] = count

@@ -6,49 +6,65 @@ from numba import prange
 from ..compiler.launch import TASK, kernel
 from ..scalars import (
     TASK_SHARDS,
+    IndexTable,
     Indices,
     Links,
     Offsets,
+    Table,
     Vector,
     helper,
     shard_ends,
     span,
 )
 
+_TINY = 1e-290  # a count of nodes over this does not overflow
+
 
 @helper
 def _rise(keys: Vector, nodes: Indices, places: Indices, place: int, key: float, node: int) -> None:
+    """Put a node at ``place`` in a binary heap, or above it as far as its key belongs."""
     while place > 0 and keys[(place - 1) >> 1] > key:
         parent = (place - 1) >> 1
-        keys[place], nodes[place] = keys[parent], nodes[parent]
-        places[nodes[place]], place = place, parent
-    keys[place], nodes[place], places[node] = key, node, place
+        keys[place] = keys[parent]
+        nodes[place] = nodes[parent]
+        places[nodes[place]] = place
+        place = parent
+    keys[place] = key
+    nodes[place] = node
+    places[node] = place
 
 
 @helper
 def _pop(keys: Vector, nodes: Indices, places: Indices, last: int) -> None:
     """Remove the top of a binary heap whose final entry is at ``last``."""
-    place, child = 0, 1
+    place = 0
+    child = 1
     while child < last:
         child += (child + 1 < last) & (keys[child + 1] < keys[child])
-        keys[place], nodes[place] = keys[child], nodes[child]
-        places[nodes[place]], place, child = place, child, 2 * child + 1
+        keys[place] = keys[child]
+        nodes[place] = nodes[child]
+        places[nodes[place]] = place
+        place = child
+        child = 2 * child + 1
     _rise(keys, nodes, places, place, keys[last], nodes[last])
 
 
 @helper
 def _sort_roughly(order: Indices, distance: Vector, first: int, counts: Indices) -> None:
-    """The nodes from ``first`` on, by a counting sort with as many buckets as nodes."""
-    last, farthest = len(counts) - 1, 0.0
+    """Order the nodes from ``first`` on, by a counting sort with as many buckets as nodes."""
+    last = len(counts) - 1
+    farthest = 0.0
     for i in span(first, len(distance)):
         farthest = max(farthest, distance[i] if distance[i] < np.inf else 0.0)
-    scale = last / max(farthest, 1e-290)
+    scale = last / max(farthest, _TINY)
     counts[:] = 0
     for i in span(first, len(distance)):
         counts[np.uint32(min(distance[i] * scale, last))] += 1
     total = 0
     for bucket in span(0, len(counts)):
-        counts[bucket], total = total, total + counts[bucket]
+        own = counts[bucket]
+        counts[bucket] = total
+        total += own
     for i in span(first, len(distance)):
         bucket = np.uint32(min(distance[i] * scale, last))
         order[np.uint32(counts[bucket])] = i
@@ -58,61 +74,89 @@ def _sort_roughly(order: Indices, distance: Vector, first: int, counts: Indices)
 @kernel(work=1, cost=100)
 def shortest_trees(
     origins: Indices,
-    entering: Indices,
-    distances: Vector,
-    orders: Indices,
+    entering: IndexTable,
+    distances: Table,
+    orders: IndexTable,
     first_out: Indices,
     links: Indices,
     heads: Indices,
     costs: Vector,
     first_through: int,
 ) -> None:
-    """From each origin: every node's distance, and the link that leads to it.
+    """Find the tree of shortest paths from each origin.
 
-    ``links``, ``heads`` and ``costs`` are sorted by tail, as ``first_out`` divides them. Routes
-    pass through no node below ``first_through``.
+    One sweep in the order of the last call settles most nodes, and Dijkstra's method does the rest.
 
-    A row of ``orders`` lists the other nodes by their distances of the last call, or begins with
-    -1. One sweep in that order settles most of them, and Dijkstra's method does the rest.
+    Parameters
+    ----------
+    origins : int32 array, shape (m,)
+    entering : int32 array, shape (m, nodes)
+        Receives the link by which each node is reached.
+    distances : array, shape (m, nodes)
+        Receives each node's distance.
+    orders : int32 array, shape (at most m, nodes - first_through)
+        A row lists the nodes by their distances of the last call, or begins with -1. It is updated.
+    first_out : int32 array, shape (nodes + 1,)
+        Where the links that leave each node begin in the next three.
+    links, heads, costs : array, shape (links,)
+        The number, the head and the cost of each link, sorted by tail.
+    first_through : int
+        Routes pass through no node below this one.
     """
     count = len(first_out) - 1
     shards = min(len(origins), TASK_SHARDS)
     for part in prange(shards):
         start, stop = shard_ends(part, shards, len(origins))
-        keys, nodes, places = np.empty(count), np.empty(count, np.int32), np.empty(count, np.int32)
-        scanned_at = np.empty(count)
+        keys = np.empty(count)  # this and the next two are the heap
+        nodes = np.empty(count, np.int32)
+        places = np.empty(count, np.int32)
+        scanned_at = np.empty(count)  # the distance that a node had when its links were followed
         for k in range(start, stop):
-            origin, distance, tree = origins[k], distances[k], entering[k]
+            distance = distances[k]
+            tree = entering[k]
             for i in span(0, count):
-                distance[i], scanned_at[i], places[i] = np.inf, np.inf, -1
-            distance[origin] = 0.0
-            known = k < len(orders) and orders.shape[1] > 0 and orders[k, 0] >= 0
-            for step in range(-1, orders.shape[1] if known else 0):
-                node = np.uint32(origin if step < 0 else orders[k, step])
+                distance[i] = np.inf
+                scanned_at[i] = np.inf
+                places[i] = -1
+            distance[origins[k]] = 0.0
+
+            # Sweep the origin, and then the nodes in their last order.
+            has_order = k < len(orders) and orders.shape[1] > 0 and orders[k, 0] >= 0
+            for step in range(-1, orders.shape[1] if has_order else 0):
+                node = np.uint32(origins[k] if step < 0 else orders[k, step])
                 reached = scanned_at[node] = distance[node]
                 for j in span(first_out[node], first_out[node + 1]):
-                    head, trial = np.uint32(heads[j]), reached + costs[j]
-                    best, link, via = distance[head], tree[head], links[j]
-                    distance[head], tree[head] = min(trial, best), via if trial < best else link
+                    head = np.uint32(heads[j])
+                    trial = reached + costs[j]
+                    # All three are read first, so that the choice needs no branch.
+                    best = distance[head]
+                    old_link = tree[head]
+                    new_link = links[j]
+                    distance[head] = min(trial, best)
+                    tree[head] = new_link if trial < best else old_link
+
+            # Dijkstra's method starts from the nodes that came nearer after their turn.
             size = 0
             for i in range(first_through, count):
                 if distance[i] < scanned_at[i]:
                     _rise(keys, nodes, places, size, distance[i], i)
                     size += 1
             while size:
-                node, reached = np.uint32(nodes[0]), keys[0]
+                node = np.uint32(nodes[0])
+                reached = keys[0]
                 size -= 1
                 _pop(keys, nodes, places, size)
                 for j in span(first_out[node], first_out[node + 1]):
-                    head, trial = np.uint32(heads[j]), reached + costs[j]
+                    head = np.uint32(heads[j])
+                    trial = reached + costs[j]
                     if trial < distance[head]:
                         if head >= first_through:
                             is_new = places[head] < 0
-                            _rise(
-                                keys, nodes, places, size if is_new else places[head], trial, head
-                            )
+                            place = size if is_new else places[head]
+                            _rise(keys, nodes, places, place, trial, head)
                             size += is_new
-                        distance[head], tree[head] = trial, links[j]
+                        distance[head] = trial
+                        tree[head] = links[j]
             if k < len(orders):
                 _sort_roughly(orders[k], distance, first_through, places)
 
@@ -121,16 +165,18 @@ def shortest_trees(
 def trace_paths(
     ends: Offsets,
     out: Links,
-    trees: Indices,
+    trees: Offsets,
     destinations: Indices,
     origins: Indices,
-    entering: Indices,
+    entering: IndexTable,
     tails: Indices,
 ) -> None:
-    """The links of each route, in order. With an empty ``out``, ``ends`` gets their lengths."""
-    for item in prange(len(ends)):
-        p = np.int64(item)
-        node, origin, tree, count = destinations[p], origins[trees[p]], entering[trees[p]], 0
+    """Write each route's links up to its end. With an empty ``out``, ``ends`` gets the lengths."""
+    for p in prange(len(ends)):
+        node = destinations[p]
+        origin = origins[trees[p]]
+        tree = entering[trees[p]]
+        count = 0
         while node != origin:
             link = np.uint32(tree[np.uint32(node)])
             count += 1
