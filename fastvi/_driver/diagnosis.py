@@ -51,7 +51,7 @@ class Diagnosis:
         assert judgement
         if (noise := self._measure.noise) is not None and noise.max() > tol:
             return _AT_NOISE
-        if np.any(judgement.noise):
+        if np.count_nonzero(judgement.noise):
             return _AT_ROUNDING if noise is None else _AT_NOISE
         return ADVICE[verdict.status]
 

@@ -62,7 +62,8 @@ class Loop:
 
         self._log = Log(self._limits.verbosity)
         verdict = None
-        self._show_row("", monitor.residual, math.nan)
+        if self._log.has_table:
+            self._show_row("", monitor.residual, math.nan)
         try:
             verdict = self._explained(SOLVED if monitor.success else self._follow())
         except BREAKDOWNS as error:
@@ -142,9 +143,8 @@ class Loop:
             self._show_row(stage.name, Iterate(self._nit, stage, self.model).residual, math.nan)
 
     def _show_row(self, name: str, residual: float, relative: float) -> None:
-        if self._log.has_table:
-            values = self.model.F.tally.evaluations
-            self._log.row(name, self._nit, residual, relative, values, self._clock.elapsed())
+        values = self.model.F.tally.evaluations
+        self._log.row(name, self._nit, residual, relative, values, self._clock.elapsed())
 
     def _asks_to_stop(self, callback: Callback, stage: Stage) -> bool:
         try:
@@ -169,7 +169,7 @@ class Loop:
 
         x, multipliers = model.outward((point[0].copy(), point[1].copy()))
         blocks = (model.restates or model).blocks
-        iterations, times, residuals = np.array(self._history).T
+        iterations, times, residuals = map(np.array, zip(*self._history, strict=True))
         return Result(
             x=x,
             multipliers=multipliers,
@@ -182,6 +182,6 @@ class Loop:
             nfev=model.F.tally.evaluations,
             time=self._clock.elapsed(),
             method="+".join(self._names) or planned,
-            history=History(iterations.astype(np.int64), times, residuals),
+            history=History(iterations, times, residuals),
             certificate=certificate,
         )

@@ -8,6 +8,7 @@ import numpy as np
 from fastvi_kernels.norms import largest
 from fastvi_kernels.scalars import Vector
 
+from .._inputs.caching import cached_property
 from .._linalg.entries import spread
 from .._problem.equilibration import Weights
 from .._problem.evaluators import AffineEvaluator
@@ -35,10 +36,7 @@ class Measured(NamedTuple):
     residual: float
     error: float
     judgement: Judgement | None = None
-
-    @property
-    def relative_residual(self) -> float:
-        return largest(self.judgement.relative) if self.judgement else math.inf
+    relative_residual: float = math.inf
 
 
 class Monitor:
@@ -67,8 +65,8 @@ class Monitor:
         self._peeked: Measured | None = None
 
         self.diagnosis = Diagnosis(self._residual, start[0])
-        self._zeros = Zeros(model, start)
-        self._ranking = Ranking(self._residual, weigh)
+        self._zeros = Zeros(model, start, self._residual.x_size)
+        self._weigh = weigh
         self._least_merit = math.inf
         self._tails = None
         if not isinstance(model.F, AffineEvaluator) and model.units is None:
@@ -78,6 +76,10 @@ class Monitor:
         self._idle = 0  # measurements since the error last halved
         self._tried_with_noise: list[Measured] = []
         self._is_at_noise = False
+
+    @cached_property
+    def _ranking(self) -> Ranking:
+        return Ranking(self._residual, self._weigh)
 
     @property
     def best(self) -> Point:
@@ -135,13 +137,13 @@ class Monitor:
             merit = self._rank() if steps >= _RANKED_FROM else math.inf
             self._look_closer(stage)
         return Reading(
-            residual=last.residual,
-            error=last.error,
-            relative_residual=last.relative_residual,
-            trouble=trouble,
-            merit=merit,
-            is_at_noise=self._is_at_noise,
-            is_first_judged=is_first_judged,
+            last.residual,
+            last.error,
+            last.relative_residual,
+            trouble,
+            merit,
+            self._is_at_noise,
+            is_first_judged,
         )
 
     def peek(self, stage: Stage) -> float:
@@ -191,7 +193,8 @@ class Monitor:
     def _judged(self, point: Point, *, noisy: bool) -> Measured:
         """The point must be the one that was measured last."""
         judgement = judge(self._residual, self._given_tol, self._given_rtol, noisy=noisy)
-        return Measured(point, self._residual.shown, judgement.error, judgement)
+        relative = largest(judgement.relative)
+        return Measured(point, self._residual.shown, judgement.error, judgement, relative)
 
     def _trouble_with(self, measured: Measured) -> Verdict | None:
         """Refuse the point that was measured last, if it has run away."""
@@ -214,7 +217,7 @@ class Monitor:
         """The last point has failed as it is. It may pass with exact zeros, or with its noise."""
         last = self._last
         self.diagnosis.observe(last.point[0])
-        self._zeros.observe(last.point)
+        self._zeros.observe(last.point, self._residual.x_size)
         if last.judgement:
             self._try_exact_zeros(last, noisy=False)
         if self._has_idled() and not stage.is_erratic:

@@ -4,6 +4,7 @@ The table ``RULES`` is at the end, and ``docs/choosing.md`` shows the same one.
 """
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import NamedTuple
 
 from .._linalg.factorisation import MAX_COST
@@ -45,12 +46,18 @@ def next_stage(facts: Facts, record: Sequence[Attempt]) -> Choice | None:
     if record and record[-1].ending in (Ending.solved, Ending.proof):
         return None
     situation = Situation(facts, record)
-    for stage, when, applies in RULES:
-        is_allowed = facts.method in ("auto", stage) or stage == "certificate"
-        if is_allowed and (how := applies(situation)):
+    for stage, when, applies in _rules_of(facts.method):
+        if how := applies(situation):
             is_named = facts.method == stage and not record
             return Choice(stage, *how, "it was asked for" if is_named else when)
     return None
+
+
+@cache
+def _rules_of(method: str) -> tuple[Rule, ...]:
+    return tuple(
+        rule for rule in RULES if method == "auto" or rule.stage in (method, "certificate")
+    )
 
 
 # Active-set steps

@@ -11,6 +11,8 @@ from .situation import Attempt, Choice, Facts
 from .stage import Ending, Outcome, Stage
 from .trend import Reading, Trend
 
+_STALLED = Verdict(Status.stalled)
+
 
 class Measurer(Protocol):
     """The monitor of a solve, or the simpler one of a linearisation."""
@@ -71,14 +73,16 @@ class Run:
         self._monitor = monitor
         self._given = self._start = monitor.best
         self._first_order: Stage | None = None
-        self._first_order_trend = Trend()  # it outlasts the reviews
+        self._first_order_trend: Trend | None = None  # it outlasts the reviews
         self.record: list[Attempt] = []
 
     def events(self) -> Events:
         monitor = self._monitor
-        verdict = Verdict(Status.stalled)
+        facts = self._facts
+        verdict = _STALLED
         while not monitor.success:
-            facts = self._facts._replace(not_monotone=monitor.not_monotone)
+            if monitor.not_monotone != facts.not_monotone:
+                facts = facts._replace(not_monotone=monitor.not_monotone)
             if not (choice := next_stage(facts, self.record)):
                 break
             if choice.stage == "certificate" and monitor.allow_for_noise():
@@ -107,10 +111,11 @@ class Run:
             self.record.append(Attempt(choice, stage.ending, best=self._monitor.error))
             yield Ended(choice.stage, self.record[-1])
             return stage
-        trend = Trend()
         if choice.stage == "first_order":
             self._first_order = stage
-            trend = self._first_order_trend
+            trend = self._first_order_trend = self._first_order_trend or Trend(stage)
+        else:
+            trend = Trend(stage)
         steps_before = trend.steps
         yield Began(stage.name, choice)
 
@@ -136,7 +141,8 @@ class Run:
                 self.record.append(attempt)
             if event or not outcome:
                 yield event
-            stride = trend.stride(stage, self._monitor.tol, self.most_steps)
+            if not outcome:
+                stride = trend.stride(stage, self._monitor.tol, self.most_steps)
         yield Ended(stage.name, self.record[-1])
         return outcome
 
@@ -153,7 +159,7 @@ class Run:
         if reading.trouble:
             return step, Outcome(Ending.diverged, reading.trouble)
         trend.record(stage, reading)
-        return step, Outcome(Ending.stalled, Verdict(Status.stalled)) if trend.has_stalled else None
+        return step, Outcome(Ending.stalled, _STALLED) if trend.has_stalled else None
 
 
 def _updated(verdict: Verdict, choice: Choice, outcome: Outcome, *, is_alone: bool) -> Verdict:

@@ -84,23 +84,23 @@ class Situation:
         self.record = record
         self.reviews: list[Attempt] = []  # the runs of the first-order method
         self._last_review = 0
+        self._ran: dict[StageName, list[Attempt]] = {}
         for count, attempt in enumerate(record, 1):
+            if attempt.steps or attempt.ending is not Ending.too_expensive:
+                self._ran.setdefault(attempt.choice.stage, []).append(attempt)
             if attempt.choice.stage == "first_order":
                 self.reviews.append(attempt)
                 self._last_review = count
 
-    def ran(self, stage: StageName, variant: Variant | None = None) -> list[Attempt]:
+    def ran(self, stage: StageName, variant: Variant | None = None) -> Sequence[Attempt]:
         """Return the attempts at a stage that were not refused for their cost."""
-        return [
-            attempt
-            for attempt in self.record
-            if attempt.choice.stage == stage
-            and variant in (None, attempt.choice.variant)
-            and (attempt.steps or attempt.ending is not Ending.too_expensive)
-        ]
+        ran = self._ran.get(stage, ())
+        if variant is None or not ran:
+            return ran
+        return [attempt for attempt in ran if attempt.choice.variant is variant]
 
     def just_ran(self, stage: StageName) -> Attempt | None:
-        ran = self.ran(stage)
+        ran = self._ran.get(stage)
         return ran[-1] if ran and ran[-1] is self.record[-1] else None
 
     def since_review(self, stage: StageName) -> list[Attempt]:

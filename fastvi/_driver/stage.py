@@ -64,6 +64,7 @@ class Stage(ABC):
     name: str
     step_norm = math.inf  # cheap to know, and roughly proportional to the residual
     is_due: bool | None = None  # whether to measure this step; None leaves it to the driver
+    shortest_interval = 1  # between measurements, where a step costs far less than one of those
     patience = math.inf  # steps without a gain, after which the driver calls it stalled
     is_erratic = False  # whether it often gains again after steps that did not
     has_factorised = False

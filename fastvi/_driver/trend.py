@@ -25,12 +25,12 @@ class Reading(NamedTuple):
 
 
 class Trend:
-    def __init__(self) -> None:
+    def __init__(self, stage: Stage) -> None:
         self.steps = 0
         self.lowest = math.inf
         self.has_stalled = False
         self._error_per_step_norm = 1.0
-        self._next_measurement = 1
+        self._next_measurement = stage.shortest_interval
         self._error_at_gain = math.inf
         self._merit_at_gain = math.inf
         self._step_of_gain = 0
@@ -49,7 +49,7 @@ class Trend:
         return tol / self._error_per_step_norm if self._error_per_step_norm else math.inf
 
     def is_due(self, stage: Stage, tol: float) -> bool:
-        """A residual costs about half an iteration, so the step's norm says when to take one."""
+        """A residual costs half an iteration or more, so the step's norm says when to take one."""
         if stage.is_due is not None:
             return stage.is_due
         return self.steps >= self._next_measurement or stage.step_norm <= self._passing_norm(tol)
@@ -60,8 +60,8 @@ class Trend:
             self.lowest = self._error_at_gain = math.inf
         self.lowest = min(self.lowest, error)
         self._error_per_step_norm = error / stage.step_norm if stage.step_norm else math.inf
-        interval = min(max(self.steps // 2, _SHORTEST_INTERVAL), _LONGEST_INTERVAL)
-        self._next_measurement = self.steps + interval
+        interval = max(self.steps // 2, _SHORTEST_INTERVAL, stage.shortest_interval)
+        self._next_measurement = self.steps + min(interval, _LONGEST_INTERVAL)
 
         if error < _GAIN * self._error_at_gain:
             self._error_at_gain = error

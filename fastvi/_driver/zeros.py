@@ -17,14 +17,16 @@ _UNSETTLED = 1e-2  # of its distance from zero: a last change that shows an entr
 class Zeros:
     """Follows the measured points, to tell which entries are negligible in any units."""
 
-    def __init__(self, model: Model, start: Point) -> None:
+    def __init__(self, model: Model, start: Point, x_size: float) -> None:
         self._model = model
         self._before = self._last = start
-        self._largest_x, self._largest_multiplier = map(largest, start)
+        self._largest_x = x_size
+        self._largest_multiplier = largest(start[1])
 
-    def observe(self, point: Point) -> None:
+    def observe(self, point: Point, x_size: float) -> None:
+        """``x_size`` is the largest magnitude in its ``x``."""
         self._before, self._last = self._last, point
-        self._largest_x = max(self._largest_x, largest(point[0]))
+        self._largest_x = max(self._largest_x, x_size)
         self._largest_multiplier = max(self._largest_multiplier, largest(point[1]))
 
     def candidates(self, failing: Flags) -> Iterator[Point]:

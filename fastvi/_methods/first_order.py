@@ -23,6 +23,8 @@ _FIRST_CHOICE, _BETWEEN_CHOICES = 16, 100  # steps before a working set is chose
 _PATIENCE = 3000  # steps without a gain
 _PLATEAU = 30_000  # steps for which a program may show no gain, while its prices climb
 _PRODUCTS, _PASSES = 3, 25  # about those of a step, over the matrices and over the vectors
+_CHEAP_STEP = 1e5  # in work; below it, a measurement costs more than a compiled step
+_CHEAP_INTERVAL = 12  # steps between measurements then: half of those before the first review
 _NEVER = sys.maxsize
 
 
@@ -59,6 +61,8 @@ class FirstOrder(Stage):
         # A changing metric would void the bound on the distance that plain settings promise.
         self._adapts = settings._untouched and switch(settings, settings.scaling)
         self._step_work = _step_work(model, settings)
+        if self._step_work < _CHEAP_STEP:
+            self.shortest_interval = _CHEAP_INTERVAL
         self._part = WorkingSet(model)
         self._next_choice = _FIRST_CHOICE if self._adapts and self._part.can_shrink else _NEVER
         self._marker = inner

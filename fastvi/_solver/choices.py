@@ -1,7 +1,7 @@
 """Reads the caller's ``method``, and checks that it fits the problem."""
 
 from .._driver.situation import Facts, StageName
-from .._methods import ADM, METHODS, PDPCM, Settings
+from .._methods import METHODS, Settings
 from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Model
 from .._problem.operators import Affine
@@ -10,7 +10,7 @@ from .workspace import Workspace
 
 SECOND_ORDER: tuple[StageName, ...] = "active_set", "interior", "pivoting", "newton"
 NAMES = "auto", *METHODS, *SECOND_ORDER
-_ADM, _PDPCM = ADM(), PDPCM()
+_DEFAULTS = {name: settings() for name, settings in METHODS.items()}
 _AUTO, _FIRST_ORDER = Facts(), Facts("first_order")
 
 
@@ -28,8 +28,8 @@ def workspace_for(method: str | Settings, problem: Problem) -> Workspace:
         raise ValueError(f"{name} needs {lacking}; this problem fits {', '.join(fitting)}")
     for stage in SECOND_ORDER:
         if method == stage:
-            return Workspace(_ADM, Facts(stage))
-    return Workspace(METHODS[method]() if isinstance(method, str) else method, _FIRST_ORDER)
+            return Workspace(_DEFAULTS["adm"], Facts(stage))
+    return Workspace(_DEFAULTS[method] if isinstance(method, str) else method, _FIRST_ORDER)
 
 
 def _lacks(method: str | Settings, model: Model) -> str | None:
@@ -37,7 +37,7 @@ def _lacks(method: str | Settings, model: Model) -> str | None:
     if isinstance(method, Settings):
         return method._lacks(model)
     if method in METHODS:
-        return METHODS[method]()._lacks(model)
+        return _DEFAULTS[method]._lacks(model)
     F, domain = model.F, model.domain
     if method != "newton" and not isinstance(F, AffineEvaluator):
         return "an Affine operator and linear rows"
@@ -56,4 +56,6 @@ def _base_method(problem: Problem) -> Settings:
     operator, domain = problem.operator, problem._layout
     has_psd = bool(domain.psd_sides)
     is_scalar = isinstance(operator, Affine) and isinstance(operator._M, float)
-    return _PDPCM if has_psd and is_scalar and not problem._nonlinear else _ADM
+    return (
+        _DEFAULTS["pdpcm"] if has_psd and is_scalar and not problem._nonlinear else _DEFAULTS["adm"]
+    )
