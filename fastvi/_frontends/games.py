@@ -12,7 +12,8 @@ from .._driver.result import Result, Status
 from .._inputs.caching import cached_property
 from .._inputs.labels import is_labelled
 from .._linalg.assembly import as_matrix, sized, slices
-from .._problem.constraints import LinearRows, NonlinearRows, Rows, constraint_groups
+from .._problem.constraints import LinearRows, Rows, constraint_groups
+from .._problem.nonlinear_rows import NonlinearRows
 from .._problem.operators import Function, Noisy
 from .._problem.problem import Problem
 from .._solver.solver import solve

@@ -10,10 +10,10 @@ from fastvi_kernels.scalars import Flags, Vector
 
 from .._linalg.assembly import add, assemble, kkt_matrix, slices
 from .._linalg.matrices import Matrix, Sparse
-from .constraints import NonlinearRows
 from .evaluators import AffineEvaluator, Evaluator
 from .layout import Layout, product
 from .model import Model, Point, Restatement
+from .nonlinear_rows import NonlinearRows
 from .stencils import EPSILON
 
 _NEGLIGIBLE = 1e-8  # noise that the default tolerance cannot feel

@@ -30,7 +30,6 @@ from .._linalg.assembly import assemble, reordered, require_adjoint, slices, wit
 from .blocks import Block, matching_set
 from .constraints import (
     LinearRows,
-    NonlinearRows,
     Rows,
     columns_of,
     constraint_groups,
@@ -43,6 +42,7 @@ from .faint_rows import faint_rows
 from .lagrangian import Lagrangian
 from .layout import Layout
 from .model import Model, Point
+from .nonlinear_rows import NonlinearRows
 from .operators import Affine, Operator, Part, Separable, as_operator, sized_operator
 from .residual import Residual
 from .sets import ConvexSet, Product, sized_set
