@@ -10,14 +10,21 @@ from numpy.typing import ArrayLike
 
 def compact(entries: Entries) -> Entries:
     """One number for a vector whose entries are all equal."""
-    if isinstance(entries, np.ndarray) and len(entries) and (entries == entries[0]).all():
-        return float(entries[0])
-    return entries
+    if not (isinstance(entries, np.ndarray) and len(entries)):
+        return entries
+    first = entries.item(0)
+    if first != entries.item(-1) or np.count_nonzero(entries != first):
+        return entries
+    return float(first)
 
 
 def spread(entries: Entries, size: int) -> Vector:
     """The inverse of ``compact``."""
-    return entries if isinstance(entries, np.ndarray) else np.full(size, entries)
+    if isinstance(entries, np.ndarray):
+        return entries
+    out = np.empty(size)  # np.full takes three times as long on a short vector
+    out.fill(entries)
+    return out
 
 
 def divided(entries: Entries, d: Vector) -> Entries:

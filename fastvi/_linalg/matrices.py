@@ -6,19 +6,21 @@ Instances never change and own no scratch space, so threads can share them.
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from fastvi_kernels import norms, vectors
-from fastvi_kernels.compiler.states import State, jitable
-from fastvi_kernels.linalg import dense, sparse
+from fastvi_kernels.compiler.states import jitable
+from fastvi_kernels.linalg import dense, scaling, sparse
+from fastvi_kernels.linalg.rows import add_absolute
 from fastvi_kernels.scalars import Entries, Flags, Indices, Table, Vector, at
 
 from .._inputs.caching import cached_property
 from .entries import compact, offsets, spread
+from .maps import LinearMap, PowerIteration
 
 Product = Callable[[Vector], Any]
 
@@ -28,31 +30,20 @@ def norm(x: Vector) -> float:
     return math.sqrt(norms.inner(x, 1.0, x))
 
 
-def signs(size: int, seed: int = 0) -> Vector:
+def _draw_signs(size: int) -> Vector:
+    return np.where(np.random.default_rng(0).random(size) < 0.5, -1.0, 1.0)
+
+
+_FIRST_SIGNS = _draw_signs(4096)  # seeding a generator takes as long as a small solve's steps
+
+
+def signs(size: int) -> Vector:
     """A repeatable random vector of ±1, for probing."""
-    return np.where(np.random.default_rng(seed).random(size) < 0.5, -1.0, 1.0)
+    return _FIRST_SIGNS[:size].copy() if size <= len(_FIRST_SIGNS) else _draw_signs(size)
 
 
-class Matrix(State, ABC):
-    shape: tuple[int, int]
-    work: int  # entries touched by one product
+class Matrix(LinearMap):
     explicit = True
-
-    @abstractmethod
-    @jitable
-    def apply(self, out: Vector, x: Vector, offset: Entries = 0.0) -> None:
-        """``out = self @ x + offset``, where ``out`` is neither of the others."""
-
-    @jitable
-    def term(self, x: Vector, buffer: Vector) -> tuple[Entries, Vector]:
-        """``self @ x`` as two factors for a kernel to multiply. May write to ``buffer``."""
-        self.apply(buffer, x)
-        return 1.0, buffer
-
-    def __matmul__(self, x: Vector) -> Vector:
-        out = np.empty(self.shape[0])
-        self.apply(out, x)
-        return out
 
     @property
     @abstractmethod
@@ -69,14 +60,24 @@ class Matrix(State, ABC):
     def largest(self) -> float:
         return float(norms.largest(self.row_sizes()))
 
-    def terms(self, magnitudes: Vector) -> Vector:
-        """``abs(self) @ magnitudes``. A matrix-free one estimates it from a few products."""
-        return self.scaled(np.ones(self.shape[0]), magnitudes).row_sizes()
+    @abstractmethod
+    @jitable
+    def merge_sizes(
+        self, rows: Vector, columns: Vector, left: Vector, right: Vector, factor: float, sums: bool
+    ) -> None:
+        """Merge the maxima, or the sums, of ``factor |left self right|`` into the first two."""
+
+    @abstractmethod
+    @jitable
+    def add_terms(self, out: Vector, magnitudes: Vector) -> None:
+        """``out += abs(self) @ magnitudes``."""
 
     @cached_property
     def row_sums(self) -> Vector:
         """Of the absolute entries."""
-        return self.terms(np.ones(self.shape[1]))
+        sums = np.zeros(self.shape[0])
+        self.add_terms(sums, spread(1.0, self.shape[1]))
+        return sums
 
     def compressed(self) -> Sparse:
         array = np.ascontiguousarray(self.to_dense())
@@ -98,20 +99,18 @@ class Matrix(State, ABC):
         return self
 
     def block(self, rows: slice, columns: slice) -> Matrix:
-        return Sparse.from_scipy(self.to_sparse()[rows, columns]).simplified()
+        return self.compressed().block(rows, columns)
+
+    def is_block_diagonal(self, blocks: list[slice]) -> bool:
+        return self.compressed().is_block_diagonal(blocks)
 
     def norm(self, rounds: int = 20) -> float:
         """The spectral norm by power iteration, which approaches it from below."""
-        x, estimate = signs(self.shape[1]) + 0.3, 0.0
-        x[:1] += 0.1  # off the null space of a small matrix with equal entries
-        for _ in range(rounds if min(self.shape) else 0):
-            image = self @ (x / norm(x))
-            length = norm(image)
-            if not 0.0 < length < math.inf:
-                break
-            x = self.T @ (image / length)
-            estimate = norm(x)
-        return estimate
+        if not min(self.shape):
+            return 0.0
+        x = signs(self.shape[1]) + 0.3
+        x[0] += 0.1  # off the null space of a small matrix with equal entries
+        return PowerIteration(self, self.T).largest_gain(x, 2 * rounds)
 
 
 class Diagonal(Matrix):
@@ -138,6 +137,21 @@ class Diagonal(Matrix):
     def row_sizes(self) -> Vector:
         return np.abs(spread(self.entries, self.work))
 
+    def largest(self) -> float:
+        if isinstance(self.entries, np.ndarray):
+            return float(norms.largest(self.entries))
+        return float(abs(self.entries)) if self.work else 0.0
+
+    @jitable
+    def merge_sizes(
+        self, rows: Vector, columns: Vector, left: Vector, right: Vector, factor: float, sums: bool
+    ) -> None:
+        scaling.diagonal_sizes(rows, columns, self.entries, left, right, factor, sums)
+
+    @jitable
+    def add_terms(self, out: Vector, magnitudes: Vector) -> None:
+        add_absolute(out, self.entries, magnitudes)
+
     def compressed(self) -> Sparse:
         entries = spread(self.entries, self.work)
         indptr = offsets(kept := entries != 0.0, np.int32)
@@ -150,6 +164,9 @@ class Diagonal(Matrix):
         if rows != columns:
             return super().block(rows, columns)
         return Diagonal(compact(at(self.entries, rows)), rows.stop - rows.start)
+
+    def is_block_diagonal(self, blocks: list[slice]) -> bool:
+        return True
 
     def norm(self, rounds: int = 20) -> float:
         return self.largest()
@@ -202,10 +219,16 @@ class Sparse(Matrix):
     def largest(self) -> float:
         return float(norms.largest(self.data))
 
-    def terms(self, magnitudes: Vector) -> Vector:
-        out = np.empty(self.shape[0])
-        sparse.absolute_product(out, self.indptr, self.indices, self.data, magnitudes)
-        return out
+    @jitable
+    def merge_sizes(
+        self, rows: Vector, columns: Vector, left: Vector, right: Vector, factor: float, sums: bool
+    ) -> None:
+        indptr, indices, data = self.indptr, self.indices, self.data
+        scaling.sparse_sizes(rows, columns, indptr, indices, data, left, right, factor, sums)
+
+    @jitable
+    def add_terms(self, out: Vector, magnitudes: Vector) -> None:
+        sparse.add_absolute_product(out, self.indptr, self.indices, self.data, magnitudes)
 
     def compressed(self) -> Sparse:
         return self
@@ -216,11 +239,30 @@ class Sparse(Matrix):
         return Sparse(indptr, self.indices[kept], self.data[kept], self.shape[1])
 
     def diagonal(self) -> Vector:
-        out = np.zeros(self.shape[0])
-        rows = np.repeat(np.arange(self.shape[0]), np.diff(self.indptr))
-        on_it = np.flatnonzero(rows == self.indices)
-        out[rows[on_it]] = self.data[on_it]
+        out = np.empty(self.shape[0])
+        sparse.diagonal(out, self.indptr, self.indices, self.data)
         return out
+
+    def block(self, rows: slice, columns: slice) -> Matrix:
+        starts = self.indptr[rows.start : rows.stop + 1]
+        most = starts.item(-1) - starts.item(0)
+        indptr = np.empty(len(starts), np.int32)
+        indices = np.empty(most, np.int32)
+        data = np.empty(most)
+        left, right = columns.start, columns.stop
+        count = sparse.copy_block(
+            indptr, indices, data, starts, self.indices, self.data, left, right
+        )
+        if count < most:
+            indices, data = indices[:count].copy(), data[:count].copy()
+        return Sparse(indptr, indices, data, right - left).simplified()
+
+    def is_block_diagonal(self, blocks: list[slice]) -> bool:
+        for block in blocks:
+            starts = self.indptr[block.start : block.stop + 1]
+            if not sparse.lies_within(starts, self.indices, block.start, block.stop):
+                return False
+        return True
 
     def to_dense(self) -> Vector:
         out = np.zeros(self.shape)
@@ -230,8 +272,8 @@ class Sparse(Matrix):
     def simplified(self) -> Matrix:
         size = self.shape[0]
         if size == self.shape[1] and self.work <= size:
-            entries = self.diagonal()
-            if np.count_nonzero(entries) == self.work:
+            entries = np.empty(size)
+            if sparse.diagonal(entries, self.indptr, self.indices, self.data) == self.work:
                 return Diagonal(compact(entries), size)
         return self
 
@@ -266,10 +308,20 @@ class Dense(Matrix):
     def largest(self) -> float:
         return float(norms.largest(self.array.ravel("K")))
 
-    def terms(self, magnitudes: Vector) -> Vector:
-        out = np.empty(self.shape[0])
-        sparse.dense_absolute_product(out, self._rows, magnitudes, self._is_transposed)
-        return out
+    @jitable
+    def merge_sizes(
+        self, rows: Vector, columns: Vector, left: Vector, right: Vector, factor: float, sums: bool
+    ) -> None:
+        if self._is_transposed:
+            scaling.dense_sizes(columns, rows, self._rows, right, left, factor, sums)
+        else:
+            scaling.dense_sizes(rows, columns, self._rows, left, right, factor, sums)
+
+    @jitable
+    def add_terms(self, out: Vector, magnitudes: Vector) -> None:
+        terms = np.empty(len(out))
+        sparse.dense_absolute_product(terms, self._rows, magnitudes, self._is_transposed)
+        vectors.affine(out, 1.0, terms, out)
 
     def to_dense(self) -> Vector:
         return self.array
@@ -284,6 +336,15 @@ class Dense(Matrix):
     def block(self, rows: slice, columns: slice) -> Matrix:
         part = self.array[rows, columns]
         return Dense(part.copy()).simplified() if part.size else Sparse.zeros(*part.shape)
+
+    def is_block_diagonal(self, blocks: list[slice]) -> bool:
+        for block in blocks[:-1]:
+            rest = slice(block.stop, None)
+            if np.count_nonzero(self.array[block, rest]) or np.count_nonzero(
+                self.array[rest, block]
+            ):
+                return False
+        return True
 
 
 class DiagonalPair(Matrix):
@@ -320,13 +381,36 @@ class DiagonalPair(Matrix):
         sizes = self._left.row_sizes(), self._right.row_sizes()
         return np.concatenate(sizes) if self._stacked else np.maximum(*sizes)
 
-    def terms(self, magnitudes: Vector) -> Vector:
-        left, right = (Diagonal(d.row_sizes(), d.work) for d in (self._left, self._right))
-        return DiagonalPair(left, right, stacked=self._stacked) @ magnitudes
+    @jitable
+    def merge_sizes(
+        self, rows: Vector, columns: Vector, left: Vector, right: Vector, factor: float, sums: bool
+    ) -> None:
+        half = self._left.work
+        if self._stacked:  # a diagonal is its own transpose
+            rows, columns = columns, rows
+            left, right = right, left
+        self._left.merge_sizes(rows, columns[:half], left, right[:half], factor, sums)
+        self._right.merge_sizes(rows, columns[half:], left, right[half:], factor, sums)
+
+    @jitable
+    def add_terms(self, out: Vector, magnitudes: Vector) -> None:
+        half = self._left.work
+        if self._stacked:
+            self._left.add_terms(out[:half], magnitudes)
+            self._right.add_terms(out[half:], magnitudes)
+        else:
+            self._left.add_terms(out, magnitudes[:half])
+            self._right.add_terms(out, magnitudes[half:])
 
     def compressed(self) -> Sparse:
-        wide = sp.hstack([self._left.to_sparse(), self._right.to_sparse()], format="csr")
-        return Sparse.from_scipy(wide.T if self._stacked else wide)
+        half = self._left.work
+        entries = np.empty((half, 2))
+        entries[:, 0] = self._left.entries
+        entries[:, 1] = self._right.entries
+        columns = np.arange(2 * half, dtype=np.int32).reshape(2, half).T
+        kept = entries != 0.0
+        wide = Sparse(offsets(kept.sum(axis=1), np.int32), columns[kept], entries[kept], 2 * half)
+        return wide.T if self._stacked else wide
 
     def to_dense(self) -> Vector:
         wide = np.hstack([self._left.to_dense(), self._right.to_dense()])
@@ -338,7 +422,7 @@ class DiagonalPair(Matrix):
         return super().block(rows, columns)
 
     def norm(self, rounds: int = 20) -> float:
-        return float(np.max(np.hypot(self._left.entries, self._right.entries)))
+        return Diagonal(np.hypot(self._left.entries, self._right.entries), self._left.work).norm()
 
 
 class Implicit(Matrix):
@@ -369,6 +453,27 @@ class Implicit(Matrix):
         """The rows' Euclidean norms stand in, estimated from a few random products."""
         probes = np.random.default_rng(0).standard_normal((self._PROBES, self.shape[1]))
         return np.sqrt(sum((self @ probe) ** 2 for probe in probes) / self._PROBES)
+
+    def merge_sizes(
+        self, rows: Vector, columns: Vector, left: Vector, right: Vector, factor: float, sums: bool
+    ) -> None:
+        """The estimates of ``row_sizes`` stand in for both."""
+        scaled = self.scaled(factor * left, right)
+        merge = np.add if sums else np.maximum
+        merge(rows, scaled.row_sizes(), out=rows)
+        merge(columns, scaled.T.row_sizes(), out=columns)
+
+    def add_terms(self, out: Vector, magnitudes: Vector) -> None:
+        out += self.scaled(np.ones(self.shape[0]), magnitudes).row_sizes()
+
+    def is_block_diagonal(self, blocks: list[slice]) -> bool:
+        probe = np.random.default_rng(0).standard_normal(self.shape[1])
+        for block in blocks:
+            others = probe.copy()
+            others[block] = 0.0
+            if (self @ others)[block].any():
+                return False
+        return True
 
     def to_dense(self) -> Vector:
         return np.column_stack([self @ unit for unit in np.eye(self.shape[1])])

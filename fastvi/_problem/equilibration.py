@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 from fastvi_kernels import norms
-from fastvi_kernels.linalg.scaling import dense_sizes, sparse_sizes
+from fastvi_kernels.compiler.states import State, entry, jitable
+from fastvi_kernels.linalg.scaling import divide_scales, force_and_length, limit_ratio
 from fastvi_kernels.scalars import Vector
 
-from .._linalg.matrices import Dense, Diagonal, Implicit, Matrix, Sparse
+from .._linalg.entries import spread
+from .._linalg.matrices import Diagonal, Implicit, Matrix, Sparse
 from .evaluators import AffineEvaluator
 from .layout import Layout
 from .model import Model
@@ -84,29 +86,6 @@ def _without_flat_spots(sizes: Vector) -> Vector:
     return typical * ratio / np.clip(ratio, 0.25, 4.0)
 
 
-def _merge_sizes(
-    matrix: Matrix, rows: Vector, columns: Vector, left: Vector, right: Vector, sums: bool
-) -> None:
-    if isinstance(matrix, Sparse):
-        arrays = matrix.indptr, matrix.indices, matrix.data
-        sparse_sizes(rows, columns, *arrays, left, right, sums)
-        return
-    if isinstance(matrix, Dense):
-        if matrix.array.flags.c_contiguous:
-            dense_sizes(rows, columns, matrix.array, left, right, sums)
-        else:
-            dense_sizes(columns, rows, matrix.array.T, right, left, sums)
-        return
-    merge = np.add if sums else np.maximum
-    if isinstance(matrix, Diagonal):
-        by_row = by_column = np.abs(left * matrix.entries * right)
-    else:
-        scaled = matrix.scaled(left, right)
-        by_row, by_column = scaled.row_sizes(), scaled.T.row_sizes()
-    merge(rows, by_row, out=rows)
-    merge(columns, by_column, out=columns)
-
-
 def _geometric_units(A: Sparse, domain: Layout) -> Vector:
     """Curtis and Reid's: units that bring the logarithms of the entries closest to zero."""
     (m, n), lengths, units = A.shape, np.diff(A.indptr), np.zeros(A.shape[1])
@@ -118,41 +97,63 @@ def _geometric_units(A: Sparse, domain: Layout) -> Vector:
     return domain.level(np.exp(units))
 
 
-def equilibrate(model: Model, x: Vector, *, geometric: bool = False) -> Weights:
+class _Ruiz(State):
     """Ruiz's passes in the maximum norm, then one in the 1-norm.
 
-    One large entry satisfies a maximum, however small the others are. With ``geometric`` the
-    passes begin from units in which all entries of A are close.
+    One large entry satisfies a maximum, however small the others are.
     """
-    M, A, n, m = _stand_in(model, x), model.A, model.n, model.m
-    units, even_M, even_A = np.ones(n), M, A
+
+    M: Matrix
+    A: Matrix
+    domain: Layout
+    work: int
+
+    def __init__(self, M: Matrix, A: Matrix, domain: Layout) -> None:
+        self.M, self.A, self.domain = M, A, domain
+        self.work = max(M.work, A.work)
+
+    @entry
+    def run(self, scales: Vector, sizes: Vector, c: float) -> float:
+        """Improve the scales, ``(d, e)``, and return the slope. The sizes arrive as zeros."""
+        n = self.domain.size
+        d, e = scales[:n], scales[n:]
+        unused = np.zeros(n)
+        if len(e):
+            self.A.merge_sizes(sizes[n:], unused, e, d, 1.0, False)
+            divide_scales(e, sizes[n:], False)
+        for _ in range(_MOST_PASSES):
+            if self._rebalance(scales, sizes, c, False) <= _EVEN_ENOUGH:
+                break
+        self._rebalance(scales, sizes, c / 2, True)  # M counts by its rows and by its columns
+        limit_ratio(d, _MOST_STRETCH)
+        self.M.merge_sizes(sizes[:n], unused, d, d, 1.0, True)
+        return float(norms.largest(sizes[:n]))
+
+    @jitable
+    def _rebalance(self, scales: Vector, sizes: Vector, c: float, sums: bool) -> float:
+        """Take one pass, and return the ratio of the largest row to the smallest before it."""
+        n = self.domain.size
+        d, e = scales[:n], scales[n:]
+        self.M.merge_sizes(sizes[:n], sizes[:n], d, d, c, sums)
+        if len(e):
+            self.A.merge_sizes(sizes[n:], sizes[:n], e, d, 1.0, sums)
+        self.domain.level(sizes)  # one factor a set keeps its shape
+        return float(divide_scales(scales, sizes, True))
+
+
+def equilibrate(model: Model, x: Vector, *, geometric: bool = False) -> Weights:
+    """With ``geometric`` the passes begin from units in which all entries of A are close."""
+    M, n = _stand_in(model, x), model.n
+    scales = spread(1.0, n + model.m)
+    d, e = scales[:n], scales[n:]
+    even_M = M
     if geometric:
-        units = _geometric_units(A.compressed(), model.domain)
-        even_M, even_A = M.scaled(units, units), A.scaled(np.ones(m), units)
+        d[:] = _geometric_units(model.A.compressed(), model.domain)
+        even_M = M.scaled(d, d)
     # Normalising first makes the outcome independent of the units of F and of each row.
-    c = 1.0 / (even_M.largest() or norms.largest(units * model.F(x)) or 1.0)
-    row_sizes = even_A.row_sizes()
-    scales = np.concatenate([units, 1.0 / np.where(row_sizes > 0.0, row_sizes, 1.0)])
-    d, e, level = scales[:n], scales[n:], model.domain.level
-
-    def rebalance(sums: bool) -> bool:
-        sizes = np.zeros(n + m)
-        _merge_sizes(M, sizes[:n], sizes[:n], (c / 2 if sums else c) * d, d, sums)
-        if m:
-            _merge_sizes(A, sizes[n:], sizes[:n], e, d, sums)
-        level(sizes)  # one factor a set keeps its shape
-        sizes[sizes == 0.0] = 1.0
-        np.divide(scales, np.sqrt(sizes), out=scales)
-        return bool(sizes.max() <= _EVEN_ENOUGH * sizes.min())
-
-    for _ in range(_MOST_PASSES):
-        if rebalance(sums=False):
-            break
-    rebalance(sums=True)
-    np.clip(d, None, _MOST_STRETCH * d.min(), out=d)
-    rows = np.zeros(n)
-    _merge_sizes(M, rows, np.zeros(n), d, d, sums=True)
-    return Weights(d, e, c, norms.largest(rows))
+    c = 1.0 / (even_M.largest() or norms.largest(d * model.F(x)) or 1.0)
+    slope = _Ruiz(M, model.A, model.domain).run(scales, np.zeros(len(scales)), c)
+    return Weights(d, e, c, slope)
 
 
 def with_moderate_forces(model: Model, weights: Weights) -> Weights:
@@ -162,12 +163,9 @@ def with_moderate_forces(model: Model, weights: Weights) -> Weights:
     regularisation, which treats both alike, swamps the rows near the end.
     """
     assert isinstance(model.F, AffineEvaluator)
-    d, e, forces = weights.d, weights.e, weights.c * weights.d * model.F.q
-    lower, upper = (side / d for side in model.domain.bounding_box())
-    bounds = np.abs(np.concatenate([lower, upper, e * model.lb, e * model.ub]))
-    bounds = bounds[(bounds > 0.0) & (bounds < np.inf)]
-    if not len(bounds):
-        return weights
-    size = max(bounds.mean(), np.abs(np.clip(-forces, lower, upper)).mean())
-    excess = float(np.abs(forces).mean() / (_MOST_FORCE * size))
-    return weights._replace(c=weights.c / excess) if 1.0 < excess < np.inf else weights
+    d, e, c, _ = weights
+    domain = model.domain
+    lower, upper = (domain.lower, domain.upper) if domain.is_box else domain.bounding_box()
+    force, length = force_and_length(model.F.q, lower, upper, model.lb, model.ub, d, e, c)
+    excess = force / (_MOST_FORCE * length) if length else 0.0
+    return weights._replace(c=c / excess) if 1.0 < excess < np.inf else weights

@@ -19,11 +19,13 @@ from .._inputs.user_code import call_user
 from .._inputs.values import NotFiniteError, flat, is_single, real_array
 from .._linalg.assembly import as_matrix, block_diagonal, sized, slices
 from .._linalg.entries import spread
-from .._linalg.matrices import Diagonal, Matrix, Sparse, norm, signs
+from .._linalg.maps import PowerIteration
+from .._linalg.matrices import Diagonal, Matrix, norm, signs
 from .layout import Layout
 from .probes import Probe
 
 UserFunction = Callable[[Vector], Any]
+_SLOPE_PRODUCTS = 4  # in a rough Lipschitz constant of a matrix
 _MOST_ASSUMED_FULL = 100  # variables of a block without a pattern; a larger one's is searched for
 
 
@@ -69,6 +71,10 @@ class Evaluator(State, ABC):
         """One operator a block, if F is known to be separable."""
         return [self] if len(sizes) == 1 else None
 
+    def is_separable(self, sizes: Sequence[int]) -> bool:
+        """Whether ``split`` would succeed."""
+        return self.split(sizes) is not None
+
     def slope(self, x: Vector, domain: Layout, reach: float = 0.01) -> float:
         """A rough Lipschitz constant from points of the domain within a relative ``reach``."""
         length = reach * max(1.0, float(np.abs(x).max(initial=0.0)))
@@ -106,34 +112,20 @@ class AffineEvaluator(Evaluator):
         if len(sizes) == 1:
             return [AffineEvaluator(self.M.simplified(), self.q, self.tally)]
         blocks = slices(sizes)
-        if not self._is_block_diagonal(blocks):
+        if not self.M.is_block_diagonal(blocks):
             return None
         return [AffineEvaluator(self.M.block(b, b), at(self.q, b), self.tally) for b in blocks]
 
-    def _is_block_diagonal(self, blocks: list[slice]) -> bool:
-        if isinstance(self.M, Diagonal):
-            return True
-        owners = np.repeat(np.arange(len(blocks)), [b.stop - b.start for b in blocks])
-        if isinstance(self.M, Sparse):
-            rows = np.repeat(owners, np.diff(self.M.indptr))
-            return bool((rows == owners[self.M.indices]).all())
-        probe = np.random.default_rng(0).standard_normal(self.size)
-        return not any((self.M @ (probe * (owners != k)))[b].any() for k, b in enumerate(blocks))
+    def is_separable(self, sizes: Sequence[int]) -> bool:
+        return len(sizes) == 1 or self.M.is_block_diagonal(slices(sizes))
 
     def slope(self, x: Vector, domain: Layout, reach: float = 0.01) -> float:
-        if isinstance(self.M, Diagonal):
+        if isinstance(self.M, Diagonal) or not self.size:
             return self.M.norm()
         # Without the transpose, which a matrix-free M may lack and a sparse one must store.
-        z, steepest = signs(self.size) / self.size**0.5, 0.0
-        z[:1] *= 0.9
-        for _ in range(4):
-            z = self.M @ z
-            length = norm(z)
-            if not 0.0 < length < np.inf:
-                break
-            steepest = max(steepest, length)
-            z /= length
-        return steepest
+        z = signs(self.size)
+        z[0] *= 0.9  # off the null space of a small matrix with equal entries
+        return PowerIteration(self.M, self.M).largest_gain(z, _SLOPE_PRODUCTS)
 
 
 class CallableEvaluator(Evaluator):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from typing import TypeVar
 
 import numpy as np
 from fastvi_kernels.compiler.states import State, jitable
+from fastvi_kernels.measures import sets
 from fastvi_kernels.projections import project_box
 from fastvi_kernels.scalars import Entries, Flags, Indices, Vector, at
 
@@ -20,7 +22,6 @@ from .._linalg.entries import compact, divided, spread
 from .kinds.family import Family
 
 Kind = TypeVar("Kind", bound=Family)
-_ORIGIN = 1e-8  # the length of the step that tests a set where its part of x is zero
 
 
 @dataclass
@@ -57,7 +58,7 @@ class Layout(State):
 
     @property
     def is_free(self) -> bool:
-        return self.is_box and bool(np.isinf(self.lower).all() and np.isinf(self.upper).all())
+        return self.is_box and _is_infinite(self.lower) and _is_infinite(self.upper)
 
     @property
     def has_barrier(self) -> bool:
@@ -91,7 +92,7 @@ class Layout(State):
 
     def scaled(self, d: Vector) -> Layout:
         """Return the set of ``x / d``, where ``d`` is constant on each segment."""
-        families = tuple(family.scaled(d) for family in self.families)
+        families = tuple([family.scaled(d) for family in self.families])
         return Layout(self.size, divided(self.lower, d), divided(self.upper, d), families)
 
     def reordered(self, order: Order) -> Layout:
@@ -101,18 +102,23 @@ class Layout(State):
 
     def is_uniform(self, weights: Entries) -> bool:
         """Whether the weights are constant on each segment, which leaves projections alone."""
-        if not isinstance(weights, np.ndarray):
+        if not (self.families and isinstance(weights, np.ndarray)):
             return True
-        changes = np.concatenate([[0], np.cumsum(weights[1:] != weights[:-1])])
-        return all((changes[firsts] == changes[ends - 1]).all() for firsts, ends in self.segments())
+        return not np.count_nonzero(self.level(weights.copy()) != weights)
 
     def splits_at(self, index: int) -> bool:
-        return not any(((f < index) & (index < e)).any() for f, e in self.segments())
+        for family in self.families:
+            before = bisect_left(family.firsts, index)
+            if before and index < family.ends[before - 1]:
+                return False
+        return True
 
     def part(self, block: slice) -> Layout:
         """Return the factor on ``block``, which must not cut through a set."""
-        parts = (family.part(block) for family in self.families)
-        families = tuple(family for family in parts if len(family.firsts))
+        families: tuple[Family, ...] = ()
+        for family in self.families:
+            if len((part := family.part(block)).firsts):
+                families += (part,)
         lower = compact(at(self.lower, block))
         upper = compact(at(self.upper, block))
         return Layout(block.stop - block.start, lower, upper, families)
@@ -169,15 +175,6 @@ class Layout(State):
         others = tuple(family for family in self.families if not family.has_sums)
         return Layout(self.size, lower, upper, others)
 
-    def simplex_means(self, x: Vector, values: Vector) -> Entries:
-        """Return the mean of ``values``, weighted by ``x``, on each set with a sum; else zero."""
-        if not self._with_sums:
-            return 0.0
-        means = np.zeros(self.size)
-        for family in self._with_sums:
-            family.means(x, values, means)
-        return means
-
     def moved(self, x: Vector, step: Entries) -> Vector:
         """Return a point of the set near ``x + step``. Fixed sums spare their tiny entries."""
         y = x + step
@@ -186,24 +183,11 @@ class Layout(State):
             family.restore_sums(y)
         return y
 
-    def unabsorbed(
-        self, x: Vector, force: Vector, length: Vector, force_size: Vector, noise: Vector
-    ) -> Vector:
-        """The natural residual of the sets that are no boxes, with each entry over its size.
-
-        The sizes are constant on each set, and the noise of the force is taken off.
-        """
-        length = np.where(length, length, _ORIGIN)
-        force_size = np.where(force_size, force_size, np.inf)
-        image = x - self.outside_boxes * length * (force / force_size)
-        self.project(image)
-        return np.clip(np.abs(x - image) / length - noise / force_size, 0.0, 1.0)
-
+    @jitable
     def level(self, values: Vector) -> Vector:
         """In place, make each entry of a set that is no box the largest one. Returns them."""
         for family in self.families:
-            largest = np.maximum.reduceat(values[family.members], family.heads)
-            values[family.members] = largest[family.owners]
+            sets.level(family.firsts, family.ends, values)
         return values
 
     def inside(self, x: Vector, reach: Vector, *, boxes: bool) -> Vector:
@@ -222,6 +206,12 @@ class Layout(State):
 
     def _new_bounds(self) -> tuple[Vector, Vector]:
         return spread(self.lower, self.size).copy(), spread(self.upper, self.size).copy()
+
+
+def _is_infinite(bounds: Entries) -> bool:
+    if isinstance(bounds, np.ndarray):
+        return not np.count_nonzero(np.isfinite(bounds))
+    return math.isinf(bounds)
 
 
 def support(direction: Vector, lower: Entries, upper: Entries) -> Vector:

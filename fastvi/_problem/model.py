@@ -16,6 +16,10 @@ from .evaluators import AffineEvaluator, Evaluator
 from .layout import Layout
 from .transformation import Point, Transformation
 
+# The bounds of a multiplier, without and with the bound of its row that lets it take that sign.
+_LOWER = np.array([0.0, -np.inf])
+_UPPER = np.array([0.0, np.inf])
+
 
 class Units(NamedTuple):
     """What counts as 1 in each quantity. The first two are constant on each set that is no box."""
@@ -80,8 +84,7 @@ class Model(State):
 
     def multiplier_bounds(self) -> tuple[Vector, Vector]:
         """A multiplier is positive only at a lower bound, and negative only at an upper one."""
-        lower = np.where(np.isfinite(self.ub), -np.inf, 0.0)
-        return lower, np.where(np.isfinite(self.lb), np.inf, 0.0)
+        return _LOWER.take(np.isfinite(self.ub)), _UPPER.take(np.isfinite(self.lb))
 
     def default_start(self) -> Vector:
         """Near zero. A callable starts off its bounds, where it may be undefined."""

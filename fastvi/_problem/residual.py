@@ -4,14 +4,16 @@ import math
 
 import numpy as np
 from fastvi_kernels import norms
-from fastvi_kernels.measures.residuals import box_residual
-from fastvi_kernels.scalars import Entries, Vector
+from fastvi_kernels.measures.residuals import box_residual, step_against, step_taken
+from fastvi_kernels.scalars import Vector
 
 from .evaluators import AffineEvaluator
 from .layout import Layout
 from .model import Model, Units
 
 _CALLERS = Units()
+_SWALLOWED = 1e-14  # of x: a step that its rounding may hide
+_LONG = 1e3  # units: the size of x from which that matters
 _CANCELLED = 1e-4  # of its terms: the least that an objective counts as
 
 
@@ -19,9 +21,14 @@ class Residual:
     """Measures points. Its attributes describe the last one; ``force`` is ``F(x) - Aᵀλ``."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self.x_size = model, 0.0
+        n, m = model.n, model.m
+        self.model = model
+        self.x_size = 0.0
         self.bounds = model.absorbing_bounds(model.domain)
-        self.entries, self.Fx, self.Ax = np.empty(model.n + model.m), np.empty(model.n), np.empty(0)
+        self.entries = np.empty(n + m)
+        self.Fx = np.empty(n)
+        self.Ax = np.empty(m)
+        self._own, self._rows = self.entries[:n], self.entries[n:]
 
     def __call__(self, x: Vector, multipliers: Vector, units: Units = _CALLERS) -> float:
         self.model.F.evaluate(self.Fx, x)
@@ -35,48 +42,48 @@ class Residual:
         """The same, where the value of F is known."""
         self.x, self.multipliers, self.force = x, multipliers, Fx
         if len(multipliers):
-            self.force, self.Ax = np.empty(len(x)), self.model.A @ x
-            self.model.A.T.apply(self.force, -multipliers, Fx)
+            A = self.model.A
+            self.force = np.empty(len(x))
+            A.apply(self.Ax, x)
+            A.T.apply(self.force, -multipliers, Fx)
         return self.in_units(units)
 
     def in_units(self, units: Units) -> float:
         """The largest of the ``entries``. NaN becomes infinity."""
-        model, domain, n, rows = self.model, self.model.domain, len(self.x), 0.0
-        pairs: tuple[Entries, ...]
-        if model.m:
-            pairs = self.Ax, self.multipliers, model.lb, model.ub, units.rows, units.multipliers
-            rows = box_residual(self.entries[n:], *pairs)[0]
-        pairs = self.x, self.force, *self.bounds, units.x, units.force
-        own, self.x_size = box_residual(self.entries[:n], *pairs)
-        if not domain.is_box and math.isfinite(own):
-            own = self._projected(self.entries[:n], units)
+        model = self.model
+        x_unit, force_unit, row_unit, multiplier_unit = units
+        rows = 0.0
+        if len(self.Ax):
+            rows, _ = box_residual(
+                self._rows, self.Ax, self.multipliers, model.lb, model.ub, row_unit, multiplier_unit
+            )
+        lower, upper = self.bounds
+        own, self.x_size = box_residual(
+            self._own, self.x, self.force, lower, upper, x_unit, force_unit
+        )
+        if model.domain.families and math.isfinite(own):
+            own = self._on_sets(units)
         return math.inf if math.isnan(rows + own) else float(max(rows, own))
 
-    def _projected(self, out: Vector, units: Units) -> float:
-        """``x - P[x - force]``, for sets that have no form free of cancellation."""
-        x, domain, step = self.x, self.model.domain, self.force * (units.x / units.force)
-        image = x - step
-        domain.project(image)
-        np.divide(x - image, units.x, out=out)
-        size, reach = norms.largest(out), self.x_size / np.min(units.x)
-        if size < 1e-14 * reach and reach > 1e3:
+    def _on_sets(self, units: Units) -> float:
+        """Write the entries of the variables, for sets that have no form free of cancellation."""
+        out = self._own
+        size = self._projected(out, units, 1.0)
+        reach = self.x_size / (units.x.min() if isinstance(units.x, np.ndarray) else units.x)
+        if size < _SWALLOWED * reach and reach > _LONG:
             # Rounding may have swallowed the force. |x - P[x - t force]| / t falls as t grows,
             # so a long step gives a lower bound that rounding leaves alone.
-            image = x - reach * step
-            domain.project(image)
-            longer = (x - image) / (reach * units.x)
+            longer = np.empty(len(out))
+            self._projected(longer, units, reach)
             np.copyto(out, longer, where=np.abs(longer) > np.abs(out))
             size = norms.largest(out)
-        return float(size)
+        return size
 
-    def pairs(self, domain: Layout) -> Vector:
-        """Return four rows: ``(x, A x)``, ``(force, λ)``, and the lower and the upper bounds."""
-        model, pairs = self.model, np.empty((4, len(self.entries)))
-        own = self.x, self.force, *model.absorbing_bounds(domain)
-        rows = self.Ax, self.multipliers, model.lb, model.ub
-        for pair, first, second in zip(pairs, own, rows, strict=True):
-            pair[: model.n], pair[model.n :] = first, second
-        return pairs
+    def _projected(self, out: Vector, units: Units, length: float) -> float:
+        """Write ``(x - P[x - length * force]) / length``, and return its largest magnitude."""
+        step_against(out, self.x, self.force, units.x, units.force, length)
+        self.model.domain.project(out)
+        return float(step_taken(out, self.x, units.x, length))
 
     def relative_gap(self, least: float) -> float:
         """Divide the duality gap by the objective, whose terms count as at least ``least``.

@@ -8,23 +8,19 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from fastvi_kernels.measures.stopping import entry_sizes, overall_sizes, relative_entries
 from fastvi_kernels.norms import largest
 from fastvi_kernels.scalars import Entries, Flags, Vector
 
-from .._linalg.entries import spread
 from .evaluators import AffineEvaluator
 from .residual import Residual
-from .stencils import EPSILON
+from .sizes import ROUNDING, AffineSized, Sized
 
 DEFAULT_TOL = 1e-6
-_ROUNDING = 512 * EPSILON  # of the terms of a sum
 _PROBE = 1e-4  # the share of itself by which a probe moves each variable
 _WIDE_PROBE = 1e-2  # sees the terms of F past a jump or heavy noise, which inflate a narrow one
 _LEAST_MOVES = 1e-15, 1e-12, 1e-9, 1e-6  # of 1 + |x|, tried in turn until an entry responds
 _NOISE_MARGIN = 4.0  # a few probes do not find the worst case
 _MOST_NOISE = 1e-4  # of an entry's size
-_MOST_AFFINE_NOISE = 1e-8  # the same, where all the terms are known
 _MOST_DIFFERENCING = 3e-5  # of an entry's size: differences that are coarser prove nothing
 _SLIGHT = 1e-2  # what is left of terms that cancel
 _HOPELESS = 1e-2  # if the most noise would leave this relative residual, none is measured
@@ -40,28 +36,34 @@ def judge(
     point: Residual, tol: float | None = None, rtol: float | None = None, *, noisy: bool = True
 ) -> Judgement:
     """Judge the point that was measured last. Unless ``noisy``, it is cheaper and stricter."""
-    model, residuals = point.model, np.abs(point.entries)
+    model, F = point.model, point.model.F
     absolute_tol, relative_tol = targets(tol, rtol)
+    residual = largest(point.entries)
     noise: Entries = 0.0
     sized = None
     if model.units is not None:  # a front end knows the sizes
         point.in_units(model.units)
         relative = np.abs(point.entries)
-        sizes = np.ones((2, len(relative)))
     else:
-        sized = _Affine(point) if isinstance(model.F, AffineEvaluator) else _Nonlinear(point)
-        relative, sizes = sized.relative(0.0), sized.sizes
-        failing = (relative > DEFAULT_TOL) | (residuals > absolute_tol)
-        if noisy and failing.any() and largest(sized.relative(sized.most_noise)) < _HOPELESS:
-            noise = sized.sets.level(sized.noise(relative > DEFAULT_TOL))
-            relative = np.where(relative > DEFAULT_TOL, sized.relative(noise), relative)
-            # A projection rounds too.
-            noise[: model.n] += _ROUNDING * sizes[0, : model.n] * model.domain.outside_boxes
+        sized = AffineSized(point, F) if isinstance(F, AffineEvaluator) else _Nonlinear(point)
+        relative = sized.strict
+    worst = largest(relative)
+    is_failing = worst > DEFAULT_TOL or residual > absolute_tol
+    if sized and noisy and is_failing and largest(sized.relative(sized.most_noise)) < _HOPELESS:
+        noise = sized.sets.level(sized.noise(relative > DEFAULT_TOL))
+        relative = np.where(relative > DEFAULT_TOL, sized.relative(noise), relative)
+        worst = largest(relative)
+        # A projection rounds too.
+        noise[: model.n] += ROUNDING * sized.sizes[0, : model.n] * model.domain.outside_boxes
+        if not tol:
+            residual = np.max(np.abs(point.entries) - noise)
 
-    gap = point.relative_gap(np.min(sizes[0] * sizes[1])) if rtol else 0.0
-    error = max(largest(relative), gap) * absolute_tol / relative_tol
+    gap = 0.0
+    if rtol:
+        gap = point.relative_gap((sized.sizes[0] * sized.sizes[1]).min() if sized else 1.0)
+    error = max(worst, gap) * absolute_tol / relative_tol
     if tol or not rtol:
-        error = max(error, np.max(residuals - (0.0 if tol else noise)))
+        error = max(error, residual)
     # F may have come from differences. If they are too coarse, better points still rank higher.
     if point.noise is not None and isinstance(sized, _Nonlinear):
         is_coarse = largest(point.noise) > tol if tol else sized.hides_slope(point.noise)
@@ -74,67 +76,12 @@ def targets(tol: float | None, rtol: float | None) -> tuple[float, float]:
     return tol or DEFAULT_TOL, rtol or max(tol or 0.0, DEFAULT_TOL)
 
 
-class _Sized:
-    """A simplex is an orthant and a multiplier. Any other set but a box has one size throughout."""
-
-    sizes: Vector  # of the values, and of the forces
-
-    def __init__(self, point: Residual) -> None:
-        self.point, self.model, self.n = point, point.model, point.model.n
-        self.sets = self.model.domain.without_sums
-        self.extents = self.model.domain.extents(point.x)
-        self.price = self.model.domain.simplex_means(point.x, point.force)
-        self.pairs = point.pairs(self.sets)
-        self.pairs[1, : self.n] -= self.price
-
-    def with_rows(self, terms: Vector, x: Vector, multipliers: Vector, price: Entries) -> Vector:
-        """Add the terms of the multipliers to those of F, and append the terms of the rows."""
-        A, domain = self.model.A, self.model.domain
-        terms = terms + A.T.terms(multipliers) if self.model.m else terms
-        terms = terms + domain.simplex_means(self.point.x, terms) + np.abs(price)
-        return np.concatenate([terms, A.terms(x)]) if self.model.m else terms
-
-    def relative(self, noise: Entries) -> Vector:
-        out, n = np.empty(self.pairs.shape[1]), self.n
-        relative_entries(out, self.pairs, self.sizes, noise, n)
-        if not self.sets.is_box:
-            x, force = self.pairs[:2, :n]
-            length, force_size = self.sizes[:, :n]
-            curved = self.sets.unabsorbed(x, force, length, force_size, spread(noise, n)[:n])
-            np.copyto(out[:n], curved, where=self.sets.outside_boxes)
-        return out
-
-
-class _Affine(_Sized):
-    """Its terms are known exactly. The kernels say how the data size them."""
-
-    def __init__(self, point: Residual) -> None:
-        super().__init__(point)
-        F, n, pairs = self.model.F, self.n, self.pairs
-        assert isinstance(F, AffineEvaluator)
-        q = spread(F.q, n)
-        row_sums = np.concatenate([F.M.row_sums, self.model.A.row_sums])
-        if not self.sets.is_box:  # a curved boundary balances any offset
-            pairs = pairs.copy()
-            pairs[1, :n] *= ~self.sets.outside_boxes
-        magnitudes = np.empty(len(row_sums))
-        self.sizes = np.empty((2, len(row_sums)))
-        overall = overall_sizes(magnitudes, pairs, self.extents, q, row_sums, n)
-        x, multipliers = magnitudes[:n], magnitudes[n:]
-        self._terms = self.with_rows(F.M.terms(x) + np.abs(q), x, multipliers, self.price)
-        entry_sizes(self.sizes, magnitudes, self._terms, row_sums, n, overall)
-        value_sizes, force_sizes = map(self.sets.level, self.sizes)
-        self.most_noise = _MOST_AFFINE_NOISE * np.concatenate([force_sizes[:n], value_sizes[n:]])
-
-    def noise(self, failing: Flags) -> Vector:
-        return np.minimum(_ROUNDING * self._terms, self.most_noise)
-
-
-class _Nonlinear(_Sized):
+class _Nonlinear(Sized):
     """Values of F at fixed random moves within the set show each entry's terms, and its noise."""
 
     def __init__(self, point: Residual) -> None:
         super().__init__(point)
+        self.find_pairs()
         x, n = point.x, self.n
         self._directions = np.random.default_rng(0).uniform(-1.0, 1.0, (4, n))
         self._terms, own, self._cancelled = self._probed(_PROBE)
@@ -143,6 +90,14 @@ class _Nonlinear(_Sized):
         force_sizes = np.concatenate([own[:n], np.abs(point.multipliers)])
         self.sizes = np.array([value_sizes, force_sizes])
         self.most_noise = np.maximum(DEFAULT_TOL, _MOST_NOISE * own)
+        self.strict = self.relative(0.0)
+
+    def with_rows(self, own: Vector, x: Vector, multipliers: Vector, price: Entries) -> Vector:
+        """Return what ``add_rows`` makes of these terms of F."""
+        terms = np.zeros(len(self.point.entries))
+        terms[: self.n] = own
+        self.add_rows(terms, x, multipliers, price)
+        return terms
 
     def _change(self, step: Vector) -> Vector:
         return self.model.F(self.model.domain.moved(self.point.x, step)) - self.point.Fx
@@ -206,13 +161,13 @@ class _Nonlinear(_Sized):
         # ray of solutions. Neither does for an x that has run away from an offset.
         zero = 0.0 * point.multipliers
         small = _NOISE_MARGIN * self.with_rows(jitter + steps + declared, least_x, zero, 0.0)
-        small = np.minimum(small + _ROUNDING * self._terms, DEFAULT_TOL)
+        small = np.minimum(small + ROUNDING * self._terms, DEFAULT_TOL)
         if self._cancelled.any():
             offset = _largest([point.Fx + self._change(-x * self._cancelled)])
             small[:n] *= ~(self._cancelled & offset[self._cancelled].any())
         large = _NOISE_MARGIN * self.with_rows(steps + declared + roughness, 0.0 * x, zero, 0.0)
         sizes = np.minimum(self._probed(_WIDE_PROBE)[1], self.most_noise / _MOST_NOISE)
-        return np.maximum(small, np.minimum(large + _ROUNDING * self._terms, _MOST_NOISE * sizes))
+        return np.maximum(small, np.minimum(large + ROUNDING * self._terms, _MOST_NOISE * sizes))
 
 
 def _largest(changes: Iterable[Vector]) -> Vector:

@@ -111,6 +111,8 @@ CASES = {
         (abs(natural).max(), abs(x).max()),
         {0: natural},
     ),
+    residuals.step_against: ((OUT, x, y, p, 0.5, 3.0), None, {0: x - 6.0 * p * y}),
+    residuals.step_taken: ((y, x, p, 2.0), abs((x - y) / p).max() / 2, {0: (x - y) / p / 2}),
     residuals.secant: ((x, a, y, b), ((a - b) @ (x - y), (x - y) @ (x - y), a @ a + b @ b), {}),
     lqp.lqp_root: (
         (OUT, p, p, c, 2.0, y, a, z, r, 0.5, 0.0, np.inf),

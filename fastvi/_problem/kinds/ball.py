@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 from fastvi_kernels.compiler.states import jitable
+from fastvi_kernels.measures.sets import fill
 from fastvi_kernels.projections import project_balls
 from fastvi_kernels.scalars import Entries, Vector, at
 
@@ -42,8 +43,9 @@ class Balls(Family):
         lower[self.members] = center - radii
         upper[self.members] = center + radii
 
+    @jitable
     def extents(self, x: Vector, out: Vector) -> None:
-        out[self.members] = self.parameters[self.owners] + np.abs(at(self.center, self.members))
+        fill(self.firsts, self.ends, out, self.parameters, self.center)
 
     def move_inside(self, x: Vector, reach: Vector) -> None:
         clearances = self.clearances(reach)

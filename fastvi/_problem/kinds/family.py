@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
@@ -71,6 +72,7 @@ class Family(State, ABC):
     def bounding_box(self, lower: Vector, upper: Vector) -> None:
         """Narrow the infinite bounds to a box that holds the sets."""
 
+    @jitable
     def extents(self, x: Vector, out: Vector) -> None:
         """Write the size of each entry's set. It stays zero for a set with no size, as a cone."""
 
@@ -85,6 +87,7 @@ class Family(State, ABC):
     def restore_sums(self, x: Vector) -> None:
         """Take a point within those bounds into the sets, with little change to tiny entries."""
 
+    @jitable
     def means(self, x: Vector, values: Vector, out: Vector) -> None:
         """Write for each entry the mean of ``values`` on its set, with ``x`` as the weights."""
 
@@ -145,7 +148,7 @@ class Family(State, ABC):
 
     def sets_in(self, block: slice) -> slice:
         """Return the numbers of the sets that start in ``block``."""
-        return slice(*np.searchsorted(self.firsts, [block.start, block.stop]))
+        return slice(bisect_left(self.firsts, block.start), bisect_left(self.firsts, block.stop))
 
     def chosen(self, sets: Flags) -> Self:
         """Return the marked sets. Any further fields stay as they are."""

@@ -4,6 +4,7 @@ from typing import Self
 
 import numpy as np
 from fastvi_kernels.compiler.states import jitable
+from fastvi_kernels.measures.sets import fill, weighted_means
 from fastvi_kernels.projections import project_simplices
 from fastvi_kernels.scalars import Vector
 
@@ -34,8 +35,9 @@ class Simplices(Family):
     def bounding_box(self, lower: Vector, upper: Vector) -> None:
         lower[self.members] = 0.0
 
+    @jitable
     def extents(self, x: Vector, out: Vector) -> None:
-        out[self.members] = self.parameters[self.owners]
+        fill(self.firsts, self.ends, out, self.parameters, 0.0)
 
     def drop_sums(self, lower: Vector, upper: Vector) -> None:
         lower[self.members] = 0.0
@@ -47,9 +49,9 @@ class Simplices(Family):
         own += (self.sums(own) == 0.0)[self.owners]  # there is nothing to rescale
         x[self.members] = own * (self.parameters / self.sums(own))[self.owners]
 
+    @jitable
     def means(self, x: Vector, values: Vector, out: Vector) -> None:
-        sums = self.sums(x[self.members] * values[self.members])
-        out[self.members] = (sums / np.where(self.parameters, self.parameters, 1.0))[self.owners]
+        weighted_means(self.firsts, self.ends, self.parameters, x, values, out)
 
     def impose_bounds(self, lower: Vector, upper: Vector) -> None:
         lower[self.members] = 0.0

@@ -1,11 +1,18 @@
-"""A look at the rows of a dense matrix, cheap enough for stating a small problem."""
+"""Sizes of the rows of dense and diagonal matrices."""
 
 from ..compiler.compilation import jit
-from ..scalars import Vector
+from ..scalars import Entries, Table, Vector, at, span
 
 
 @jit
-def has_row_below(array: Vector, floor: float) -> bool:
+def add_absolute(out: Vector, entries: Entries, x: Entries) -> None:
+    """``out += |entries| x``."""
+    for i in span(0, len(out)):
+        out[i] += abs(at(entries, i)) * at(x, i)
+
+
+@jit
+def has_row_below(array: Table, floor: float) -> bool:
     """Whether some row has no entry of magnitude ``floor`` or more."""
     for i in range(array.shape[0]):
         for j in range(array.shape[1]):

@@ -43,15 +43,15 @@ def product(
 
 
 @jit
-def absolute_product(
+def add_absolute_product(
     out: Vector, indptr: Indices, indices: Indices, data: Vector, x: Vector
 ) -> None:
-    """``out = |M| x``."""
+    """``out += |M| x``."""
     for i in range(len(out)):
         total = 0.0
         for k in span(indptr[i], indptr[i + 1]):
             total += abs(data[k]) * x[np.uint32(indices[k])]
-        out[i] = total
+        out[i] += total
 
 
 @reordered
@@ -111,7 +111,7 @@ def transpose(
 
 
 @jit
-def scatter(out: Vector, indptr: Indices, indices: Indices, data: Vector) -> None:
+def scatter(out: Table, indptr: Indices, indices: Indices, data: Vector) -> None:
     """Write the entries into the dense matrix ``out``."""
     for i in range(len(indptr) - 1):
         for k in span(indptr[i], indptr[i + 1]):
@@ -163,7 +163,54 @@ def append_rows(
 
 
 @jit
-def compress(indptr: Indices, indices: Indices, data: Vector, array: Vector) -> None:
+def copy_block(
+    new_indptr: Indices,
+    new_indices: Indices,
+    new_data: Vector,
+    indptr: Indices,
+    indices: Indices,
+    data: Vector,
+    left: int,
+    right: int,
+) -> int:
+    """Copy the columns from ``left`` to before ``right``. Returns the number of their entries."""
+    count = 0
+    for i in range(len(indptr) - 1):
+        new_indptr[i] = count
+        for k in span(indptr[i], indptr[i + 1]):
+            if left <= indices[k] < right:
+                new_indices[count] = indices[k] - left
+                new_data[count] = data[k]
+                count += 1
+    new_indptr[len(indptr) - 1] = count
+    return count
+
+
+@jit
+def lies_within(indptr: Indices, indices: Indices, left: int, right: int) -> bool:
+    """Whether these sorted rows have entries only in columns from ``left`` to before ``right``."""
+    for i in range(len(indptr) - 1):
+        first, end = indptr[i], indptr[i + 1]
+        if first < end and (indices[first] < left or indices[end - 1] >= right):
+            return False
+    return True
+
+
+@jit
+def diagonal(out: Vector, indptr: Indices, indices: Indices, data: Vector) -> int:
+    """Write the entries on the diagonal, and return how many are not zero."""
+    count = 0
+    for i in range(len(out)):
+        out[i] = 0.0
+        for k in span(indptr[i], indptr[i + 1]):
+            if indices[k] == i:
+                out[i] = data[k]
+                count += data[k] != 0.0
+    return count
+
+
+@jit
+def compress(indptr: Indices, indices: Indices, data: Vector, array: Table) -> None:
     """The nonzero entries of a dense matrix."""
     count = 0
     for i in range(len(array)):

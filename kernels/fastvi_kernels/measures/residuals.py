@@ -42,6 +42,25 @@ def box_residual(
     return from_magnitude(worst), from_magnitude(size)
 
 
+@kernel()
+def step_against(
+    out: Vector, x: Vector, force: Vector, x_unit: Entries, force_unit: Entries, length: float
+) -> None:
+    """``out = x - length * force``, with the force converted from its unit to that of ``x``."""
+    for i in prange(len(out)):
+        out[i] = x[i] - length * (force[i] * (at(x_unit, i) / at(force_unit, i)))
+
+
+@kernel()
+def step_taken(image: Vector, x: Vector, x_unit: Entries, length: float) -> float:
+    """Replace ``image`` by ``(x - image) / length`` in that unit. Returns its largest magnitude."""
+    worst = 0
+    for i in prange(len(image)):
+        image[i] = entry = (x[i] - image[i]) / (length * at(x_unit, i))
+        worst = max(worst, magnitude(entry))
+    return from_magnitude(worst)
+
+
 @kernel(reorder=True)
 def secant(x: Vector, Fx: Vector, y: Vector, Fy: Vector) -> tuple[float, float, float]:
     """``(Fx - Fy)·(x - y)``, ``‖x - y‖²`` and ``‖Fx‖² + ‖Fy‖²``: the evidence on monotonicity."""

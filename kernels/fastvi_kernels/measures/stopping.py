@@ -21,6 +21,24 @@ def _share(error: float, size: float) -> float:
 
 
 @jit
+def write_pairs(
+    pairs: Table,
+    first: int,
+    values: Vector,
+    forces: Vector,
+    price: Entries,
+    lower: Entries,
+    upper: Entries,
+) -> None:
+    """Fill the columns from ``first`` on. The ``price`` of a simplex is taken off its forces."""
+    for i in range(len(values)):
+        pairs[0, first + i] = values[i]
+        pairs[1, first + i] = forces[i] - at(price, i)
+        pairs[2, first + i] = at(lower, i)
+        pairs[3, first + i] = at(upper, i)
+
+
+@jit
 def relative_entries(out: Vector, pairs: Table, sizes: Table, noise: Entries, n: int) -> None:
     """Measure how far each value and its force are from complementary, each over its size."""
     for i in range(len(out)):
@@ -35,7 +53,7 @@ def relative_entries(out: Vector, pairs: Table, sizes: Table, noise: Entries, n:
 
 @jit
 def overall_sizes(
-    magnitudes: Vector, pairs: Table, extents: Entries, q: Vector, row_sums: Vector, n: int
+    magnitudes: Vector, pairs: Table, extents: Entries, q: Entries, row_sums: Vector, n: int
 ) -> tuple[float, float]:
     """Size x and the forces by the data that hold the point, which a runaway cannot inflate.
 
@@ -51,9 +69,10 @@ def overall_sizes(
             bound = at(extents, i) or bound
             largest = max(largest, abs(value))
             slope = max(slope, row_sums[i])
-            least_offset = min(least_offset, abs(q[i]) or np.inf)
-            if lower < value < upper and abs(force) < _BALANCED * abs(q[i]):
-                offsets = max(offsets, abs(q[i]))
+            offset = abs(at(q, i))
+            least_offset = min(least_offset, offset or np.inf)
+            if lower < value < upper and abs(force) < _BALANCED * offset:
+                offsets = max(offsets, offset)
         if 0.0 < bound < np.inf:  # it counts as far as the value reaches it
             bounds = max(bounds, min(bound, abs(value)) / unit)
             least_length = min(least_length, bound / unit)
@@ -67,8 +86,9 @@ def overall_sizes(
     force = max(offsets, slope * bounds, least_force)
     for i in span(0, n):
         reach = force / row_sums[i] if force < length * row_sums[i] else length
-        if q[i] and abs(q[i]) < _RANGE * reach * row_sums[i]:  # its own offset gives a finer size
-            reach = max(abs(q[i]) / (_RANGE * row_sums[i]), _RANGE * reach)
+        offset = abs(at(q, i))
+        if 0.0 < offset < _RANGE * reach * row_sums[i]:  # its own offset gives a finer size
+            reach = max(offset / (_RANGE * row_sums[i]), _RANGE * reach)
         magnitudes[i] = max(abs(pairs[0, i]), least_length, _RANGE * reach)
     for i in span(n, len(magnitudes)):
         least = max(least_force, _RANGE * force) / (row_sums[i] or 1.0)
