@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._driver.result import Result
 from .._inputs.labels import matched, matched_square
-from .._inputs.values import bounds, flat, real_array, require_variables
+from .._inputs.values import as_flat, bounds, real_array, require_variables
 from .._linalg.assembly import as_matrix, sized
 from .._linalg.matrices import Matrix
 from .._linalg.symmetry import is_indefinite, is_symmetric, mirrored, symmetrised
@@ -54,7 +54,7 @@ def quadratic_program(P: Any, q: Any, A: Any, l: Any, u: Any, lb: Any, ub: Any) 
     given = None if A is None else linear_rows("", A, l, u, ("l", "u"))
     offset = real_array(q, "q")
     repeats = None if offset.ndim else _size(hessian, given, lb, ub)
-    offset = flat(offset, "q", repeats)
+    offset = as_flat(offset, "q", repeats)
     n = len(offset)
     require_variables(n, "q")
     F = convex_gradient(sized(hessian, n), offset)

@@ -28,6 +28,11 @@ def is_ready(value: Any) -> TypeGuard[Vector]:
     return type(value) is np.ndarray and value.dtype == _DOUBLE and value.flags.carray
 
 
+def is_finite_float(value: Any) -> TypeGuard[float]:
+    """Whether it is a plain number that needs no conversion and no further check."""
+    return type(value) is float and math.isfinite(value)
+
+
 def is_single(value: Any) -> bool:
     """Whether it is an array of float32, from any library."""
     if type(value) is np.ndarray:
@@ -80,7 +85,11 @@ def not_finite(name: str, place: tuple[Any, ...], value: float) -> NotFiniteErro
 
 def flat(value: Any, name: str, size: int | None = None) -> Vector:
     """A row, a column or a scalar as a vector. A scalar repeats to fill ``size``."""
-    array = real_array(value, name)
+    return as_flat(real_array(value, name), name, size)
+
+
+def as_flat(array: Vector, name: str, size: int | None = None) -> Vector:
+    """``flat`` for an array that is already ours, which it does not copy."""
     if array.ndim != 1:
         if array.ndim == 0:
             return array.repeat(1 if size is None else size)
@@ -94,12 +103,15 @@ def flat(value: Any, name: str, size: int | None = None) -> Vector:
 
 def vector(value: Any, name: str, size: int | None = None) -> Vector:
     array = flat(value, name, size)
-    require_finite(array, name)
+    if not is_finite_float(value):
+        require_finite(array, name)
     return array
 
 
 def filled(bound: Any, infinity: float) -> Any:
     """With infinity for ``None``, and numbers for arrays of one entry."""
+    if bound is None:
+        return infinity
     if type(bound) is np.ndarray and bound.dtype is _DOUBLE:
         return bound
     if getattr(bound, "dtype", None) == np.dtype(object):
@@ -107,7 +119,7 @@ def filled(bound: Any, infinity: float) -> Any:
     if isinstance(bound, list | tuple):
         entries = (entry.item() if getattr(entry, "size", 0) == 1 else entry for entry in bound)
         return [entry if type(entry) is float else filled(entry, infinity) for entry in entries]
-    return infinity if bound is None else bound
+    return bound
 
 
 def bounds(

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -15,8 +14,16 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._inputs.labels import Order
 from .._inputs.user_code import call_user
-from .._inputs.values import MAX_SIZE, count, not_finite, real_array, require_finite, require_real
-from .entries import compact, spread
+from .._inputs.values import (
+    MAX_SIZE,
+    count,
+    is_finite_float,
+    not_finite,
+    real_array,
+    require_finite,
+    require_real,
+)
+from .entries import compact, concatenated
 from .matrices import Dense, Diagonal, DiagonalPair, Implicit, Matrix, Sparse
 
 _SMALL = 2500  # entries; up to here dense storage is the quickest to build and to apply
@@ -24,11 +31,18 @@ _SPARSE_FRACTION = 0.1
 
 
 def slices(sizes: Sequence[int]) -> list[slice]:
-    return [slice(first, end) for first, end in pairwise(accumulate(sizes, initial=0))]
+    found = []
+    first = 0
+    for size in sizes:
+        found.append(slice(first, first + size))
+        first += size
+    return found
 
 
 def as_matrix(value: Any, name: str, *, vector_is_row: bool = False) -> Matrix | float:
     """A checked private copy. A scalar stays one until ``sized`` learns its dimension."""
+    if is_finite_float(value):
+        return value
     if not isinstance(value, np.ndarray):
         if isinstance(value, Matrix):
             return value
@@ -141,6 +155,10 @@ def assemble(
 ) -> Matrix:
     """The block matrix with ``parts[i, j]`` in block row ``i`` and column ``j``; else zeros."""
     shape = sum(heights), sum(widths)
+    left, right = parts.get((0, 0)), parts.get((0, 1))
+    is_twice_as_wide = shape[1] == 2 * shape[0] > 0 and shape[0] == heights[0]
+    if is_twice_as_wide and isinstance(left, Diagonal) and isinstance(right, Diagonal):
+        return DiagonalPair(left, right)
     rows, columns = slices(heights), slices(widths)
     placed = [(rows[i], columns[j], part) for (i, j), part in parts.items() if min(part.shape)]
     if not placed:
@@ -153,17 +171,18 @@ def assemble(
         return Implicit(shape, forward, partial(_block_product, transposed, shape[1]))
     diagonals = [part for r, c, part in placed if r == c and isinstance(part, Diagonal)]
     if len(diagonals) == len(placed) and shape[0] == shape[1] == sum(d.work for d in diagonals):
-        entries = np.concatenate([spread(d.entries, d.work) for d in diagonals])
-        return Diagonal(compact(entries), shape[0])
-    match [parts.get((0, 0)), parts.get((0, 1))]:
-        case [Diagonal() as left, Diagonal() as right] if shape == (left.work, 2 * left.work):
-            return DiagonalPair(left, right)
+        return _joined_diagonals(diagonals)
     if shape[0] * shape[1] <= max(_SMALL, 3 * sum(part.work for _, _, part in placed)):
         array = np.zeros(shape)
         for r, c, part in placed:
             array[r, c] = part.to_dense()
         return Dense(array)
     return joined([(r.start, c.start, part.compressed()) for r, c, part in placed], shape)
+
+
+def _joined_diagonals(parts: Sequence[Diagonal]) -> Diagonal:
+    sizes = [part.work for part in parts]
+    return Diagonal(compact(concatenated([part.entries for part in parts], sizes)), sum(sizes))
 
 
 def kkt_matrix(M: Matrix, A: Matrix) -> Matrix:
@@ -193,8 +212,8 @@ def joined(parts: list[tuple[int, int, Sparse]], shape: tuple[int, int]) -> Spar
     """Each part comes after its first row and column. In a row, earlier parts lie further left."""
     indptr = np.zeros(shape[0] + 1, np.int64)
     for top, _, part in parts:
-        indptr[top + 1 : top + 1 + part.shape[0]] += np.diff(part.indptr)
-    total = count(int(np.cumsum(indptr, out=indptr)[-1]), "the number of nonzeros", 0)
+        indptr[top + 1 : top + 1 + part.shape[0]] += part.indptr[1:] - part.indptr[:-1]
+    total = count(indptr.cumsum(out=indptr).item(-1), "the number of nonzeros", 0)
     ends, indices, data = indptr.astype(np.int32), np.empty(total, np.int32), np.empty(total)
     for top, left, part in sorted(parts, key=lambda placed: placed[1]):
         sparse.append_rows(ends[top:], indices, data, part.indptr, part.indices, part.data, left)
@@ -234,6 +253,9 @@ def _reordered_product(matrix: Matrix, outputs: Order, inputs: Order, x: Vector)
 
 
 def block_diagonal(parts: Sequence[Matrix]) -> Matrix:
+    diagonals = [part for part in parts if isinstance(part, Diagonal)]
+    if len(diagonals) == len(parts) > 1:
+        return _joined_diagonals(diagonals)
     sizes = [part.shape[0] for part in parts]
     return assemble(sizes, sizes, {(i, i): part for i, part in enumerate(parts)})
 

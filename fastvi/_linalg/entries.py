@@ -1,6 +1,7 @@
 """Vectors that are stored as one number when all their entries are equal, and runs of entries."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,22 @@ def spread(entries: Entries, size: int) -> Vector:
         return entries
     out = np.empty(size)  # np.full takes three times as long on a short vector
     out.fill(entries)
+    return out
+
+
+def concatenated(parts: Sequence[Entries], sizes: Sequence[int]) -> Entries:
+    """Join parts of these sizes. They stay one number if they are all that number."""
+    first = parts[0]
+    for part in parts:
+        if not isinstance(part, float) or part != first:
+            break
+    else:
+        return float(first)
+    out = np.empty(sum(sizes))
+    begin = 0
+    for part, size in zip(parts, sizes, strict=True):
+        out[begin : begin + size] = part
+        begin += size
     return out
 
 

@@ -1,7 +1,7 @@
 """Linear maps, which are known by their products, and the power iterations on them."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 
 import numpy as np
 from fastvi_kernels import norms, vectors
@@ -9,7 +9,9 @@ from fastvi_kernels.compiler.states import State, entry, jitable
 from fastvi_kernels.scalars import Entries, Vector
 
 
-class LinearMap(State, ABC):
+class LinearMap(State):
+    """It is abstract, but no ``ABC``, which would make every ``isinstance`` ten times slower."""
+
     shape: tuple[int, int]
     work: int  # entries touched by one product
 

@@ -2,8 +2,12 @@
 
 import numpy as np
 import scipy.sparse as sp
+from fastvi_kernels.linalg.symmetry import equals_transpose, gather, number_coupled
+from fastvi_kernels.scalars import Vector
 from scipy.linalg.lapack import dpotrf
 
+from .assembly import joined
+from .entries import offsets
 from .matrices import Dense, Diagonal, Matrix, Sparse, norm
 
 _ROUNDING = 1e-10  # of the largest entry
@@ -24,8 +28,7 @@ def is_symmetric(P: Matrix) -> bool:
         Pu = P @ u
         return bool(abs(v @ Pu - u @ (P @ v)) <= _PROBED_ROUNDING * norm(Pu) * norm(v))
     rows = P.compressed()
-    parts = "indptr", "indices", "data"
-    return all(np.array_equal(getattr(rows, part), getattr(rows.T, part)) for part in parts)
+    return bool(equals_transpose(rows.indptr, rows.indices, rows.data))
 
 
 def symmetrised(P: Matrix) -> Matrix | None:
@@ -56,8 +59,15 @@ def mirrored(P: Matrix) -> Matrix | None:
         return None if np.tril(P.array, -1).any() else Dense(P.array + np.triu(P.array, 1).T)
     if not P.explicit:
         return None
-    entries = P.to_sparse()
-    return None if sp.tril(entries, -1).nnz else Sparse.from_scipy(entries + sp.triu(entries, 1).T)
+    upper = P.compressed()
+    lower, size = upper.T, P.shape[0]
+    rows = np.arange(size).repeat(lower.indptr[1:] - lower.indptr[:-1])
+    if np.count_nonzero(lower.indices > rows):
+        return None
+    is_below = lower.indices < rows
+    indptr = offsets(np.bincount(rows[is_below], minlength=size), np.int32)
+    below = Sparse(indptr, lower.indices[is_below], lower.data[is_below], size)
+    return joined([(0, 0, below), (0, 0, upper)], P.shape)
 
 
 def is_indefinite(P: Matrix, most_factorised: int) -> bool:
@@ -77,12 +87,19 @@ def is_indefinite(P: Matrix, most_factorised: int) -> bool:
     if len(diagonal) > most_factorised:
         return False
     margins = _CONCAVITY * diagonal + 2 * least
-    coupled = np.ones(len(diagonal), bool)
-    if rows:  # a dominant diagonal settles it, and variables that stand alone need no look
-        sizes = Sparse(rows.indptr, rows.indices, np.abs(rows.data), len(diagonal))
-        sums = sizes @ np.ones(len(diagonal))
-        coupled = (sums > diagonal) & (sums > 2 * diagonal + margins).any()
-    if not coupled.any():
-        return False
-    block = rows.rows(coupled).to_dense()[:, coupled] if rows else P.to_dense()
-    return bool(dpotrf((block + np.diag(margins[coupled])).T, overwrite_a=True)[1])
+    block = _coupled_block(rows, margins) if rows else P.to_dense() + np.diag(margins)
+    return bool(len(block) and dpotrf(block.T, overwrite_a=True, clean=False)[1])
+
+
+def _coupled_block(P: Sparse, margins: Vector) -> Vector:
+    """Return the part of ``P + diag(margins)`` that only a factorisation can judge.
+
+    A dominant diagonal settles it all, and variables that stand alone need no look.
+    """
+    places = np.empty(len(margins), np.int32)
+    count = number_coupled(places, P.indptr, P.indices, P.data, margins)
+    block = np.zeros((count, count))
+    if count:
+        gather(block, places, P.indptr, P.indices, P.data)
+        block.reshape(-1)[:: count + 1] += margins[places >= 0]
+    return block

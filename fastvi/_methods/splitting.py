@@ -129,6 +129,6 @@ def fixed_subproblem(piece: Piece, N: Matrix, least: float) -> Subproblem:
 
 
 def lacks_separability(model: Model) -> str | None:
-    if model.F.split(model.blocks) is None:
+    if not model.F.is_separable(model.blocks):
         return "an operator that is known to be separable, as in Problem.from_blocks"
     return None

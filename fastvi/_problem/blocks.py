@@ -3,7 +3,7 @@
 from typing import Any
 
 from .._inputs.attributes import checked, checked_argument
-from .._inputs.labels import Labels, is_frame, joined, matched_table
+from .._inputs.labels import Labels, is_frame, is_labelled, joined, matched_table
 from .._inputs.values import require_variables
 from .._linalg.assembly import as_matrix, reordered, sized
 from .._linalg.matrices import Matrix
@@ -26,10 +26,11 @@ class Block:
     _labels: Labels = ()
 
     def __init__(self, operator: Any, domain: Any, A: Any) -> None:
-        self.operator, labels = as_operator(operator)._matched(())
+        F, labels = as_operator(operator)._matched(())
         matrix = as_matrix(A, "A")
         columns = matrix.shape[1] if isinstance(matrix, Matrix) else None
-        self.domain, self._labels = matching_set(domain, self.operator, columns)._matched(labels)
+        X, self._labels = matching_set(domain, F, columns)._matched(labels)
+        vars(self).update(operator=F, domain=X)
         self._set_matrix(A, matrix)
         self._is_built = True
 
@@ -39,10 +40,13 @@ class Block:
             raise ValueError(
                 f"A has {matrix.shape[1]} columns, but domain has size {self.domain.size}"
             )
-        _, rows, columns = matched_table(given, (), (), "A")
-        order, self._labels = joined(columns, self._labels, "A")
-        self._A = reordered(matrix, None, order)
-        self._row_labels = rows if is_frame(given) else columns  # a Series is a diagonal
+        self._A = matrix
+        self._row_labels: Labels = ()
+        if is_labelled(given):
+            _, rows, columns = matched_table(given, (), (), "A")
+            order, self._labels = joined(columns, self._labels, "A")
+            self._A = reordered(matrix, None, order)
+            self._row_labels = rows if is_frame(given) else columns  # a Series is a diagonal
 
     @checked
     def operator(self, value: Any) -> Operator:

@@ -18,7 +18,7 @@ from .._inputs.labels import Labels, aligned, matched_square
 from .._inputs.user_code import call_user
 from .._inputs.values import NotFiniteError, flat, is_single, real_array
 from .._linalg.assembly import as_matrix, block_diagonal, sized, slices
-from .._linalg.entries import spread
+from .._linalg.entries import concatenated, spread
 from .._linalg.maps import PowerIteration
 from .._linalg.matrices import Diagonal, Matrix, norm, signs
 from .layout import Layout
@@ -292,5 +292,6 @@ def stack(parts: Sequence[Evaluator]) -> Evaluator:
         return parts[0]
     if len(affine) < len(parts):
         return SeparableEvaluator(parts)
-    q = np.concatenate([spread(part.q, part.size) for part in affine])
-    return AffineEvaluator(block_diagonal([part.M for part in affine]), q, parts[0].tally)
+    M = block_diagonal([part.M for part in affine])
+    q = concatenated([part.q for part in affine], [part.size for part in affine])
+    return AffineEvaluator(M, spread(q, M.shape[0]), parts[0].tally)

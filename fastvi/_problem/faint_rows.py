@@ -17,7 +17,7 @@ def faint_rows(A: Matrix, lb: Vector, ub: Vector) -> list[int]:
     if isinstance(A, Dense) and not has_row_below(A.array, _SMALLEST_UNITS):
         return []
     sizes = A.row_sizes()
-    if sizes.min() >= _SMALLEST_UNITS:
+    if sizes[sizes.argmin()] >= _SMALLEST_UNITS:
         return []
     is_faint = (sizes > 0.0) & (sizes < min(_ROUNDING * sizes.max(), _SMALLEST_UNITS))
     has_room = (lb < -_SMALLEST_UNITS) & (ub > _SMALLEST_UNITS)

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_left
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import accumulate
 from typing import TypeVar
 
 import numpy as np
@@ -18,7 +16,7 @@ from fastvi_kernels.scalars import Entries, Flags, Indices, Vector, at
 
 from .._inputs.caching import cached_property
 from .._inputs.labels import Order
-from .._linalg.entries import compact, divided, spread
+from .._linalg.entries import compact, concatenated, divided, spread
 from .kinds.family import Family
 
 Kind = TypeVar("Kind", bound=Family)
@@ -39,7 +37,7 @@ class Layout(State):
     @staticmethod
     def of(family: Family) -> Layout:
         """Return the product of sets that leave no entry between them."""
-        return Layout(int(family.ends[-1]), families=(family,))
+        return Layout(family.ends.item(-1), families=(family,))
 
     def family(self, kind: type[Kind]) -> Kind | None:
         """Return the sets of one kind, for an algorithm that is particular to it."""
@@ -223,21 +221,20 @@ def product(factors: Sequence[Layout]) -> Layout:
     """Return the Cartesian product, in which all the sets of a kind form one family."""
     if len(factors) == 1:
         return factors[0]
-    sizes = [factor.size for factor in factors]
-    *begins, size = accumulate(sizes, initial=0)
-    families_of: dict[type[Family], list[Family]] = defaultdict(list)
-    begins_of: dict[type[Family], list[int]] = defaultdict(list)
-    for factor, begin in zip(factors, begins, strict=True):
+    sizes = []
+    lowers = []
+    uppers = []
+    placed: dict[type[Family], tuple[list[Family], list[int]]] = {}
+    size = 0
+    for factor in factors:
         for family in factor.families:
-            families_of[type(family)].append(family)
-            begins_of[type(family)].append(begin)
-    families = tuple(kind.joined(families_of[kind], begins_of[kind], size) for kind in families_of)
-    lower = _concatenated([factor.lower for factor in factors], sizes)
-    upper = _concatenated([factor.upper for factor in factors], sizes)
+            members, begins = placed.setdefault(type(family), ([], []))
+            members.append(family)
+            begins.append(size)
+        sizes.append(factor.size)
+        lowers.append(factor.lower)
+        uppers.append(factor.upper)
+        size += factor.size
+    families = tuple([kind.joined(*placed[kind], size) for kind in placed])
+    lower, upper = concatenated(lowers, sizes), concatenated(uppers, sizes)
     return Layout(size, lower, upper, families)
-
-
-def _concatenated(bounds: list[Entries], sizes: list[int]) -> Entries:
-    if all(isinstance(bound, float) and bound == bounds[0] for bound in bounds):
-        return float(bounds[0])
-    return np.concatenate([spread(bound, size) for bound, size in zip(bounds, sizes, strict=True)])

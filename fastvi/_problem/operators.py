@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._inputs.attributes import consumed
 from .._inputs.caching import cached_property
 from .._inputs.labels import Labels, any_labelled, joined, matched, matched_square
-from .._inputs.values import flat, real_array, require_finite, vector
+from .._inputs.values import as_flat, is_finite_float, real_array, require_finite, vector
 from .._linalg.assembly import as_matrix, reordered, sized
 from .._linalg.matrices import Matrix
 from .._linalg.symmetry import is_indefinite, symmetrised
@@ -55,6 +55,14 @@ class Operator:
         return self._bind(len(point), Tally(), labels)(point)
 
 
+def _checked_offset(q: Any, size: int | None) -> Entries:
+    if is_finite_float(q):
+        return q
+    offset = real_array(q, "q")
+    require_finite(offset, "q")
+    return float(offset) if offset.ndim == 0 else as_flat(offset, "q", size)
+
+
 class Affine(Operator):
     """``F(x) = M x + q``, on private copies of both.
 
@@ -74,11 +82,16 @@ class Affine(Operator):
             if self._M.shape[0] != self._M.shape[1]:
                 raise ValueError(f"M must be square, but has shape {self._M.shape}")
             self._size = self._M.shape[0]
-        offset = real_array(q, "q")
-        require_finite(offset, "q")
-        self._q: Entries = float(offset) if offset.ndim == 0 else flat(offset, "q", self._size)
+        self._q = _checked_offset(q, self._size)
         if isinstance(self._q, np.ndarray):
             self._size = len(self._q)
+
+    @staticmethod
+    def _of(M: Matrix | float, q: Entries, size: int | None) -> Affine:
+        """Take over data that have been checked, without a copy."""
+        operator = Affine.__new__(Affine)
+        operator._M, operator._q, operator._size = M, q, size
+        return operator
 
     def _bind(self, size: int, tally: Tally, labels: Labels = ()) -> AffineEvaluator:
         return AffineEvaluator(sized(self._M, size), self._q, tally)

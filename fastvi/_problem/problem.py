@@ -225,9 +225,11 @@ class Problem:
         rows = LinearRows("", assemble(heights[:1], sizes, matrices), rhs, rhs, row_labels)
         parts = [Part(block.operator, block.domain._layout(), block._labels) for block in blocks]
         separable = Separable(parts)
+        operator: Operator = separable
         F = stack(separable._each(Tally()))
-        operator = Affine(F.M, F.q) if isinstance(F, AffineEvaluator) else separable
-        problem = cls(operator, Product(*(block.domain for block in blocks)), [rows], sizes)
+        if isinstance(F, AffineEvaluator):
+            operator = Affine._of(F.M, F.q, F.size)
+        problem = cls(operator, Product(*[block.domain for block in blocks]), [rows], sizes)
         problem._labels = concatenated([part.labels for part in parts])
         return problem
 
@@ -321,7 +323,7 @@ class Problem:
     def _checked_blocks(self, blocks: Sequence[int]) -> tuple[int, ...]:
         if not np.iterable(blocks):
             raise TypeError(f"blocks must be a sequence of sizes, not {blocks!r}")
-        sizes = tuple(count(size, "each size in blocks") for size in blocks)
+        sizes = tuple([count(size, "each size in blocks") for size in blocks])
         if sum(sizes) != self.size:
             raise ValueError(f"blocks add up to {sum(sizes)}, but there are {self.size} variables")
         _require_whole_sets(self._layout, sizes)
@@ -341,9 +343,10 @@ class Problem:
             if not isinstance(operator, Affine):
                 name = "M" if q is None else "q"
                 raise TypeError(f"{name} can be updated only when the operator is Affine")
-            F = Affine(
+            F = Affine._of(
                 operator._M if M is None else with_shape(M, "M", (self.size, self.size)),
                 operator._q if q is None else vector(q, "q", self.size),
+                self.size,
             )
             F._labels = self._labels
             if M is None and self.constant is not None:

@@ -93,7 +93,7 @@ class Residual:
         F, constant = self.model.F, self.model.constant
         if constant is None or not isinstance(F, AffineEvaluator):
             return 0.0
-        linear = float(np.sum(F.q * self.x))
+        linear = float((F.q * self.x).sum())
         quadratic = (norms.inner(self.x, 1.0, self.Fx) - linear) / 2
         terms = max(abs(linear) + abs(quadratic), least)
         objective = max(abs(linear + quadratic + constant), _CANCELLED * terms)
@@ -109,7 +109,9 @@ def duality_gap(domain: Layout, x: Vector, duals: Vector) -> float:
     The duals are reduced costs for variables, and multipliers for the values of rows. Each share
     counts as positive, so that none hides another, and an infinite bound is taken as zero.
     """
-    shares = duals * x + np.nan_to_num(domain.support(-duals), posinf=0.0)
+    shares = domain.support(-duals)
+    shares[~np.isfinite(shares)] = 0.0
+    shares += duals * x
     for firsts, ends in domain.segments():  # a set's share is the sum over its entries
         sums = np.concatenate([[0.0], np.cumsum(shares)])
         inside = np.cumsum(

@@ -78,6 +78,7 @@ class CompiledSet(ConvexSet):
 
     size = fixed[int]()
     _labels: Labels = ()
+    _factors: tuple[ConvexSet, ...] = ()  # of a product, kept if any has labels
 
     def __init__(self, domain: Layout) -> None:
         self.size, self._domain = domain.size, domain
@@ -130,6 +131,7 @@ class Box(CompiledSet):
 
     lower = consumed()
     upper = consumed()
+    _repeats = False  # whether both bounds were single values
     _tables: tuple[Vector, Vector] | None = None  # the bounds as given, if either was a matrix
     _table_labels: tuple[Labels, Labels] = (), ()
 
@@ -145,10 +147,14 @@ class Box(CompiledSet):
             self._tables = _table(lower, -np.inf, "lower"), _table(upper, np.inf, "upper")
             lower, upper = _flattened(*self._tables)
         low, high = bounds(lower, upper, ("lower", "upper"))
-        require_variables(len(low), "the box")
-        super().__init__(Layout(count(len(low), "the size of the box"), low, high))
-        self._labels = of_length(labels, len(low))
+        self._take(low, high, labels)
         self._repeats = len(low) == 1 and np.ndim(lower) == np.ndim(upper) == 0  # type: ignore[arg-type]
+
+    def _take(self, lower: Vector, upper: Vector, labels: Labels) -> None:
+        """Keep bounds that have been checked."""
+        require_variables(len(lower), "the box")
+        super().__init__(Layout(count(len(lower), "the size of the box"), lower, upper))
+        self._labels = of_length(labels, len(lower))
 
     def _as_domain(self, size: int | None, name: str) -> ConvexSet:
         if self._repeats and size:
@@ -162,8 +168,9 @@ class Box(CompiledSet):
 def labelled_box(lb: Any, ub: Any, labels: Labels, size: int | None) -> Box:
     """The box of a front end's ``lb`` and ``ub``, in the order of any ``labels``."""
     lb, ub, labels = matched_bounds(lb, ub, labels, ("lb", "ub"))
-    box = Box(*bounds(lb, ub, ("lb", "ub"), size))
-    box._labels = of_length(labels, box.size)
+    lower, upper = bounds(lb, ub, ("lb", "ub"), size)
+    box = Box.__new__(Box)  # its constructor would copy and check them again
+    box._take(lower, upper, labels)
     return box
 
 
@@ -240,16 +247,20 @@ class PSDCone(CompiledSet):
 class Product(CompiledSet):
     """The Cartesian product. Sets of one kind are projected in one call, wherever they stand."""
 
-    _factors: tuple[ConvexSet, ...] = ()  # kept if any has labels
-
     def __init__(self, *sets: ConvexSet) -> None:
         if not sets:
             raise ValueError("Product needs at least one set")
-        distinct = {id(part): i for i, part in enumerate(sets)}  # as in [Ball(2, 1)] * pixels
-        convex = {key: as_set(sets[i], f"sets[{i}]") for key, i in distinct.items()}
-        layouts = {key: factor._layout() for key, factor in convex.items()}
-        factors = [layouts[id(part)] for part in sets]
-        count(sum(factor.size for factor in factors), "the size of the product")
+        convex: dict[int, ConvexSet] = {}  # each set once, as in [Ball(2, 1)] * pixels
+        layouts: dict[int, Layout] = {}
+        factors = []
+        size = 0
+        for i, part in enumerate(sets):
+            if (key := id(part)) not in convex:
+                convex[key] = as_set(part, f"sets[{i}]")
+                layouts[key] = convex[key]._layout()
+            factors.append(layouts[key])
+            size += factors[-1].size
+        count(size, "the size of the product")
         super().__init__(product(factors))
         if any(map(_has_labels, convex.values())):
             self._factors = tuple(convex[id(part)] for part in sets)
@@ -265,8 +276,7 @@ class Product(CompiledSet):
 
 
 def _has_labels(convex: ConvexSet) -> bool:
-    is_labelled = isinstance(convex, CompiledSet) and convex._labels
-    return bool(is_labelled or (isinstance(convex, Product) and convex._factors))
+    return isinstance(convex, CompiledSet) and bool(convex._labels or convex._factors)
 
 
 def as_set(value: Any, name: str, size: int | None = None) -> ConvexSet:

@@ -76,16 +76,18 @@ class Balls(Family):
     @classmethod
     def joined(cls, families: Sequence[Self], begins: Sequence[int], size: int) -> Self:
         balls = super().joined(families, begins, size)
-        if all(isinstance(f.center, float) and f.center == 0.0 for f in families):
-            return balls
-        center = np.zeros(size)
         for family, begin in zip(families, begins, strict=True):
-            length = int(family.ends[-1])
-            center[begin : begin + length] = at(family.center, slice(length))
-        return replace(balls, center=center)
+            if isinstance(family.center, np.ndarray) or family.center:
+                if not isinstance(balls.center, np.ndarray):
+                    balls.center = np.zeros(size)
+                length = family.ends.item(-1)
+                balls.center[begin : begin + length] = at(family.center, slice(length))
+        return balls
 
     def part(self, block: slice) -> Self:
-        return replace(super().part(block), center=compact(at(self.center, block)))
+        balls = super().part(block)
+        balls.center = compact(at(self.center, block))
+        return balls
 
     def reordered(self, order: Order) -> Self:
         return replace(self, center=at(self.center, order))

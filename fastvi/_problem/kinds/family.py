@@ -128,7 +128,7 @@ class Family(State, ABC):
     @classmethod
     def joined(cls, families: Sequence[Self], begins: Sequence[int], size: int) -> Self:
         """Merge the families of factors that start at ``begins`` in a product of that size."""
-        shifts = np.repeat(np.array(begins, np.int32), [len(f.firsts) for f in families])
+        shifts = np.array(begins, np.int32).repeat([len(f.firsts) for f in families])
         firsts = np.concatenate([f.firsts for f in families]) + shifts
         ends = np.concatenate([f.ends for f in families]) + shifts
         return cls(firsts, ends, np.concatenate([f.parameters for f in families]))
