@@ -10,7 +10,7 @@ import numpy as np
 
 from .harness import NETWORKS, chosen, duration, header, row
 
-# Only what every release has. A smaller instance compiles first.
+# Only what every release has. A smaller instance compiles first, as `benchmarks` arranges.
 WORKLOAD = """
 from fastvi._workloads import cournot, dense_lcp, obstacle, sparse_lcp
 
@@ -35,7 +35,7 @@ call = partial(vi.traffic.assign, read({name!r}, **{weights}), gap={gap})
 PROGRAM = """
 import os, resource, time
 from functools import partial
-import fastvi as vi
+import benchmarks, fastvi as vi
 
 seed, times = {seed}, []
 {case}

@@ -30,6 +30,7 @@ GENERAL = ("OSQP", "SCS", "Clarabel")
 PIP_PEERS = (*GENERAL, "PIQP", "DAQP", "Lemke", "statsmodels")
 COLUMNS = ("fastvi", *PIP_PEERS, "Siconos")
 FAILED = math.inf
+_COMPILING = 180.0  # seconds that our first solve may take
 Times = dict[str, float]
 
 
@@ -64,7 +65,7 @@ def measure(
     times = {
         s: limit
         if s in slow
-        else isolated(partial(_attempts, case, s, limit), 60 if s == "fastvi" else limit)
+        else isolated(partial(_attempts, case, s, limit), _COMPILING if s == "fastvi" else limit)
         for s in case.solvers
     }
     slow |= {s for s, seconds in times.items() if seconds == limit and s != "fastvi"}

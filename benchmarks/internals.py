@@ -6,16 +6,20 @@ import re
 import subprocess
 import sys
 import tempfile
+import time
 import tracemalloc
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import partial, reduce
+from functools import cache, partial, reduce
+from itertools import product
 from typing import Any
 
 import numba
 import numpy as np
 import scipy.sparse as sp
+from fastvi_kernels.compiler.signatures import signatures
+from fastvi_kernels.linalg import dense
 from scipy.sparse.linalg import splu
 from threadpoolctl import ThreadpoolController
 
@@ -38,6 +42,10 @@ STREAMS = {
     "adm_direction": (5, 1),
     "lqp_root": (3, 1),
 }
+LAUNCHED = "product", "dense", "project_cones", "project_balls", "project_simplices", "record"
+_LAUNCHED_ENTRIES = 100_000  # in all the calls of one timing
+_LAUNCH_ROUNDS = 60
+_ROW_ENTRIES = 5  # of the sparse matrices of kernel_arguments
 _POOLS = ThreadpoolController()
 FLOOR = "import numba, scipy.sparse.linalg; numba.njit(lambda x: x + 1)(1.0)"
 
@@ -95,6 +103,53 @@ def threads() -> None:
         row(f"`{make.__name__}({n})`", duration(one), duration(default), *figures)
 
 
+@cache
+def _loop_over(function: Any, is_compiled: bool) -> Any:
+    def loop(count: int, arguments: tuple[Any, ...]) -> None:
+        for _ in range(count):
+            function(*arguments)
+
+    return numba.njit(loop) if is_compiled else loop
+
+
+def _launch_timers(name: str, n: int) -> list[Callable[[], float]]:
+    """Return timers of one call: serial and threaded in a compiled loop, then both from Python."""
+    count = max(_LAUNCHED_ENTRIES // n, 2)
+    if name == "dense":
+        side = round((_ROW_ENTRIES * n) ** 0.5)
+        arguments = np.empty(side), np.ones((side, side)), False, np.ones(side), 0.0
+        forms = dense.product, dense.product  # BLAS has threads of its own
+    else:
+        arguments = tuple(kernel_arguments(name, n).values())
+        forms = KERNELS[name].serial, KERNELS[name].parallel
+
+    def timer(is_compiled: bool, is_threaded: bool) -> float:
+        loop = _loop_over(forms[is_threaded], is_compiled)
+        with _POOLS.limit(limits=None if is_threaded else 1, user_api="blas"):
+            began = time.perf_counter()
+            loop(count, arguments)
+            return (time.perf_counter() - began) / count
+
+    return [partial(timer, *choice) for choice in product((True, False), (False, True))]
+
+
+def launches() -> None:
+    """Threaded ÷ serial time. A sparse matrix has 5 n entries, and a dense one as many."""
+    kernel_call("inner", 10**6)  # starts the threads with fastvi's settings
+    ratios = "In a compiled loop", "From Python"
+    header("Kernel", "n", "Serial", *ratios, *(f"{ratio}, a core taken" for ratio in ratios))
+    for name, n in product(LAUNCHED, (10**3, 10**4, 3 * 10**4, 10**5)):
+        timers = _launch_timers(name, n)
+        for timer in timers:
+            timer()
+        quiet = np.min([[timer() for timer in timers] for _ in range(_LAUNCH_ROUNDS)], axis=0)
+        with _busy_core():
+            # Means, since the cost of a taken core is in rare long waits.
+            busy = np.mean([[timer() for timer in timers] for _ in range(_LAUNCH_ROUNDS)], axis=0)
+        figures = [f"{ratio:.2f}" for own in (quiet, busy) for ratio in own[1::2] / own[::2]]
+        row(f"`{name}`", n, f"{1e6 * quiet[0]:.3g} µs", *figures)
+
+
 def growth() -> None:
     header("`cournot`", "An iteration", "Peak memory", "Data")
     for n in (10**5, 10**6):
@@ -132,7 +187,7 @@ def vectorisation() -> None:
     for name, kernel in sorted(KERNELS.items()):
         options = {k: v for k, v in kernel.serial.targetoptions.items() if k != "nopython"}
         fresh = numba.njit(**options)(kernel.serial.py_func)
-        fresh(0, 1, *kernel_arguments(name, 100).values())
+        fresh.compile(signatures(kernel.serial.py_func)[0])
         code = fresh.inspect_llvm(fresh.signatures[0])
         found[bool(re.search(r"load <\d+ x (double|i64)>", code))].append(f"`{name}`")
     print(f"\n{len(found[True])} kernels use vector instructions. Not: {', '.join(found[False])}.")
@@ -172,7 +227,7 @@ def factorisation() -> None:
 
 PARTS = {
     part.__name__: part
-    for part in (bandwidth, threads, growth, startup, vectorisation, factorisation)
+    for part in (bandwidth, launches, threads, growth, startup, vectorisation, factorisation)
 }
 
 if __name__ == "__main__":

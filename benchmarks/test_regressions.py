@@ -8,6 +8,7 @@ from fastvi._workloads import WORKLOADS, supply_chain
 
 from .suite.cases import KERNELS, METHODS, grid_network, kernel_arguments, kernel_call
 from .suite.kernels import NAMES
+from .suite.solves import Iterations
 
 
 @pytest.mark.parametrize("name", sorted(KERNELS))
@@ -27,6 +28,14 @@ def test_method(benchmark, method):
     problem = supply_chain(1000)
     vi.solve(problem, method)
     assert benchmark(vi.solve, problem, method).success
+
+
+@pytest.mark.parametrize("method", Iterations.params[0])
+def test_asv_can_time_an_iteration(method):
+    case = Iterations()
+    case.seconds = 0.0
+    case.setup(method, 100)
+    assert case.steps > 0 and np.isfinite(case.track_microseconds(method, 100))
 
 
 @pytest.mark.parametrize("n", [10, 1000])

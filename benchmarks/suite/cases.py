@@ -16,12 +16,23 @@ import fastvi as vi
 
 SIZES = [10, 100, 1000, 10_000]
 METHODS = ["auto", "adm", "ppdm", "pdpcm", "lqp", "padm"]
+
+
+def _is_vector_kernel(value: Any) -> bool:
+    """Kernels over a few large tasks are timed within solves. Releases mark the others ``twin``."""
+    if not callable(value):
+        return False
+    if hasattr(value, "parallel"):
+        return bool(value.cost < fastvi_kernels.compiler.launch.TASK)
+    return hasattr(value, "twin")
+
+
 _MODULES = pkgutil.walk_packages(fastvi_kernels.__path__, "fastvi_kernels.")
 KERNELS = {
     name: value
     for module in _MODULES
     for name, value in vars(importlib.import_module(module.name)).items()
-    if callable(value) and hasattr(value, "parallel")
+    if _is_vector_kernel(value)
 }
 KERNELS["largest"](np.ones(1))  # starts numba once, not in each process that asv forks
 
@@ -59,7 +70,9 @@ def kernel_arguments(name: str, n: int) -> dict[str, Any]:
     }
     makers = {key: make for make, keys in special.items() for key in keys.split()}
     arguments = {}
-    for key, parameter in list(inspect.signature(KERNELS[name]).parameters.items()):
+    for key, parameter in inspect.signature(KERNELS[name]).parameters.items():
+        if key in ("start", "stop"):  # in releases; the launch supplies them
+            continue
         is_scalar = parameter.annotation in (float, Entries)
         arguments[key] = makers[key]() if key in makers else 0.5 if is_scalar else rng.random(n)
     return arguments
@@ -76,7 +89,7 @@ def kernel_call(name: str, n: int) -> Callable[[], Any]:
             arguments["x"][:] = original
             project()
 
-    for _ in range(2):  # a large kernel runs its twin first, then its serial form
+    for _ in range(2):  # a large kernel runs its parallel form first, then its serial one
         call()
     return call
 

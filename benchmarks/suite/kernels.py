@@ -5,7 +5,7 @@ from .cases import KERNELS, SIZES, kernel_call
 
 # From this checkout's source: asv picks a parameter by its position, in every commit that it times.
 _SOURCES = (Path(__file__).parents[2] / "kernels/fastvi_kernels").rglob("*.py")
-_DEFINITION = re.compile(r"^@kernel\(.*\ndef (\w+)", re.MULTILINE)
+_DEFINITION = re.compile(r"^@kernel\((?!.*TASK).*\ndef (\w+)", re.MULTILINE)
 NAMES = sorted(name for file in _SOURCES for name in _DEFINITION.findall(file.read_text("utf-8")))
 
 

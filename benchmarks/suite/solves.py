@@ -1,3 +1,6 @@
+import math
+import time
+
 import numpy as np
 
 import fastvi as vi
@@ -38,6 +41,38 @@ class Methods(_Solves):
     def setup(self, method: str, n: int) -> None:
         self.problem, self.method = supply_chain(n), method
         self._solve()
+
+
+class Iterations:
+    """The time of one iteration: what a tight solve takes beyond a loose one, for each step more.
+
+    Both solves have the same set-up and end in the same way, so those costs cancel.
+    """
+
+    params = ([method for method in METHODS if method != "auto"], SIZES)
+    param_names = ("method", "n")
+    timeout = 300
+    tolerances = 1e-2, 1e-10
+    seconds = 1.0  # in which the two solves take turns, for their best times
+
+    def setup(self, method: str, n: int) -> None:
+        self.problem = supply_chain(n)
+        loose, tight = (vi.solve(self.problem, method, tol=tol) for tol in self.tolerances)
+        assert loose.success and tight.success
+        self.steps = tight.nit - loose.nit
+
+    def track_microseconds(self, method: str, n: int) -> float:
+        best = dict.fromkeys(self.tolerances, math.inf)
+        deadline = time.perf_counter() + self.seconds
+        while math.inf in best.values() or time.perf_counter() < deadline:
+            for tol in best:
+                began = time.perf_counter()
+                vi.solve(self.problem, method, tol=tol)
+                best[tol] = min(best[tol], time.perf_counter() - began)
+        loose, tight = best.values()
+        return 1e6 * (tight - loose) / self.steps
+
+    track_microseconds.unit = "µs"
 
 
 class Workloads(_Solves):
