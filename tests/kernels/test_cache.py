@@ -90,3 +90,12 @@ def test_an_installation_that_is_not_writable_serves_its_cache(clip):
     in_tree = "import os; del os.environ['NUMBA_CACHE_DIR']\n"
     no_folder = "from fastvi_kernels.compiler.cache import Cache; Cache.cache_path = None"
     assert (clip(in_tree), clip(in_tree + no_folder)) == ("2.0 0", "2.0 1")
+
+
+def test_loading_imports_numbas_routines_only_for_an_unknown_symbol(clip):
+    report = (
+        "import atexit, sys; atexit.register(lambda: print('numba.np.linalg' in sys.modules))\n"
+    )
+    unknown = "from fastvi_kernels.compiler import cache; cache.address_of_symbol = lambda _: None"
+    assert clip() == "2.0 0"
+    assert (clip(report), clip(report + unknown)) == ("2.0 1\nFalse", "2.0 1\nTrue")

@@ -15,8 +15,10 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from llvmlite.binding import address_of_symbol
 from numba.core.caching import FunctionCache, NullCache
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 from .fingerprints import fingerprint
@@ -24,6 +26,13 @@ from .fingerprints import fingerprint
 _CHECKSUM = hashlib.sha256().digest_size  # bytes at the start of a file
 _PYTHON = f"{sys.implementation.cache_tag}{getattr(sys, 'abiflags', '')}"
 _FOLDERS: dict[str, Path | None] = {}  # by source file
+
+
+def _external_symbols(library: Any) -> list[str]:
+    module = library._final_module
+    values = *module.functions, *module.global_variables
+    names = (value.name for value in values if value.is_declaration)
+    return [name for name in names if not name.startswith("llvm.")]
 
 
 class Cache(NullCache):
@@ -49,16 +58,24 @@ class Cache(NullCache):
         return self._read(signature, context) is not None
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
         content = self._read(signature, context)
-        return CompileResult._rebuild(context, *pickle.loads(content)) if content else None
+        if not content:
+            context.refresh()  # for the compilation that follows
+            return None
+        symbols, compiled = pickle.loads(content)
+        rtsys.initialize(context)
+        # Refreshing imports all that numba can compile, which takes longer than loading a solve's
+        # kernels. Loaded code needs that only if it calls something that is not known yet.
+        if not all(map(address_of_symbol, symbols)):
+            context.refresh()
+        return CompileResult._rebuild(context, *compiled)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         folder = self.cache_path
         # Dynamic globals are addresses, which hold in this process only.
         if not (folder and self._fingerprint) or compiled.library.has_dynamic_globals:
             return
-        content = dumps(compiled._reduce())
+        content = dumps((_external_symbols(compiled.library), compiled._reduce()))
         partial = folder / f"{secrets.token_hex(8)}.tmp"
         with suppress(OSError):  # a full disk costs only another compilation
             try:

@@ -1,5 +1,6 @@
 """Compiles a function on first use, for the types that its annotations give."""
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -41,6 +42,18 @@ def _ctrl_c_deferred() -> Iterator[None]:
         signal.signal(signal.SIGINT, handler)
         if frames:
             handler(signal.SIGINT, frames[0])
+
+
+@contextmanager
+def _collection_paused() -> Iterator[None]:
+    """numba makes so many objects that the collector would search the whole heap many times."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _announce() -> None:
@@ -89,7 +102,7 @@ class Dispatcher(CPUDispatcher):
         if not isinstance(signature, Signature):
             Dispatcher.unforeseen.append(f"{self.name}{signature}")
         began = time.perf_counter()
-        with global_compiler_lock, _ctrl_c_deferred():
+        with global_compiler_lock, _ctrl_c_deferred(), _collection_paused():
             if not (Dispatcher._has_compiled or self.is_cached(signature)):
                 Dispatcher._has_compiled = True
                 _announce()
