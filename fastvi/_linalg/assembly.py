@@ -24,7 +24,8 @@ from .._inputs.values import (
     require_real,
 )
 from .entries import compact, concatenated
-from .matrices import Dense, Diagonal, DiagonalPair, Implicit, Matrix, Sparse
+from .matrices import Dense, Diagonal, Implicit, Matrix, Sparse
+from .pairs import DiagonalPair
 
 _SMALL = 2500  # entries; up to here dense storage is the quickest to build and to apply
 _SPARSE_FRACTION = 0.1

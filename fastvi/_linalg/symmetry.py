@@ -7,6 +7,7 @@ from fastvi_kernels.scalars import Vector
 from scipy.linalg.lapack import dpotrf
 
 from .assembly import joined
+from .blas import threads_for
 from .entries import offsets
 from .matrices import Dense, Diagonal, Matrix, Sparse, norm
 
@@ -88,7 +89,8 @@ def is_indefinite(P: Matrix, most_factorised: int) -> bool:
         return False
     margins = _CONCAVITY * diagonal + 2 * least
     block = _coupled_block(rows, margins) if rows else P.to_dense() + np.diag(margins)
-    return bool(len(block) and dpotrf(block.T, overwrite_a=True, clean=False)[1])
+    with threads_for(len(block)):
+        return bool(len(block) and dpotrf(block.T, overwrite_a=True, clean=False)[1])
 
 
 def _coupled_block(P: Sparse, margins: Vector) -> Vector:

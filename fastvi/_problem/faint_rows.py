@@ -14,7 +14,7 @@ def faint_rows(A: Matrix, lb: Vector, ub: Vector) -> list[int]:
     """The rows that are rounding beside the others, unless their bounds leave room around zero."""
     if len(lb) < 2 or not A.explicit:
         return []
-    if isinstance(A, Dense) and not has_row_below(A.array, _SMALLEST_UNITS):
+    if isinstance(A, Dense) and not has_row_below(np.ascontiguousarray(A.array), _SMALLEST_UNITS):
         return []
     sizes = A.row_sizes()
     if sizes[sizes.argmin()] >= _SMALLEST_UNITS:

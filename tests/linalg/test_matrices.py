@@ -5,7 +5,8 @@ import pytest
 
 from fastvi._linalg.assembly import slices
 from fastvi._linalg.entries import compact, concatenated
-from fastvi._linalg.matrices import Dense, Diagonal, DiagonalPair, signs
+from fastvi._linalg.matrices import Dense, Diagonal, signs
+from fastvi._linalg.pairs import DiagonalPair
 from fastvi._linalg.symmetry import is_indefinite, is_symmetric, mirrored
 
 _rng = np.random.default_rng(0)

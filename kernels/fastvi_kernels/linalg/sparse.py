@@ -3,7 +3,7 @@
 import numpy as np
 from numba import prange
 
-from ..compiler.compilation import jit, reordered
+from ..compiler.compilation import jit
 from ..compiler.launch import kernel
 from ..scalars import (
     Entries,
@@ -52,22 +52,6 @@ def add_absolute_product(
         for k in span(indptr[i], indptr[i + 1]):
             total += abs(data[k]) * x[np.uint32(indices[k])]
         out[i] += total
-
-
-@reordered
-def dense_absolute_product(out: Vector, M: Table, x: Vector, transposed: bool) -> None:
-    """``out = |M| x``, or ``|M|ᵀ x``, for a dense matrix that is stored by rows."""
-    for j in span(0, len(out)):
-        out[j] = 0.0
-    for i in span(0, len(M)):
-        if transposed:
-            for j in span(0, len(out)):
-                out[j] += abs(M[i, j]) * x[i]
-        else:
-            total = 0.0
-            for j in span(0, len(x)):
-                total += abs(M[i, j]) * x[j]
-            out[i] = total
 
 
 @jit

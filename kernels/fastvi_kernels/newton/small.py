@@ -11,7 +11,7 @@ from numba.extending import overload
 
 from ..compiler.compilation import reordered
 from ..compiler.launch import TASK, kernel
-from ..linalg.sparse import dense_absolute_product
+from ..linalg.rows import add_dense_absolute
 from ..measures.stopping import entry_sizes, overall_sizes, relative_entries
 from ..scalars import TASK_SHARDS, Indices, Table, Vector, borrowing_helper, clamp, shard_ends, span
 from .active_set import (
@@ -99,9 +99,9 @@ def _relative_residual(
         pairs[0, i], pairs[1, i] = value_and_force(w, Q, i, n)
         pairs[2, i], pairs[3, i] = lower[i], upper[i]
     overall = overall_sizes(magnitudes, pairs, 0.0, p, row_sums, n)
-    dense_absolute_product(terms, K, magnitudes, False)
     for i in span(0, len(w)):
-        terms[i] += abs(p[i])
+        terms[i] = abs(p[i])
+    add_dense_absolute(terms, K, magnitudes, False)
     entry_sizes(sizes, magnitudes, terms, row_sums, n, overall)
     relative_entries(terms, pairs, sizes, 0.0, n)
     worst = 0.0
