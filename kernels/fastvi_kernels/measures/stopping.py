@@ -43,9 +43,10 @@ def relative_entries(out: Vector, pairs: Table, sizes: Table, noise: Entries, n:
     """Measure how far each value and its force are from complementary, each over its size."""
     for i in range(len(out)):
         value, force, lower, upper = pairs[0, i], pairs[1, i], pairs[2, i], pairs[3, i]
-        row_noise = 0.0 if i < n else at(noise, i)
+        own_noise = at(noise, i)  # read in a branch, a number becomes a slow masked load
+        row_noise = 0.0 if i < n else own_noise
         room = value - lower if force > 0.0 else upper - value
-        unbalanced = _share(abs(force) - (at(noise, i) - row_noise), sizes[1, i])
+        unbalanced = _share(abs(force) - (own_noise - row_noise), sizes[1, i])
         unabsorbed = min(unbalanced, _share(room - row_noise, sizes[0, i]))
         violation = max(lower - value, value - upper)
         out[i] = max(unabsorbed, _share(violation - row_noise, sizes[0, i]))
