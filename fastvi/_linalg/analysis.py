@@ -63,9 +63,6 @@ class Schedule(NamedTuple):
     ends: Indices
     chosen: Flags
 
-    def among(self, wanted: Flags) -> "Schedule":
-        return Schedule(self.begins, self.ends, self.chosen & wanted)
-
 
 def _best_tree(edges: Graph, multiplications: float) -> Tree | None:
     n, best = len(edges.diagonal), None
@@ -91,7 +88,9 @@ def _best_tree(edges: Graph, multiplications: float) -> Tree | None:
 class Analysis:
     """``cost`` is that of one factorisation, in the unit of ``Matrix.work``."""
 
-    def __init__(self, K: Sparse, edges: Graph, tree: Tree, sides: int) -> None:
+    def __init__(self, K: Sparse, edges: Graph, tree: Tree, signs: Vector | None) -> None:
+        self._signed = K, signs
+        sides = 2 if signs is None else 1
         self.graph, self._tree, self._of = edges, tree, (K.indptr, K.indices)
         self.fill = int(tree.counts.sum(dtype=np.int64))
         self.cost = (
@@ -105,9 +104,15 @@ class Analysis:
         if 6 * K.work + 3 * K.shape[0] >= 2**31:
             return None
         edges = Graph.of(K)
-        sides = 2 if edges.signs(K) is None else 1
+        signs = edges.signs(K)
+        sides = 2 if signs is None else 1
         tree = _best_tree(edges, 2 * _PER_WORK * budget / sides)
-        return Analysis(K, edges, tree, sides) if tree else None
+        return Analysis(K, edges, tree, signs) if tree else None
+
+    def signs_of(self, K: Sparse) -> Vector | None:
+        """Return signs for the rows that make K symmetric, if there are any."""
+        analysed, signs = self._signed
+        return signs if K is analysed else self.graph.signs(K)
 
     def fits(self, K: Sparse) -> bool:
         return all(map(np.array_equal, self._of, (K.indptr, K.indices)))
@@ -156,9 +161,6 @@ class Supernodes:
         has_large_products = widths * (widths + heights) * symbolic.WIDEST > _BLAS_STAYS_SERIAL
         self.heaviest = float(work.max(initial=0.0, where=has_large_products))
         self.subtrees: Schedule | None = None
-        self.top = Schedule(
-            np.zeros(1, np.int32), np.full(1, count, np.int32), np.ones(count, bool)
-        )
         if work.sum() > _WORTH_THREADS:
             self._split(work, owner)
 
@@ -175,4 +177,3 @@ class Supernodes:
         cuts = ends[np.abs(done[ends] - shares[:, None]).argmin(axis=1)] + 1
         edges = np.r_[0, cuts, len(work)].astype(np.int32)
         self.subtrees = Schedule(edges[:-1], edges[1:], ~is_top)
-        self.top = self.top._replace(chosen=is_top)

@@ -9,7 +9,8 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any
 
-_SIZES = range(101, 2001)  # BLAS stays serial below these, and its threads pay above them
+MOST_SERIAL = 100  # unknowns of a factorisation for which BLAS starts no threads
+_SIZES = range(MOST_SERIAL + 1, 2001)  # its threads pay above these
 
 
 @cache

@@ -7,27 +7,24 @@ matrices go to SuperLU. Costs are in the unit of ``Matrix.work``: one entry of a
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
-from fastvi_kernels.linalg import factors
-from fastvi_kernels.linalg.substitution import substitute
-from fastvi_kernels.newton.active_set import gather
-from fastvi_kernels.scalars import Flags, Vector
-from scipy.linalg.lapack import dgetrf, dgetrs
+from fastvi_kernels.compiler.states import State, jitable
+from fastvi_kernels.linalg import subsets
+from fastvi_kernels.scalars import Flags, Indices, Table, Vector
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from .._inputs.caching import cached_property
 from . import blas
 from .analysis import Analysis
+from .factors import Factors, factors_for
 from .matrices import Dense, Diagonal, Matrix, Sparse
 
 MAX_DENSE = 8000  # unknowns: 0.5 GB a copy
 MAX_COST = 2e10  # about ten seconds, during which Ctrl-C has to wait
 ALWAYS_DENSE = 150
-_BLAS_THREADS = 1e6, 3e7  # multiplications in a supernode, between which they start and do not pay
 _SURELY_QUICK = 3e6
 
 
@@ -44,51 +41,101 @@ def superlu(matrix: Any) -> Callable[[Vector], Vector]:
         return lambda rhs: np.full(len(rhs), np.nan)
 
 
-class System(ABC):
+class System(State, ABC):
+    """``diagonal`` and ``free`` are copies of those that were factorised last."""
+
     K: Matrix
     cost: float
-    may_pivot = False  # whether ``pivoted_solve`` can do better than ``solve``
+    may_pivot: bool  # whether ``pivoted_solve`` can do better than ``solve``
+    diagonal: Vector
     free: Flags
-    _held: bytes | None = None
+    _changed: Flags
+    _is_reusable: bool
 
-    def factor(self, diagonal: Vector, free: Flags, *, reuse: bool = False) -> None:
+    def __init__(self, K: Matrix, cost: float) -> None:
+        size = K.shape[0]
+        self.K = K
+        self.cost = cost
+        self.may_pivot = False
+        self.diagonal = np.empty(size)
+        self.free = np.zeros(size, bool)
+        self._changed = np.empty(size, bool)
+        self._is_reusable = False
+
+    @jitable
+    def factor(self, diagonal: Vector, free: Flags, reuse: bool = False) -> None:
         """Calls with ``reuse`` all pass one diagonal, and redo only what ``free`` has changed."""
-        key = free.tobytes() if reuse else None
-        if key is None or key != self._held:
-            self._changed = free != self.free if reuse and self._held else None
-            self._held, self.diagonal, self.free = None, diagonal, free.copy()
-            self._factor()
-            self._held = key
+        is_update = reuse and self._is_reusable
+        self._is_reusable = False  # in case this is interrupted
+        has_changed = subsets.note_subset(self.diagonal, self.free, self._changed, diagonal, free)
+        if has_changed or not is_update:
+            self._factor(is_update)
+        self._is_reusable = reuse
 
     @abstractmethod
-    def _factor(self) -> None: ...
+    @jitable
+    def _factor(self, is_update: bool) -> None: ...
 
     @abstractmethod
+    @jitable
+    def solve_into(self, out: Vector, rhs: Vector) -> None:
+        """Zero on the unknowns that are not free. Not finite if the system is singular.
+
+        ``out`` must not be ``rhs``.
+        """
+
     def solve(self, rhs: Vector) -> Vector:
-        """Zero on the unknowns that are not free. Not finite if the system is singular."""
+        out = np.empty(len(rhs))
+        self.solve_into(out, np.ascontiguousarray(rhs))
+        return out
 
     def pivoted_solve(self, rhs: Vector) -> Vector:
         return self.solve(rhs)
 
 
 class DenseSystem(System):
+    """LAPACK's LU, on so few unknowns that BLAS starts no threads."""
+
+    _array: Table
+    _lu: Vector
+    _pivots: Indices
+    _chosen: Indices
+    _count: int  # of the chosen unknowns
+
     def __init__(self, K: Matrix) -> None:
-        self.K, self.cost = K, dense_cost(K.shape[0])
-        self._K = np.ascontiguousarray(K.to_dense())
+        size = K.shape[0]
+        super().__init__(K, dense_cost(size))
+        self._array = np.ascontiguousarray(K.to_dense())
+        self._lu = np.empty(size * size)
+        self._pivots = np.empty(size, np.int32)
+        self._chosen = np.empty(size, np.int32)
+        self._count = 0
 
-    def _factor(self) -> None:
-        self._chosen = chosen = self.free.nonzero()[0]
-        if len(chosen):
-            part = np.empty((len(chosen), len(chosen)))
-            gather(part, self._K, self.diagonal, chosen)
-            with blas.threads_for(len(chosen)):
-                self._lu, self._pivots, _ = dgetrf(part.T, True)
+    def __getstate__(self) -> dict[str, Any]:
+        """Beyond the factors, their array holds whatever was in that memory."""
+        lu = np.zeros(len(self._lu))
+        lu[: self._count**2] = self._lu[: self._count**2]
+        return vars(self) | {"_lu": lu}
 
-    def solve(self, rhs: Vector) -> Vector:
-        out = np.zeros(len(rhs))
-        if len(self._chosen):
-            out[self._chosen] = dgetrs(self._lu, self._pivots, rhs[self._chosen], 1, True)[0]
-        return out
+    @jitable
+    def _factor(self, is_update: bool) -> None:
+        self._count = subsets.factorise_subset(
+            self._lu, self._pivots, self._chosen, self._array, self.diagonal, self.free
+        )
+
+    @jitable
+    def solve_into(self, out: Vector, rhs: Vector) -> None:
+        subsets.solve_subset(out, rhs, self._lu, self._pivots, self._chosen, self._count)
+
+
+class _LargeDenseSystem(DenseSystem):
+    def _factor(self, is_update: bool) -> None:
+        with blas.threads_for(int(np.count_nonzero(self.free))):
+            super()._factor(is_update)
+
+
+def dense_system(K: Matrix) -> DenseSystem:
+    return DenseSystem(K) if K.shape[0] <= blas.MOST_SERIAL else _LargeDenseSystem(K)
 
 
 class SparseSystem(System):
@@ -98,57 +145,47 @@ class SparseSystem(System):
     """
 
     K: Sparse
+    _factors: Factors
+    _has_pivoted: bool  # whether SuperLU has factorised the present system
 
     def __init__(self, K: Sparse, analysis: Analysis) -> None:
-        self.K, self.analysis, self.cost = K, analysis, analysis.cost
-        self._signs = analysis.graph.signs(K)
+        super().__init__(K, analysis.cost)
+        self.analysis = analysis
+        self.signs = analysis.signs_of(K)
         # SuperLU cannot be priced, and a large system with signs is most likely only singular.
-        self.may_pivot = self._signs is None or self.cost <= _SURELY_QUICK
+        self.may_pivot = self.signs is None or self.cost <= _SURELY_QUICK
+        self._has_pivoted = False
 
-    @cached_property
-    def factors(self) -> factors.Factors:
-        n, L = self.K.shape[0], np.empty(self.analysis.supernodes.pattern[1][-1])
-        if self._signs is None:
-            return L, np.empty(len(L)), np.empty(n), np.empty(n), np.ones(n)
-        return L, L, np.empty(n), np.empty(n), self._signs
+    @cached_property  # type: ignore[no-redef]
+    def _factors(self) -> Factors:
+        return factors_for(self.analysis, self.K.data, self.signs)
+
+    def lend_factors(self) -> Factors:
+        """Return them for the caller to overwrite."""
+        self._is_reusable = False
+        return self._factors
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_held": None, "_pivoted": None}
+        return vars(self) | {"_is_reusable": False, "_has_pivoted": False, "_pivoted": None}
 
-    def _factor(self) -> None:
-        self._pivoted: Callable[[Vector], Vector] | None = None
-        nodes = self.analysis.supernodes
-        values = (self.K.data, self.diagonal, self.free, self._signs is not None)
-        arguments = *self._structure, *values
-        subtrees, top = nodes.subtrees, nodes.top
-        if self._changed is not None:
-            stale, (firsts, *_, order) = np.empty(len(top.chosen), bool), nodes.pattern
-            factors.mark_stale(
-                stale, self._changed, firsts, order, nodes.update_starts, nodes.updates
-            )
-            subtrees, top = subtrees and subtrees.among(stale), top.among(stale)
-        if subtrees:
-            with blas.one_thread:
-                factors.factorise(*subtrees, *arguments)
-        is_middling = _BLAS_THREADS[0] < nodes.heaviest < _BLAS_THREADS[1]
-        with blas.one_thread if is_middling else nullcontext():
-            factors.factorise(*top, *arguments)
+    @jitable
+    def _factor(self, is_update: bool) -> None:
+        self._has_pivoted = False
+        if is_update:
+            self._factors.update(self.diagonal, self.free, self._changed)
+        else:
+            self._factors.factorise(self.diagonal, self.free)
 
-    @cached_property
-    def _structure(self) -> tuple[np.ndarray, ...]:
-        nodes = self.analysis.supernodes
-        return *nodes.pattern, *self.factors, nodes.update_starts, nodes.updates, *nodes.graph
-
-    def solve(self, rhs: Vector) -> Vector:
-        out, pattern = np.empty(len(rhs)), self.analysis.supernodes.pattern
-        substitute(out, rhs, np.empty(len(rhs)), pattern, self.factors)
-        return out
+    @jitable
+    def solve_into(self, out: Vector, rhs: Vector) -> None:
+        self._factors.substitute(out, rhs)
 
     def pivoted_solve(self, rhs: Vector) -> Vector:
         free = self.free
-        if self._pivoted is None:
+        if not self._has_pivoted:
             whole = self.K.to_sparse() + sp.diags_array(self.diagonal)
             self._pivoted = superlu(sp.csc_array(whole[free][:, free]))
+            self._has_pivoted = True
         out = np.zeros(len(rhs))
         out[free] = self._pivoted(rhs[free])
         return out
@@ -172,9 +209,9 @@ def plan(K: Matrix, budget: float, known: Analysis | None = None) -> System | No
     size, budget = K.shape[0], min(budget, MAX_COST)
     dense = dense_cost(size) if size <= MAX_DENSE else math.inf
     if size <= ALWAYS_DENSE or (isinstance(K, Dense) and dense <= budget):
-        return DenseSystem(K)
+        return dense_system(K)
     system = None if isinstance(K, Dense) else sparse_system(K, min(budget, dense), known)
-    return system or (DenseSystem(K) if dense <= budget else None)
+    return system or (dense_system(K) if dense <= budget else None)
 
 
 def inverse(K: Matrix) -> Callable[[Vector], Vector]:

@@ -48,6 +48,5 @@ def variables_first(system: SparseSystem, n: int) -> SparseSystem | None:
     squares = symbolic.count_columns(
         order, parent, counts, graph.starts, graph.neighbours, float(MAX_FILL)
     )
-    sides = 2 if graph.signs(system.K) is None else 1
-    analysis = Analysis(system.K, graph, Tree(squares, order, parent, counts), sides)
+    analysis = Analysis(system.K, graph, Tree(squares, order, parent, counts), system.signs)
     return SparseSystem(system.K, analysis) if analysis.cost <= budget else None

@@ -1,12 +1,14 @@
 """Accurate solves of ``(K + diagonal) dw = rhs`` from a factorisation that had to be shifted."""
 
-from typing import NamedTuple
-
 import numpy as np
-from fastvi_kernels.linalg.refinement import conjugate_residuals
-from fastvi_kernels.scalars import Flags, Vector
+from fastvi_kernels import vectors
+from fastvi_kernels.compiler.states import State, jitable
+from fastvi_kernels.linalg import refinement
+from fastvi_kernels.linalg.refinement import Rows
+from fastvi_kernels.scalars import Flags, Table, Vector
 
 from .factorisation import SparseSystem
+from .factors import Factors
 
 _FIRST_SHIFTS = 1e-12, 1e-11  # of the variables, and of the other unknowns
 _LEAST_SHIFT = 0.5e-16
@@ -17,59 +19,107 @@ _MANY_ROUNDS = 4  # more than this, and better factors are sought
 _PAUSE = 4  # factorisations before shifts that did not help are tried again
 
 
-class _Effort(NamedTuple):
-    rounds: int
-    squared_error: float
-
-
-class RefinedSystem:
+class RefinedSystem(State):
     """Without pivoting a small shift costs accuracy, and a large one costs rounds of refinement.
 
     When refinement is slow, it tries other shifts. The ``n`` variables and the other unknowns have
     a shift each, since either kind may be the one that is nearly undetermined.
+
+    Attributes:
+        diagonal: For the caller to fill, before ``factor``.
+        remainder: What the last solve has left of its right-hand side.
     """
 
+    diagonal: Vector
+    remainder: Vector
+    _factors: Factors
+    _K: Rows
+    _free: Flags
+    _n: int
+    _variable_shift: float
+    _other_shift: float
+    _pause: int
+    _shifted: Vector
+    _weights: Vector
+    _trial: tuple[Vector, Vector]  # a solution and its remainder, with other shifts
+    _rounds: tuple[Table, Table, Vector]  # each one's step, its image, and that one's squared norm
+
     def __init__(self, system: SparseSystem, free: Flags, n: int) -> None:
-        self._system = system
+        size = len(free)
+        self._factors = system.lend_factors()
+        self._K = system.K.indptr, system.K.indices, system.K.data
         self._free = free
-        self._is_variable = np.arange(len(free)) < n
-        self._shift = np.where(self._is_variable, *_FIRST_SHIFTS)
-        self._scratch = tuple(np.empty((2, _MOST_ROUNDS, len(free))))
+        self._n = n
+        self._variable_shift, self._other_shift = _FIRST_SHIFTS
         self._pause = 0
+        self.diagonal = np.zeros(size)
+        self.remainder = np.empty(size)
+        self._shifted = np.empty(size)
+        self._weights = np.empty(size)
+        self._trial = np.empty(size), np.empty(size)
+        shape = _MOST_ROUNDS, size
+        self._rounds = np.empty(shape), np.empty(shape), np.empty(_MOST_ROUNDS)
 
-    def factor(self, diagonal: Vector) -> None:
-        self._diagonal = diagonal
+    @jitable
+    def factor(self) -> None:
         self._pause -= 1
-        self._factor(self._shift)
+        self._factor(self._variable_shift, self._other_shift)
 
-    def solve(self, rhs: Vector, tolerance: float, *, is_last: bool) -> Vector:
+    @jitable
+    def solve(self, dw: Vector, rhs: Vector, tolerance: float, is_last: bool) -> None:
         """The last solve with these factors need not leave them as they were."""
-        dw, effort = self._refined(rhs, tolerance)
-        if effort.rounds <= _MANY_ROUNDS or self._pause > 0:
-            return dw
+        rounds, error = self._refine(dw, self.remainder, rhs, tolerance)
+        if rounds <= _MANY_ROUNDS or self._pause > 0:
+            return
 
-        for factors in _SHIFT_FACTORS:
-            shift = self._shift * np.where(self._is_variable, *factors)
-            if _LEAST_SHIFT < shift.min() <= shift.max() < _MOST_SHIFT:
-                self._factor(shift)
-                other, other_effort = self._refined(rhs, tolerance)
-                if other_effort < effort:
-                    self._shift = shift
-                    return other
+        trial, remainder = self._trial
+        for variable_factor, other_factor in _SHIFT_FACTORS:
+            of_variables = variable_factor * self._variable_shift
+            of_others = other_factor * self._other_shift
+            has_others = self._n < len(dw)
+            if not _LEAST_SHIFT < of_variables < _MOST_SHIFT:
+                continue
+            if has_others and not _LEAST_SHIFT < of_others < _MOST_SHIFT:
+                continue
+            self._factor(of_variables, of_others)
+            trial_rounds, trial_error = self._refine(trial, remainder, rhs, tolerance)
+            if trial_rounds < rounds or (trial_rounds == rounds and trial_error < error):
+                self._variable_shift = of_variables
+                self._other_shift = of_others
+                vectors.affine(dw, 1.0, trial, 0.0)
+                vectors.affine(self.remainder, 1.0, remainder, 0.0)
+                return
         self._pause = _PAUSE
         if not is_last:
-            self._factor(self._shift)
-        return dw
+            self._factor(self._variable_shift, self._other_shift)
 
-    def _factor(self, shift: Vector) -> None:
-        self._system.factor(self._diagonal + shift, self._free)
-
-    def _refined(self, rhs: Vector, tolerance: float) -> tuple[Vector, _Effort]:
-        system = self._system
-        K = system.K.indptr, system.K.indices, system.K.data
-        factors = system.analysis.supernodes.pattern, system.factors
-        dw = np.empty(len(rhs))
-        effort = conjugate_residuals(
-            dw, rhs, tolerance, K, self._diagonal, self._free, *factors, *self._scratch
+    @jitable
+    def _factor(self, of_variables: float, of_others: float) -> None:
+        shifted, free = self._shifted, self._free
+        refinement.shift_diagonal(
+            shifted, self._weights, self.diagonal, free, self._n, of_variables, of_others
         )
-        return dw, _Effort(*effort)
+        self._factors.factorise(shifted, free)
+
+    @jitable
+    def _refine(
+        self, dw: Vector, remainder: Vector, rhs: Vector, tolerance: float
+    ) -> tuple[int, float]:
+        """Solve by conjugate residuals. Return the rounds taken and the squared error left.
+
+        Plain refinement crawls along every eigenvalue below the shift; this removes one a round.
+        """
+        steps, images, squares = self._rounds
+        weights = self._weights
+        error = refinement.start_at_zero(dw, remainder, rhs, weights, self._free)
+        enough = tolerance * tolerance * error
+        for k in range(_MOST_ROUNDS):
+            if error <= enough:
+                return k, error
+            self._factors.substitute(steps[k], remainder)
+            refinement.find_image(images[k], steps[k], self._K, self.diagonal, self._free)
+            left = refinement.conjugate_step(dw, remainder, k, steps, images, squares, weights)
+            if left < 0.0:
+                break
+            error = left
+        return _MOST_ROUNDS, error

@@ -1,12 +1,13 @@
 """Primal-dual active-set steps: semismooth Newton on a box, exact once the guess is right."""
 
-import math
-
 import numpy as np
-from fastvi_kernels.newton.active_set import MOST_STEPS, SHIFT, begin, hold, is_solved, step
+from fastvi_kernels import vectors
+from fastvi_kernels.compiler.states import entry, jitable
+from fastvi_kernels.newton.active_set import SHIFT, Progress, begin, hold, is_solved, iterate
 from fastvi_kernels.scalars import Flags, Vector
+from numpy.typing import NDArray
 
-from .._driver.stage import Budget, Ending, Outcome, Steps
+from .._driver.stage import Budget, Ending, Outcome, Steps, steps_within
 from .._linalg.factorisation import System
 from .kkt import KKT, NewtonStage
 
@@ -15,46 +16,86 @@ _NEAR_TOL = 10.0  # the multiple of tol from which a step that changes no guess 
 
 
 class ActiveSet(NewtonStage):
-    """The loop's body is ``fastvi_kernels.newton.active_set.step``."""
+    """The loop is ``fastvi_kernels.newton.active_set.iterate``."""
 
     name = "active_set"
     has_factorised = True
 
+    _system: System
+    _tol: float
+    _shift: Vector
+    _guess: tuple[Vector, Flags, NDArray[np.int8]]
+    _rhs: Vector
+    _dw: Vector
+    _before: Vector  # w, before the last solve
+    _needs_pivoting: bool  # from a solve that failed, until the loop has taken up its repair
+
     def __init__(self, kkt: KKT, system: System, w: Vector, tol: float) -> None:
         super().__init__(kkt, w)
+        size = kkt.size
+        self.work = kkt.K.work
         self._system = system
         self._tol = tol
         largest = (kkt.K.largest() or 1.0) if kkt.K.explicit else 0.0
-        self._shift = np.full(kkt.size, SHIFT * largest)
+        self._shift = np.full(size, SHIFT * largest)
+        self._guess = np.empty(size), np.empty(size, bool), np.empty(size, np.int8)
+        self._rhs = np.empty(size)
+        self._dw = np.empty(size)
+        self._before = np.empty(size)
+        self._needs_pivoting = False
 
     def run(self, budget: Budget) -> Steps:
         kkt = self.kkt
-        guess = np.empty(kkt.size), np.empty(kkt.size, bool), np.empty(kkt.size, np.int8)
-        unknowns = self.w, self.Q, kkt.lower, kkt.upper, kkt.n
-        _, progress = begin(guess, unknowns)
-        is_expensive = self._system.cost > _EXPENSIVE
-        for _ in range(MOST_STEPS):
-            had_settled = progress.fewest == 0
-            self.step_norm, progress = step(self, guess, unknowns, progress, is_expensive, False)
-            if self.step_norm == math.inf:
-                break
-            is_near = had_settled or self.step_norm <= _NEAR_TOL * self._tol
-            self.is_due = self.step_norm <= self._tol or (progress.changes == 0 and is_near)
-            yield True
-            if not progress.allowed:
-                break
+        _, progress = begin(self._guess, (self.w, self.Q, kkt.lower, kkt.upper, kkt.n))
+        stride = yield 0
+        shown, allowed = 0, kkt.size
+        while allowed:
+            # Products that are the caller's may take any time.
+            most_steps = steps_within(stride, self._system.cost) if kkt.K.explicit else 1
+            progress = self._iterate(progress, most_steps)
+            if self._needs_pivoting:
+                self.w[:] = self._before + self._system.pivoted_solve(self._rhs)
+                self.evaluate()
+                progress = self._iterate(progress, 1)
+            steps, _, _, allowed = progress
+            if steps > shown:
+                stride = yield steps - shown
+            shown = steps
         return Outcome(Ending.stalled)
 
-    def solve_on(self, targets: Vector, free: Flags) -> None:
-        """Put the held unknowns on their targets, and solve for the free ones."""
+    @entry
+    def _iterate(self, progress: Progress, most_steps: int) -> Progress:
+        kkt = self.kkt
+        unknowns = self.w, self.Q, kkt.lower, kkt.upper, kkt.n
+        rules = self._system.cost > _EXPENSIVE, False
+        self.is_due = False
+        after: Progress = iterate(self, self._guess, unknowns, progress, most_steps, rules)
+        return after
+
+    @jitable
+    def solve_on(self, targets: Vector, free: Flags) -> bool:
+        """Put the held unknowns on their targets, and solve for the free ones.
+
+        Return False if that needs SuperLU's pivoting, which only Python can call.
+        """
+        if self._needs_pivoting:
+            self._needs_pivoting = False
+            return True
         w, system = self.w, self._system
-        if hold(w, targets, free):
+        if hold(w, self._before, targets, free):
             self.evaluate()
-        system.factor(self._shift, free, reuse=True)
-        rhs = targets - self.Q
-        before = w.copy()
-        w += system.solve(rhs)
+        system.factor(self._shift, free, True)
+        vectors.weighted_sum(self._rhs, 1.0, targets, -1.0, self.Q)
+        system.solve_into(self._dw, self._rhs)
+        vectors.weighted_sum(w, 1.0, self._before, 1.0, self._dw)
         self.evaluate()
-        if system.may_pivot and not is_solved(rhs, targets, self.Q, free):
-            w[:] = before + system.pivoted_solve(rhs)
-            self.evaluate()
+        self._needs_pivoting = system.may_pivot and not is_solved(self._rhs, targets, self.Q, free)
+        return not self._needs_pivoting
+
+    @jitable
+    def review(self, residual: float, changes: int, had_settled: bool) -> bool:
+        """Return whether the driver should measure the step that has left this residual."""
+        is_near = had_settled or residual <= _NEAR_TOL * self._tol
+        self.step_norm = residual
+        self.is_due = residual <= self._tol or (changes == 0 and is_near)
+        return self.is_due

@@ -9,8 +9,10 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
+from fastvi_kernels.compiler.states import State, jitable
 from fastvi_kernels.newton import cones
-from fastvi_kernels.newton.interior import products_after
+from fastvi_kernels.newton.cones import IndexTable, Slots
+from fastvi_kernels.newton.interior import products_after, shift_by_largest
 from fastvi_kernels.scalars import Indices, Vector
 
 from .._linalg.assembly import joined
@@ -72,14 +74,26 @@ def _places(K: Sparse, rows: Indices, columns: Indices) -> Indices:
     return np.searchsorted(keys, rows.astype(np.int64) * size + columns).astype(np.int32)
 
 
-class Cones:
+class Cones(State):
     """The slacks ``s`` and the duals ``z`` of one run, with their steps and their scaling."""
+
+    _slots: Slots
+    _border: tuple[Vector, IndexTable, IndexTable]  # K.data, the places in it, and the extras
+    _heads: Indices
+    _s: Vector
+    _z: Vector
+    _ds: Vector
+    _dz: Vector
+    _v: Vector
+    _etas: Vector
+    _targets: Vector
+    _rhs_terms: Vector
 
     def __init__(self, layout: ConeLayout, w: Vector, dual: float) -> None:
         """Start each slack near its value at ``w`` but well inside, and each dual on the axis."""
         edges, index, gain, shift = layout.slots
-        self._layout = layout
-        self._edges = edges
+        self._slots = layout.slots
+        self._border = layout.K.data, layout.places, layout.extras
         self._heads = heads = edges[:-1]
         self.count = len(heads)
 
@@ -100,34 +114,39 @@ class Cones:
         self._targets = np.zeros(len(index))  # of the complementarity conditions
         self._rhs_terms = np.zeros(len(index))  # each slot's share of the right-hand side
 
-    def widen(self) -> None:
-        """Recentre, by moving the slacks and the duals far along their axes."""
-        self._s[self._heads] += self._s.max()
-        self._z[self._heads] += _DUAL_GROWTH * self._z.max()
+    @jitable
+    def recentre(self) -> None:
+        """Move the slacks and the duals far along their axes."""
+        shift_by_largest(self._s, self._heads, 1.0)
+        shift_by_largest(self._z, self._heads, _DUAL_GROWTH)
 
+    @jitable
     def scale(self, diagonal: Vector) -> None:
         """Compute the scaling, and write its terms to the diagonal and to the border of ``K``."""
-        layout = self._layout
-        border = layout.K.data, layout.places, layout.extras
-        cones.scale_cones(self._v, self._etas, diagonal, *border, self._s, self._z, layout.slots)
+        data, places, extras = self._border
+        s, z = self._s, self._z
+        cones.scale_cones(self._v, self._etas, diagonal, data, places, extras, s, z, self._slots)
 
-    def add_forces(self, rhs: Vector, w: Vector) -> None:
+    @jitable
+    def add_to_rhs(self, rhs: Vector, w: Vector) -> None:
         """Add the cones' terms to the right-hand side of the Newton system."""
-        scaling = self._v, self._etas
-        slots = self._layout.slots
-        cones.cone_forces(rhs, self._rhs_terms, self._targets, w, self._s, *scaling, slots)
+        v, etas = self._v, self._etas
+        cones.cone_rhs(rhs, self._rhs_terms, self._targets, w, self._s, v, etas, self._slots)
 
+    @jitable
     def complete_step(self, w: Vector, dw: Vector) -> float:
         """Find the steps of ``s`` and ``z`` from ``dw``, and return the length to the boundary."""
-        state = self._s, self._z, self._v, self._etas
-        slots = self._layout.slots
-        return float(cones.cone_step(self._ds, self._dz, w, dw, self._rhs_terms, *state, slots))
+        s, z, ds, dz = self._s, self._z, self._ds, self._dz
+        v, etas = self._v, self._etas
+        return float(cones.cone_step(ds, dz, w, dw, self._rhs_terms, s, z, v, etas, self._slots))
 
+    @jitable
     def aim(self, mu: float, share: float) -> None:
         """Aim at the central point of ``mu``, with that share of Mehrotra's correction."""
-        scaling = self._v, self._etas
-        cones.cone_targets(self._targets, mu, share, self._ds, self._dz, *scaling, self._edges)
+        v, etas = self._v, self._etas
+        cones.cone_targets(self._targets, mu, share, self._ds, self._dz, v, etas, self._slots[0])
 
+    @jitable
     def products_after(self, length: float, keep: bool) -> float:
         """Return ``s·z`` after a step of this length, which with ``keep`` is taken."""
-        return float(products_after(self._s, self._z, self._ds, self._dz, length, keep))
+        return float(products_after(self._s, self._z, self._ds, self._dz, length, length, keep))

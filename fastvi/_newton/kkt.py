@@ -1,14 +1,15 @@
 """An affine problem as one complementarity system in ``w = (x, λ)``, for Newton's methods."""
 
 import numpy as np
-from fastvi_kernels.scalars import Flags, Vector
+from fastvi_kernels.compiler.states import State, jitable
+from fastvi_kernels.scalars import Flags, Table, Vector
 
 from .._driver.stage import Stage
 from .._inputs.caching import cached_property
 from .._linalg.assembly import assemble, kkt_matrix, slices
 from .._linalg.matrices import Matrix, Sparse
 from .._methods.scaling import Equilibration, Scaling
-from .._problem.evaluators import AffineEvaluator
+from .._problem.evaluators import AffineEvaluator, Tally
 from .._problem.kinds.family import Family
 from .._problem.model import Model
 from .._problem.transformation import Point, Transformation
@@ -17,7 +18,7 @@ from .cones import ConeLayout
 _MANY_SINGLETONS = 20  # rows of one entry; fewer save less than it costs to fold them
 
 
-class KKT(Transformation[Vector]):
+class KKT(Transformation[Vector], State):
     """The scaled model as ``Q(w) = K w + p = (M x + q - Aᵀλ, A x)``.
 
     ``A`` has the model's rows, and then those that state its sets, such as the sum of a simplex.
@@ -26,6 +27,14 @@ class KKT(Transformation[Vector]):
 
     It includes its scaling, so its outer points are those of the unscaled model.
     """
+
+    n: int
+    M: Matrix
+    K: Matrix
+    p: Vector
+    bounds: Table
+    lower: Vector
+    upper: Vector
 
     def __init__(self, scaling: Scaling, *, fold: bool = False) -> None:
         model = scaling.model
@@ -105,13 +114,6 @@ class KKT(Transformation[Vector]):
             of_Q[self._own_rows] = 1.0 / e
         return of_w, of_Q
 
-    def row_changes(self, dw: Vector) -> Vector:
-        """Return ``K dw`` on the rows. The entries of the variables are left undefined."""
-        out = np.empty(self.size)
-        if self.size > self.n:
-            self.A.apply(out[self.n :], dw[: self.n])
-        return out
-
     def inward(self, point: Point) -> Vector:
         x, multipliers = self.scaling.inward(point)
         parts = [x, multipliers[self._kept]]
@@ -186,15 +188,25 @@ def _folded_rows(model: Model) -> _FoldedRows | None:
     return _FoldedRows(A, is_singleton)
 
 
-class NewtonStage(Stage):
-    is_due: bool | None = True
+class NewtonStage(Stage, State):
+    kkt: KKT
+    w: Vector
+    Q: Vector
+    step_norm: float
+    is_due: bool
+    _tally: Tally
 
     def __init__(self, kkt: KKT, w: Vector) -> None:
-        self.kkt, self.w, self.Q = kkt, w, np.empty(kkt.size)
+        self.kkt = kkt
+        self.w = w
+        self.Q = np.empty(kkt.size)
+        self.is_due = True
+        self._tally = kkt.scaling.model.F.tally
         self.evaluate()
 
+    @jitable
     def evaluate(self) -> None:
-        self.kkt.scaling.model.F.tally.evaluations += 1
+        self._tally.evaluations += 1
         self.kkt.K.apply(self.Q, self.w, self.kkt.p)
 
     def point(self) -> Point:

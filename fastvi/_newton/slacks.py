@@ -1,73 +1,97 @@
 """Bounds in the interior method: a slack and a dual for each, as ``cones`` has for each cone."""
 
 import numpy as np
+from fastvi_kernels.compiler.states import State, jitable
 from fastvi_kernels.newton import interior
-from fastvi_kernels.scalars import Vector
+from fastvi_kernels.newton.interior import Barriers
+from fastvi_kernels.scalars import Flags, Indices, Vector
 
 from .kkt import KKT
 
-_PROXIMAL = 1e-17  # keeps the steps finite where the solutions are unbounded
-_LEAST_SLACK = 1e-2  # at the start; the problem is equilibrated
 _DUAL_GROWTH = 1e3  # of the largest dual, in recentring
 
 
-class Slacks:
-    """Each array has a row for the lower bounds and a row for the upper ones.
+class Slacks(State):
+    """The slacks ``s`` and the duals ``z`` of the finite bounds that are not equal.
 
-    Where a bound is infinite, or the two are equal, the slack and the dual stay zero.
+    Attributes:
+        primal_limit: The length at which the last direction brings a slack to zero.
+        dual_limit: The same for the duals.
     """
 
-    def __init__(self, kkt: KKT) -> None:
+    primal_limit: float
+    dual_limit: float
+    _kkt: KKT
+    _barriers: Barriers
+    _all: Indices
+    _s: Vector
+    _z: Vector
+    _ds: Vector
+    _dz: Vector
+    _targets: Vector  # of the products s z
+    _infeasibilities: Vector
+    _weights: Vector
+
+    def __init__(self, kkt: KKT, w: Vector, free: Flags) -> None:
+        """Put ``w`` within the bounds, and mark the unknowns that are ``free`` to move."""
         self._kkt = kkt
-        self.has_barrier = np.isfinite(kkt.bounds) & (kkt.lower < kkt.upper)
-        self.count = int(np.count_nonzero(self.has_barrier))
-        arrays = np.zeros((5, 2, kkt.size))
-        self.s, self.z, self.ds, self.dz, self._targets = arrays
-        self._flat = tuple(arrays[:4].reshape(4, -1))
+        most = 2 * kkt.size
+        index, signs, limits = np.empty(most, np.int32), np.empty(most), np.empty(most)
+        count = interior.list_barriers((index, signs, limits), free, w, kkt.bounds, kkt.n)
+        self.count = count
+        self._barriers = index[:count], signs[:count], limits[:count]
+        self._all = np.arange(count, dtype=np.int32)
+        self._s, self._z, self._ds, self._dz = np.zeros((4, count))
+        self._targets = np.empty(count)
+        self._infeasibilities = np.empty(count)
+        self._weights = np.empty(kkt.size)
+        self.primal_limit = self.dual_limit = 0.0
 
-    def start(self, values: Vector, dual: float) -> None:
-        """Shift the slacks of these values inside, by Mehrotra's rule."""
-        if not self.count:
-            return
-        signs = np.array([[1.0], [-1.0]])
-        slacks = (signs * (values - self._kkt.bounds))[self.has_barrier]
-        slacks += max(-1.5 * slacks.min(), 0.0) + _LEAST_SLACK
-        self.s[self.has_barrier] = slacks + 0.5 * slacks.mean()
-        self.z[self.has_barrier] = dual
+    def start(self, w: Vector, Q: Vector, dual: float) -> None:
+        interior.start_barriers(self._s, self._z, dual, self._barriers, w, Q, self._kkt.n)
 
+    @jitable
     def recentre(self) -> None:
-        self.s[self.has_barrier] += self.s.max()
-        self.z[self.has_barrier] += _DUAL_GROWTH * self.z.max()
+        interior.shift_by_largest(self._s, self._all, 1.0)
+        interior.shift_by_largest(self._z, self._all, _DUAL_GROWTH)
 
+    @jitable
     def aim(self, mu: float, second_order: float) -> None:
         """Aim each product at ``mu``, less that share of the last direction's ``ds dz``."""
-        interior.barrier_targets(self._targets, mu, second_order, self.ds, self.dz)
+        interior.barrier_targets(self._targets, mu, second_order, self._ds, self._dz)
 
-    def eliminate(self, diagonal: Vector, rhs: Vector, w: Vector, Q: Vector) -> None:
-        """Write the Newton system ``(K + diagonal) dw = rhs``, which has no slacks or duals."""
-        kkt = self._kkt
-        interior.barrier_system(
-            diagonal, rhs, w, Q, _PROXIMAL, kkt.bounds, self.s, self.z, self._targets, kkt.n
+    @jitable
+    def write_diagonal(self, diagonal: Vector, w: Vector, Q: Vector) -> None:
+        """Write that of ``(K + diagonal) dw = rhs``, which has no slacks or duals."""
+        s, z, n = self._s, self._z, self._kkt.n
+        interior.barrier_diagonal(
+            diagonal, self._weights, self._infeasibilities, s, z, self._barriers, w, Q, n
         )
 
-    def complete_step(
-        self, diagonal: Vector, rhs: Vector, w: Vector, Q: Vector, dw: Vector
-    ) -> float:
+    @jitable
+    def write_rhs(self, rhs: Vector, w: Vector, Q: Vector) -> None:
+        s, z, errors = self._s, self._z, self._infeasibilities
+        lower, n = self._kkt.lower, self._kkt.n
+        interior.barrier_rhs(
+            rhs, self._weights, errors, s, z, self._targets, self._barriers, w, Q, lower, n
+        )
+
+    @jitable
+    def complete_step(self, dw: Vector, diagonal: Vector, rhs: Vector, remainder: Vector) -> float:
         """Recover ``ds`` and ``dz`` from ``dw``, and return the step length to the boundary."""
-        kkt = self._kkt
-        dQ = kkt.row_changes(dw)
-        pairs = self.s, self.z, self._targets
-        return float(
-            interior.barrier_step(
-                self.ds, self.dz, w, Q, dw, dQ, diagonal, rhs, kkt.bounds, *pairs, kkt.n
-            )
+        s, z, ds, dz = self._s, self._z, self._ds, self._dz
+        errors, targets, n = self._infeasibilities, self._targets, self._kkt.n
+        self.primal_limit, self.dual_limit = interior.barrier_step(
+            ds, dz, errors, s, z, targets, self._barriers, dw, diagonal, rhs, remainder, n
         )
+        return min(self.primal_limit, self.dual_limit)
 
-    def lengths_to_boundary(self) -> tuple[float, float]:
-        """Return the longest step for the slacks, and the longest for the duals."""
-        s, z, ds, dz = self._flat
-        return interior.length_to_boundary(s, ds), interior.length_to_boundary(z, dz)
+    @jitable
+    def dual_residual(self, out: Vector, Q: Vector, free: Flags) -> None:
+        interior.dual_residual(out, self._z, self._barriers, Q, free)
 
-    def products_after(self, length: float, keep: bool) -> float:
-        """Return ``s·z`` after a step of this length, which with ``keep`` is taken."""
-        return float(interior.products_after(*self._flat, length, keep))
+    @jitable
+    def products_after(self, primal: float, dual: float, keep: bool) -> float:
+        """Return ``s·z`` after steps of these lengths, which with ``keep`` are taken."""
+        s, z, ds, dz = self._s, self._z, self._ds, self._dz
+        return float(interior.products_after(s, z, ds, dz, primal, dual, keep))

@@ -1,12 +1,13 @@
 """The plan's first stage on a small affine problem on a box, as one compiled call.
 
-A solve that nothing watches takes the kernel's answer as it is. Any other makes the same call and
-then shows its steps one by one, so both end at the same point.
+A solve that nothing watches takes the kernel's answer as it is. Any other takes the same kernel's
+steps a few at a time, so both end at the same point.
 """
 
 from time import perf_counter
 
 import numpy as np
+from fastvi_kernels.newton import small
 from fastvi_kernels.newton.active_set import MOST_STEPS
 from fastvi_kernels.newton.small import UNSOLVED, solve_small
 from fastvi_kernels.scalars import Indices, Vector
@@ -26,7 +27,6 @@ MOST_UNKNOWNS = 100
 _SURELY_ENOUGH = 0.05  # seconds
 _VALUES_A_STEP = 2  # of F, as the general stage counts them
 _SOLVED, _MESSAGE = Status.solved, ADVICE[Status.solved]
-_NO_TRACE = np.empty((0, 0))
 # The plan decides the same for all of these problems, so it is asked once.
 _CHOICE = next_stage(Facts(is_affine=True, is_cheap=True, unknowns=MOST_UNKNOWNS), [])
 assert _CHOICE and (_CHOICE.stage, _CHOICE.variant) == ("active_set", Variant.unscaled)
@@ -47,13 +47,11 @@ def is_unhindered(limits: Limits) -> bool:
     return not watched and limits.time_limit >= _SURELY_ENOUGH
 
 
-def run_small(
-    data: Data, tolerances: tuple[float, float], trace: Vector = _NO_TRACE
-) -> tuple[Indices, Vector]:
+def run_small(data: Data, tolerances: tuple[float, float]) -> tuple[Indices, Vector]:
     """Return the steps and the residuals of ``solve_small``, which overwrites ``w``."""
     count = len(data[0])
     steps, residuals = np.empty(count, np.int32), np.empty((count, 3))
-    solve_small(steps, residuals, trace, *data, *tolerances)
+    solve_small(steps, residuals, *data, *tolerances)
     return steps, residuals
 
 
@@ -108,23 +106,37 @@ def _data(model: Model, start: Point) -> Data:
 
 
 class SmallActiveSet(Stage):
+    """A point is due when it passes the kernel's own test, or is the last."""
+
     name = "active_set"
     has_factorised = True
 
     def __init__(self, model: Model, start: Point, tol: float, relative_tol: float) -> None:
         self._model = model
-        self._data = _data(model, start)
         self._tolerances = tol, relative_tol
+        w, K, p, bounds, _ = _data(model, start)
+        self._arrays = small.arrays_for(w.size)
+        own_K, _, vectors, *_ = self._arrays
+        own_K[:] = K[0]
+        vectors[small.W] = w[0]
+        vectors[small.P] = p[0]
+        vectors[small.LOWER], vectors[small.UPPER] = bounds[0]
+        self._w = vectors[small.W]
 
     def run(self, budget: Budget) -> Steps:
-        trace = np.full((MOST_STEPS, self._data[0].size), np.nan)
-        run_small(self._data, self._tolerances, trace)
-        iterates = trace[np.isfinite(trace).all(axis=1)]
-        for count, self._w in enumerate(iterates, 1):
-            self._model.F.tally.evaluations += _VALUES_A_STEP
-            self.is_due = count == len(iterates)
-            yield True
-        return Outcome(Ending.stalled)
+        problem = self._arrays, self._model.n, *self._tolerances
+        progress = small.UNSTARTED
+        stride = yield 0
+        while True:
+            before = progress[0]
+            progress, has_passed = small.advance(*problem, progress, min(stride.steps, MOST_STEPS))
+            steps, _, _, allowed = progress
+            self._model.F.tally.evaluations += _VALUES_A_STEP * (steps - before)
+            self.is_due = has_passed or not allowed
+            if steps > before:
+                stride = yield steps - before
+            if self.is_due:
+                return Outcome(Ending.stalled)
 
     def point(self) -> Point:
         domain, n = self._model.domain, self._model.n

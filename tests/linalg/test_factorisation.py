@@ -54,7 +54,7 @@ def test_sparse_factorisation_agrees_with_superlu(name, ordering, rng, monkeypat
     K = MATRICES[name](rng)
     system, n = factorisation.sparse_system(as_matrix(K, "K"), np.inf), K.shape[0]
     assert sorted(system.analysis.supernodes.pattern[-1]) == list(range(n))
-    assert (system.factors[0] is system.factors[1]) == (name in ("signs", "game", "factors"))
+    assert (system.signs is not None) == (name in ("signs", "game", "factors"))
     assert name != "threaded" or system.analysis.supernodes.subtrees
     for free in (rng.random(n) < 0.7, np.ones(n, bool)):
         diagonal, rhs, expected = rng.uniform(0.1, 1, n), rng.standard_normal(n), np.zeros(n)

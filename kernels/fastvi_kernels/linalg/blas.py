@@ -7,7 +7,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-from ..scalars import Table, Vector, borrowing_helper
+from ..scalars import Indices, Table, Vector, borrowing_helper
 
 _N, _T, _L, _U = map(ord, "NTLU")
 
@@ -41,6 +41,7 @@ def _routine(name: str, library: str = "blas") -> Any:
 
 
 _dgemm, _dgemv, _dtrsm = map(_routine, ("dgemm", "dgemv", "dtrsm"))
+_dgetrf, _dgetrs = _routine("dgetrf", "lapack"), _routine("dgetrs", "lapack")
 
 
 @borrowing_helper
@@ -68,3 +69,15 @@ def multiply(out: Vector, A: Table, transposed: bool, x: Vector) -> None:
     """``out = A x`` or ``Aᵀ x``. BLAS reads by columns, and so sees the transpose."""
     m, n = A.shape
     _dgemv((_N if transposed else _T, n, m, 1.0, A, n, x, 1, 0.0, out, 1))
+
+
+@borrowing_helper
+def factorise_lu(A: Vector, pivots: Indices, n: int) -> None:
+    """The pivoted LU of the transpose of an n by n matrix that is stored by rows, in its place."""
+    _dgetrf((n, n, A, n, pivots, 0))
+
+
+@borrowing_helper
+def substitute_lu(b: Vector, lu: Vector, pivots: Indices, n: int) -> None:
+    """``b = A⁻¹ b``, for the A of ``factorise_lu``."""
+    _dgetrs((_T, n, 1, lu, n, pivots, b, n, 0))

@@ -208,7 +208,7 @@ def _divide(
 
 
 @reordered
-def _supernodes(
+def factorise_range(
     low: int,
     high: int,
     chosen: Flags,
@@ -300,19 +300,14 @@ def factorise(
         graph = starts, neighbours, across, down, on_diagonal, place
         values = data, diagonal, free, is_symmetric
         updates = update_starts, sources
-        _supernodes(begins[k], ends[k], chosen, pattern, factors, updates, graph, values)
+        factorise_range(begins[k], ends[k], chosen, pattern, factors, updates, graph, values)
 
 
 @jit
-def mark_stale(
-    stale: Flags,
-    changed: Flags,
-    firsts: Indices,
-    order: Indices,
-    update_starts: Indices,
-    sources: Indices,
-) -> None:
+def mark_stale(stale: Flags, changed: Flags, pattern: Pattern, updates: Updates) -> None:
     """The supernodes that hold a ``changed`` unknown, and those that they update."""
+    firsts, _, _, _, order = pattern
+    update_starts, sources = updates
     for s in span(0, len(stale)):
         is_stale = False
         for k in span(firsts[s], firsts[s + _u(1)]):

@@ -1,68 +1,93 @@
-"""Accurate solves from factors that had to be shifted."""
+"""The vector work of the generalised conjugate residual method on ``(K + diagonal) out = rhs``.
+
+Errors are squared norms, with a weight for each equation that is zero where it is not free.
+"""
 
 import numpy as np
 
-from ..compiler.compilation import reordered
-from ..scalars import Flags, Indices, Vector, span
-from .factors import Factors, Pattern
-from .substitution import substitute
+from ..compiler.compilation import jit, reordered
+from ..scalars import Flags, Indices, Table, Vector, span
+
+Rows = tuple[Indices, Indices, Vector]  # indptr, indices and data
+
+
+@jit
+def shift_diagonal(
+    shifted: Vector,
+    weights: Vector,
+    diagonal: Vector,
+    free: Flags,
+    n: int,
+    of_variables: float,
+    of_others: float,
+) -> None:
+    """Shift the first ``n`` entries and the others, and weigh the equations."""
+    for i in span(0, len(diagonal)):
+        shifted[i] = diagonal[i] + (of_variables if i < np.uint64(n) else of_others)
+        weights[i] = free[i] / (1.0 + diagonal[i])
 
 
 @reordered
-def conjugate_residuals(
-    out: Vector,
-    rhs: Vector,
-    accuracy: float,
-    K: tuple[Indices, Indices, Vector],
-    diagonal: Vector,
-    free: Flags,
-    pattern: Pattern,
-    factors: Factors,
-    steps: Vector,
-    images: Vector,
-) -> tuple[int, float]:
-    """Solve ``(K + diagonal) out = rhs``. Returns the rounds taken and the squared error left.
-
-    Plain refinement crawls along every eigenvalue below the shift; this removes one a round.
-    ``steps`` and ``images`` have a row of scratch space for each round that is allowed.
-    """
-    (indptr, indices, data), n, most = K, len(out), len(steps)
-    weights, remainder, scratch, squares = np.empty(n), np.empty(n), np.empty(n), np.empty(most)
+def start_at_zero(
+    out: Vector, remainder: Vector, rhs: Vector, weights: Vector, free: Flags
+) -> float:
+    """Returns the error there."""
     error = 0.0
-    for i in span(0, n):
-        weights[i] = free[i] / (1.0 + diagonal[i])
-        remainder[i] = rhs[i] * free[i]
+    for i in span(0, len(out)):
         out[i] = 0.0
+        remainder[i] = rhs[i] * free[i]
         error += weights[i] * remainder[i] ** 2
-    enough = accuracy**2 * error
-    for k in range(most):
-        if error <= enough:
-            return k, error
-        step, image = steps[k], images[k]
-        substitute(step, remainder, scratch, pattern, factors)
+    return error
+
+
+@jit
+def find_image(image: Vector, step: Vector, K: Rows, diagonal: Vector, free: Flags) -> None:
+    """``image = (K + diagonal) step``, on the free equations."""
+    indptr, indices, data = K
+    one = np.uint64(1)
+    for i in span(0, len(image)):
+        total = diagonal[i] * step[i]
+        p, end = np.uint64(indptr[i]), np.uint64(indptr[i + one])
+        while p < end:
+            total += data[p] * step[np.uint32(indices[p])]
+            p += one
+        image[i] = total * free[i]
+
+
+@reordered
+def conjugate_step(
+    out: Vector,
+    remainder: Vector,
+    k: int,
+    steps: Table,
+    images: Table,
+    squares: Vector,
+    weights: Vector,
+) -> float:
+    """Make image ``k`` orthogonal to the earlier ones, and go along its step to the least error.
+
+    Returns that error, or -1 if the step is of no use. ``squares`` are the images' squared norms.
+    """
+    n = len(out)
+    step, image = steps[k], images[k]
+    for earlier in span(0, k):
+        overlap = 0.0
         for i in span(0, n):
-            total = diagonal[i] * step[i]
-            p, end = np.uint64(indptr[i]), np.uint64(indptr[i + np.uint64(1)])
-            while p < end:
-                total, p = total + data[p] * step[np.uint32(indices[p])], p + np.uint64(1)
-            image[i] = total * free[i]
-        for earlier in range(k):
-            overlap = 0.0
-            for i in span(0, n):
-                overlap += image[i] * weights[i] * images[earlier, i]
-            overlap /= squares[earlier]
-            for i in span(0, n):
-                image[i] -= overlap * images[earlier, i]
-                step[i] -= overlap * steps[earlier, i]
-        size = length = 0.0
+            overlap += image[i] * weights[i] * images[earlier, i]
+        overlap /= squares[earlier]
         for i in span(0, n):
-            size += image[i] * weights[i] * image[i]
-            length += remainder[i] * weights[i] * image[i]
-        if not 0.0 < size < np.inf:
-            break
-        squares[k], length, error = size, length / size, 0.0
-        for i in span(0, n):
-            out[i] += length * step[i]
-            remainder[i] -= length * image[i]
-            error += weights[i] * remainder[i] ** 2
-    return most, error
+            image[i] -= overlap * images[earlier, i]
+            step[i] -= overlap * steps[earlier, i]
+    size = length = error = 0.0
+    for i in span(0, n):
+        size += image[i] * weights[i] * image[i]
+        length += remainder[i] * weights[i] * image[i]
+    if not 0.0 < size < np.inf:
+        return -1.0
+    squares[k] = size
+    length /= size
+    for i in span(0, n):
+        out[i] += length * step[i]
+        remainder[i] -= length * image[i]
+        error += weights[i] * remainder[i] ** 2
+    return error

@@ -11,8 +11,8 @@ _u = np.uint64
 
 
 @reordered
-def substitute(out: Vector, rhs: Vector, x: Vector, pattern: Pattern, factors: Factors) -> None:
-    """Solve for ``out``. ``x`` is scratch space."""
+def substitute(out: Vector, rhs: Vector, pattern: Pattern, factors: Factors) -> None:
+    x = np.empty(len(out))
     (firsts, offsets, row_starts, rows, order), (L, U, _, inverses, signs) = pattern, factors
     for k in span(0, len(x)):
         x[k] = signs[_u(order[k])] * rhs[_u(order[k])]

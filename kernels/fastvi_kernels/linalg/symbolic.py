@@ -1,5 +1,7 @@
 """The pattern of a factor, as *supernodes*: runs of columns that share their rows."""
 
+from typing import Annotated
+
 import numpy as np
 
 from ..compiler.compilation import jit
@@ -101,7 +103,7 @@ def list_rows(
 @jit
 def list_updates(
     ends: Indices,
-    updates: Indices,
+    updates: Annotated[Indices, 2],
     work: Vector,
     row_starts: Indices,
     rows: Indices,

@@ -1,15 +1,15 @@
-"""The active-set step, in the terms of the module ``newton``, to be interpreted or compiled.
+"""The active-set loop, in the terms of the module ``newton``, to be interpreted or compiled.
 
 ``unknowns`` are ``(w, Q, lower, upper, n)``, and a ``guess`` is ``(targets, free, sides)``.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..compiler.compilation import jit
-from ..scalars import Flags, Offsets, Table, Vector, borrowing_helper, clamp, helper, span
+from ..scalars import Flags, Vector, borrowing_helper, clamp, helper, span
 
 MOST_STEPS = 40
 SHIFT = 1e-13  # of the largest entry: picks a step where rows are dependent; repeats remove it
@@ -20,17 +20,9 @@ _TRUSTED = 1e-2  # of the right-hand side: what a solve without pivoting may lea
 _MANY_CHANGES = 100
 _CRAWLING = 0.8  # of the fewest changes so far
 
-
-class Progress(NamedTuple):
-    changes: int  # of the guess, in the last step
-    fewest: int  # changes in any step so far
-    waited: int  # steps since then
-    allowed: int  # changes in the next guess; zero ends the steps
-
-
-def solve_on(system: Any, targets: Vector, free: Flags) -> None:
-    """Solve the guess's equations for ``w`` and ``Q``. The module ``small`` compiles a version."""
-    system.solve_on(targets, free)
+# The steps so far; the fewest changes of the guess in any of them; the steps since then; and the
+# changes that the next guess may make, where zero ends the steps.
+Progress = tuple[int, int, int, int]
 
 
 @helper
@@ -51,26 +43,43 @@ def begin(guess: Any, unknowns: Any) -> tuple[float, Progress]:
     sides, size = guess[2], len(unknowns[0])
     sides.fill(_UNGUESSED)
     residual, _ = guess_active(*guess, *unknowns, size)
-    return residual, Progress(0, size + 1, 0, size)
+    return residual, (0, size + 1, 0, size)
 
 
 @borrowing_helper
-def step(
-    system: Any, guess: Any, unknowns: Any, last: Progress, is_expensive: bool, has_murty: bool
-) -> tuple[float, Progress]:
-    """Solve on the guess, and guess again. The guesses may cycle, so they must keep settling."""
-    solve_on(system, guess[0], guess[1])
-    residual, changes = guess_active(*guess, *unknowns, last.allowed)
-    fewest = min(changes, last.fewest)
-    waited = 0 if changes < last.fewest else last.waited + 1
+def iterate(
+    system: Any, guess: Any, unknowns: Any, progress: Progress, most_steps: int, rules: Any
+) -> Progress:
+    """Solve on the guess and guess again, until a point is due to be measured.
 
-    allowed = len(unknowns[0])
-    if waited >= (_PATIENCE if fewest else _REFINEMENTS):
-        # Murty's rule, one change at a time, ends a cycle where M is positive definite.
-        allowed = 1 if has_murty and changes else 0
-    if is_expensive and changes > _MANY_CHANGES and changes > _CRAWLING * last.fewest:
-        allowed = 0  # the interior method would be quicker
-    return residual, Progress(changes, fewest, waited, allowed)
+    ``system.solve_on(targets, free)`` solves the guess's equations for ``w`` and ``Q``, or returns
+    False to suspend the step. ``system.review(residual, changes, had_settled)`` says whether the
+    point is due. ``rules`` are whether a factorisation is expensive, and whether to use Murty's.
+    """
+    targets, free, _ = guess
+    is_expensive, has_murty = rules
+    steps, fewest, waited, allowed = progress
+    last_step = steps + most_steps
+    while allowed and steps < last_step and system.solve_on(targets, free):
+        residual, changes = guess_active(*guess, *unknowns, allowed)
+        if residual == np.inf:
+            return steps, fewest, waited, 0
+        steps += 1
+        is_due = system.review(residual, changes, fewest == 0)
+
+        # The guesses may cycle, so they must keep settling.
+        is_crawling = changes > _MANY_CHANGES and changes > _CRAWLING * fewest
+        waited = 0 if changes < fewest else waited + 1
+        fewest = min(changes, fewest)
+        allowed = len(free)
+        if waited >= (_PATIENCE if fewest else _REFINEMENTS):
+            # Murty's rule, one change at a time, ends a cycle where M is positive definite.
+            allowed = 1 if has_murty and changes else 0
+        if steps == MOST_STEPS or (is_expensive and is_crawling):
+            allowed = 0  # the interior method would be quicker
+        if is_due:
+            break
+    return steps, fewest, waited, allowed
 
 
 @jit
@@ -111,12 +120,14 @@ def guess_active(
 
 
 @jit
-def hold(w: Vector, targets: Vector, free: Flags) -> bool:
+def hold(w: Vector, copy: Vector, targets: Vector, free: Flags) -> bool:
     """Put the unknowns that are not free on their targets. Returns whether any has moved."""
     has_moved = False
     for i in span(0, len(w)):
         if not free[i] and w[i] != targets[i]:
-            w[i], has_moved = targets[i], True
+            w[i] = targets[i]
+            has_moved = True
+        copy[i] = w[i]
     return has_moved
 
 
@@ -129,13 +140,3 @@ def is_solved(rhs: Vector, targets: Vector, Q: Vector, free: Flags) -> bool:
         entry = abs(targets[i] - Q[i]) * free[i]
         error = max(error, entry if entry == entry else np.inf)
     return error <= _TRUSTED * size
-
-
-@jit
-def gather(out: Table, K: Table, diagonal: Vector, chosen: Offsets) -> None:
-    """The rows and columns ``chosen`` of the dense ``K + diag(diagonal)``."""
-    for a in range(len(chosen)):
-        i = np.uint64(chosen[a])
-        for b in span(0, len(chosen)):
-            out[a, b] = K[i, np.uint64(chosen[b])]
-        out[a, a] += diagonal[i]

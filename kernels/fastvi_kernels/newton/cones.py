@@ -6,10 +6,12 @@ that takes the cone's axis to the unit vector ``v``, and ``W z = W⁻¹ s = λ``
 """
 
 import math
+from typing import Annotated
 
 from ..compiler.compilation import jit
 from ..scalars import Indices, Vector, borrowing_helper
 
+IndexTable = Annotated[Indices, 2]
 Slots = tuple[Indices, Indices, Vector, Vector]  # heads, index, gain and shift
 
 
@@ -54,8 +56,8 @@ def scale_cones(
     etas: Vector,
     diagonal: Vector,
     data: Vector,
-    places: Indices,
-    extras: Indices,
+    places: IndexTable,
+    extras: IndexTable,
     s: Vector,
     z: Vector,
     slots: Slots,
@@ -90,9 +92,9 @@ def scale_cones(
 
 
 @jit
-def cone_forces(
+def cone_rhs(
     rhs: Vector,
-    pulls: Vector,
+    rhs_terms: Vector,
     wanted: Vector,
     w: Vector,
     s: Vector,
@@ -100,22 +102,25 @@ def cone_forces(
     etas: Vector,
     slots: Slots,
 ) -> None:
-    """Add to ``rhs`` what leads to ``λ ∘ λ = wanted``. ``pulls`` gets ``W⁻¹ (λ \\ wanted)``."""
+    """Add to ``rhs`` what leads to ``λ ∘ λ = wanted``.
+
+    ``rhs_terms`` gets ``W⁻¹ (λ \\ wanted)``.
+    """
     (heads, index, gain, shift), a = slots, s.copy()
     for k in range(len(etas)):
         head, end = heads[k], heads[k + 1]
         _scale(a, v, etas[k], -1.0, head, end)
         size = _hyperbolic_norm(s, head, end) / etas[k]
-        pulls[head] = (a[head] * wanted[head] - _tails(a, wanted, head, end)) / size**2
+        rhs_terms[head] = (a[head] * wanted[head] - _tails(a, wanted, head, end)) / size**2
         for i in range(head + 1, end):
-            pulls[i] = (wanted[i] - pulls[head] * a[i]) / a[head]
-        _scale(pulls, v, etas[k], -1.0, head, end)
+            rhs_terms[i] = (wanted[i] - rhs_terms[head] * a[i]) / a[head]
+        _scale(rhs_terms, v, etas[k], -1.0, head, end)
         for i in range(head, end):
             a[i] = gain[i] * w[index[i]] + shift[i] - s[i]
         for _ in range(2):
             _scale(a, v, etas[k], -1.0, head, end)
         for i in range(head, end):
-            rhs[index[i]] += gain[i] * (pulls[i] - a[i])
+            rhs[index[i]] += gain[i] * (rhs_terms[i] - a[i])
 
 
 @jit
@@ -124,7 +129,7 @@ def cone_step(
     dz: Vector,
     w: Vector,
     dw: Vector,
-    pulls: Vector,
+    rhs_terms: Vector,
     s: Vector,
     z: Vector,
     v: Vector,
@@ -140,7 +145,7 @@ def cone_step(
         for _ in range(2):
             _scale(dz, v, etas[k], -1.0, head, end)
         for i in range(head, end):
-            dz[i] = pulls[i] - z[i] - dz[i]
+            dz[i] = rhs_terms[i] - z[i] - dz[i]
         steepest = max(steepest, _steepness(s, ds, head, end), _steepness(z, dz, head, end))
     return 1.0 / steepest
 

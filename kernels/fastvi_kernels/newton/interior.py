@@ -1,141 +1,251 @@
 """The vector work of the interior method on ``w = (x, λ)``, with ``Q = (F(x) - Aᵀλ, A x)``.
 
 Each index has a *value* between bounds and a *multiplier* that is complementary to it. They are
-``(w, Q)`` for the first ``n``, which are variables, and ``(Q, w)`` for the rows.
+``(w, Q)`` for the first ``n``, which are variables, and ``(Q, w)`` for the rows. Each finite bound
+has a *barrier*, whose slack tends to ``sign (value - bound)``.
 """
 
 import numpy as np
 
-from ..compiler.compilation import jit
-from ..scalars import Vector, clamp
+from ..compiler.compilation import jit, reordered
+from ..scalars import Flags, Indices, Table, Vector, clamp, from_magnitude, magnitude, span
 from .active_set import value_and_force
 
 _LONGEST = 1e3  # stands for the length of a step that nothing blocks
+_LEAST_SLACK = 1e-2  # at the start; the problem is equilibrated
+_START_REGULARISATION = 1e-8  # for unknowns that no bound determines
+_PROXIMAL = 1e-17  # keeps the steps finite where the solutions are unbounded
+
+Barriers = tuple[Indices, Vector, Vector]  # the index, the sign and the bound of each
 
 
 @jit
-def barrier_system(
+def list_barriers(barriers: Barriers, free: Flags, w: Vector, bounds: Table, n: int) -> int:
+    """Fill in the barriers and return their number. ``w`` gets the point nearest to the origin.
+
+    A fixed variable, and the multiplier of a row with no bounds, never move and are not ``free``.
+    """
+    index, signs, limits = barriers
+    count = 0
+    for i in range(len(w)):
+        lower, upper = bounds[0, i], bounds[1, i]
+        free[i] = lower < upper if i < n else lower > -np.inf or upper < np.inf
+        w[i] = clamp(0.0, lower, upper) if i < n else 0.0
+        for side in range(2):
+            if lower < upper and abs(bounds[side, i]) < np.inf:
+                index[count] = i
+                signs[count] = 1.0 - 2.0 * side
+                limits[count] = bounds[side, i]
+                count += 1
+    return count
+
+
+@jit
+def penalty_system(
+    diagonal: Vector, rhs: Vector, w: Vector, Q: Vector, bounds: Table, n: int
+) -> None:
+    """The system for a step that minimises a quadratic penalty on the distance from each bound."""
+    for i in range(len(w)):
+        lower, upper = bounds[0, i], bounds[1, i]
+        count, total = 0.0, 0.0
+        for bound in (lower, upper):
+            if lower < upper and abs(bound) < np.inf:
+                count += 1.0
+                total += bound
+        # A variable's penalty enters its diagonal, and a row's enters as the reciprocal.
+        if not count:
+            diagonal[i] = _START_REGULARISATION
+            target = 0.0 if i < n else clamp(0.0, lower, upper)
+        elif i < n:
+            diagonal[i] = count
+            target = total - count * w[i]
+        else:
+            diagonal[i] = 1.0 / count
+            target = total / count
+        rhs[i] = target - Q[i]
+
+
+@jit
+def start_barriers(
+    s: Vector, z: Vector, dual: float, barriers: Barriers, w: Vector, Q: Vector, n: int
+) -> None:
+    """Shift the slacks of ``w`` inside, by Mehrotra's rule, and give all duals one value."""
+    index, signs, limits = barriers
+    least, total = 0.0, 0.0
+    for k in range(len(s)):
+        value, _ = value_and_force(w, Q, index[k], n)
+        s[k] = signs[k] * (value - limits[k])
+        least = min(least, s[k])
+        total += s[k]
+    shift = _LEAST_SLACK - 1.5 * least
+    for k in range(len(s)):
+        s[k] += shift + 0.5 * (total / len(s) + shift)
+        z[k] = dual
+
+
+@jit
+def barrier_diagonal(
     diagonal: Vector,
-    rhs: Vector,
+    weights: Vector,
+    infeasibilities: Vector,
+    s: Vector,
+    z: Vector,
+    barriers: Barriers,
     w: Vector,
     Q: Vector,
-    proximal: float,
-    bounds: Vector,
-    slacks: Vector,
-    duals: Vector,
-    targets: Vector,
     n: int,
 ) -> None:
-    """The Newton system ``(K + diagonal) dw = rhs`` for ``slacks * duals = targets``.
+    """The diagonal that is left when the slacks and the duals are eliminated.
 
-    Those three and ``bounds`` have a row for the lower bounds and one for the upper. A zero dual
-    marks a side without a barrier.
+    ``weights`` gets the sum of ``z / s`` for each index, and ``infeasibilities`` gets how far each
+    slack is from what ``w`` implies.
     """
-    for i in range(len(w)):
-        value, multiplier = value_and_force(w, Q, i, n)
-        weight = 0.0
-        residual = -multiplier
-        for side in range(2):
-            if duals[side, i] > 0.0:
-                sign = 1.0 - 2.0 * side
-                s, z = slacks[side, i], duals[side, i]
-                infeasibility = sign * (value - bounds[side, i]) - s
-                weight += z / s
-                residual += sign * (targets[side, i] - z * infeasibility) / s
-        if i < n:
-            diagonal[i] = weight
-            rhs[i] = residual
-        elif weight > 0.0:
-            diagonal[i] = 1.0 / weight
-            rhs[i] = residual / weight
-        else:  # an equation, or a row with no bounds
-            diagonal[i] = 0.0
-            rhs[i] = bounds[0, i] - value if bounds[0, i] > -np.inf else 0.0
-        diagonal[i] += proximal
+    index, signs, limits = barriers
+    for i in span(0, len(w)):
+        weights[i] = 0.0
+    for k in span(0, len(s)):
+        i = np.uint32(index[k])
+        value = w[i] if i < n else Q[i]
+        infeasibilities[k] = signs[k] * (value - limits[k]) - s[k]
+        weights[i] += z[k] / s[k]
+    for i in span(0, n):
+        diagonal[i] = weights[i] + _PROXIMAL
+    for i in span(n, len(w)):
+        diagonal[i] = (1.0 / weights[i] if weights[i] > 0.0 else 0.0) + _PROXIMAL
+
+
+@jit
+def barrier_rhs(
+    rhs: Vector,
+    weights: Vector,
+    infeasibilities: Vector,
+    s: Vector,
+    z: Vector,
+    targets: Vector,
+    barriers: Barriers,
+    w: Vector,
+    Q: Vector,
+    lower: Vector,
+    n: int,
+) -> None:
+    """The right-hand side of ``(K + diagonal) dw = rhs``, which aims ``s z`` at the targets."""
+    index, signs, _ = barriers
+    for i in span(0, n):
+        rhs[i] = -Q[i]
+    for i in span(n, len(w)):
+        rhs[i] = -w[i]
+    for k in span(0, len(s)):
+        rhs[np.uint32(index[k])] += signs[k] * (targets[k] - z[k] * infeasibilities[k]) / s[k]
+    for i in span(n, len(w)):
+        of_equation = lower[i] - Q[i] if lower[i] > -np.inf else 0.0
+        rhs[i] = rhs[i] / weights[i] if weights[i] > 0.0 else of_equation
 
 
 @jit
 def barrier_step(
-    slack_steps: Vector,
-    dual_steps: Vector,
-    w: Vector,
-    Q: Vector,
+    ds: Vector,
+    dz: Vector,
+    infeasibilities: Vector,
+    s: Vector,
+    z: Vector,
+    targets: Vector,
+    barriers: Barriers,
     dw: Vector,
-    dQ: Vector,
     diagonal: Vector,
     rhs: Vector,
-    bounds: Vector,
-    slacks: Vector,
-    duals: Vector,
-    targets: Vector,
+    remainder: Vector,
     n: int,
-) -> float:
-    """Complete the step ``dw``. Returns how far it can go before a slack or a dual reaches zero."""
-    steepest = 1.0 / _LONGEST
-    for i in range(len(w)):
-        value, _ = value_and_force(w, Q, i, n)
-        change, _ = value_and_force(dw, dQ, i, n)
-        if i >= n and diagonal[i] < 1.0:  # near a bound, this form keeps the solve's error out
-            change = rhs[i] - diagonal[i] * dw[i]
-        for side in range(2):
-            if duals[side, i] > 0.0:
-                sign = 1.0 - 2.0 * side
-                s, z = slacks[side, i], duals[side, i]
-                infeasibility = sign * (value - bounds[side, i]) - s
-                ds = sign * change + infeasibility
-                dz = (targets[side, i] - z * ds) / s - z
-                slack_steps[side, i] = ds
-                dual_steps[side, i] = dz
-                steepest = max(steepest, max(-ds / s, -dz / z))
-    return 1.0 / steepest
+) -> tuple[float, float]:
+    """Complete the step ``dw``, whose solve has left this ``remainder`` of ``rhs``.
 
-
-@jit
-def length_to_boundary(values: Vector, steps: Vector) -> float:
-    """How far these steps can go before a value that is positive reaches zero."""
-    steepest = 1.0 / _LONGEST
-    for i in range(len(values)):
-        if -steps[i] > steepest * values[i]:
-            steepest = -steps[i] / values[i]
-    return 1.0 / steepest
-
-
-@jit
-def products_after(
-    slacks: Vector, duals: Vector, ds: Vector, dz: Vector, length: float, keep: bool
-) -> float:
-    """The sum of the products after a step of this length, which with ``keep`` is taken."""
-    total = 0.0
-    for i in range(len(slacks)):
-        s = slacks[i] + length * ds[i]
-        z = duals[i] + length * dz[i]
-        total += s * z
-        if keep:
-            slacks[i] = s
-            duals[i] = z
-    return total
-
-
-@jit
-def weighted_residual(
-    w: Vector, Q: Vector, bounds: Vector, w_units: Vector, Q_units: Vector, n: int
-) -> float:
-    """The natural residual on the bounds, with ``w`` and ``Q`` multiplied by their units."""
-    worst = 0.0
-    for i in range(len(w)):
-        value, force = value_and_force(w, Q, i, n)
-        unit, force_unit = value_and_force(w_units, Q_units, i, n)
-        multiplier = force * force_unit
-        entry = abs(clamp(multiplier, unit * (value - bounds[1, i]), unit * (value - bounds[0, i])))
-        worst = max(worst, entry if entry == entry else np.inf)
-    return worst
+    Returns how far it can go before a slack reaches zero, and before a dual does.
+    """
+    index, signs, _ = barriers
+    primal = dual = 1.0 / _LONGEST
+    for k in span(0, len(s)):
+        i = np.uint32(index[k])
+        change = dw[i]
+        if i >= n:  # that of A x, but near a bound without the error of the solve
+            change = rhs[i] - diagonal[i] * dw[i] - (remainder[i] if diagonal[i] >= 1.0 else 0.0)
+        ds[k] = signs[k] * change + infeasibilities[k]
+    for k in span(0, len(s)):
+        dz[k] = (targets[k] - z[k] * ds[k]) / s[k] - z[k]
+    for k in span(0, len(s)):
+        primal = max(primal, -ds[k] / s[k])
+        dual = max(dual, -dz[k] / z[k])
+    return 1.0 / primal, 1.0 / dual
 
 
 @jit
 def barrier_targets(
-    targets: Vector, mu: float, second_order: float, slack_steps: Vector, dual_steps: Vector
+    targets: Vector, mu: float, second_order: float, ds: Vector, dz: Vector
 ) -> None:
     """Mehrotra's: products of ``mu``, less a share of the last step's second-order term."""
-    for side in range(2):
-        for i in range(targets.shape[1]):
-            targets[side, i] = mu - second_order * slack_steps[side, i] * dual_steps[side, i]
+    for k in span(0, len(targets)):
+        targets[k] = mu - second_order * ds[k] * dz[k]
+
+
+@reordered
+def products_after(
+    s: Vector, z: Vector, ds: Vector, dz: Vector, primal: float, dual: float, keep: bool
+) -> float:
+    """The sum of the products after steps of these lengths, which with ``keep`` are taken."""
+    total = 0.0
+    for k in span(0, len(s)):
+        slack = s[k] + primal * ds[k]
+        multiplier = z[k] + dual * dz[k]
+        total += slack * multiplier
+        if keep:
+            s[k] = slack
+            z[k] = multiplier
+    return total
+
+
+@jit
+def shift_by_largest(values: Vector, places: Indices, factor: float) -> None:
+    """Add that multiple of the largest value at these places."""
+    top = 0.0
+    for value in values:
+        top = max(top, value)
+    for place in places:
+        values[place] += factor * top
+
+
+@jit
+def dual_residual(out: Vector, z: Vector, barriers: Barriers, Q: Vector, free: Flags) -> None:
+    """For each variable in ``out``, the part of its reduced cost that no dual balances."""
+    index, signs, _ = barriers
+    for i in span(0, len(out)):
+        out[i] = Q[i] * free[i]
+    for k in span(0, len(z)):
+        if index[k] < len(out):
+            out[np.uint32(index[k])] -= signs[k] * z[k]
+
+
+@jit
+def weighted_residual(
+    w: Vector, Q: Vector, bounds: Table, w_units: Vector, Q_units: Vector, n: int
+) -> float:
+    """The natural residual on the bounds, with ``w`` and ``Q`` multiplied by their units."""
+    worst = 0
+    for i in span(0, n):
+        above, below = w[i] - bounds[1, i], w[i] - bounds[0, i]
+        entry = clamp(Q[i] * Q_units[i], w_units[i] * above, w_units[i] * below)
+        worst = max(worst, magnitude(entry))
+    for i in span(n, len(w)):
+        above, below = Q[i] - bounds[1, i], Q[i] - bounds[0, i]
+        entry = clamp(w[i] * w_units[i], Q_units[i] * above, Q_units[i] * below)
+        worst = max(worst, magnitude(entry))
+    return from_magnitude(min(worst, magnitude(np.inf)))
+
+
+@reordered
+def gap_terms(w: Vector, Q: Vector, p: Vector, Mx: Vector, bounds: Table) -> tuple[float, float]:
+    """The violated rows' share of the duality gap, and the size of the objective's terms."""
+    violation = linear = quadratic = 0.0
+    for i in span(0, len(Mx)):
+        linear += w[i] * p[i]
+        quadratic += abs(w[i] * Mx[i])
+    for i in span(len(Mx), len(w)):
+        violation += abs(w[i] * (Q[i] - clamp(Q[i], bounds[0, i], bounds[1, i])))
+    return violation, abs(linear) + quadratic

@@ -1,32 +1,61 @@
 """Small dense problems on boxes, from their data to a checked answer in one call.
 
-The steps are those of the module ``active_set``, and the check is that of ``stopping``.
+The loop is that of the module ``active_set``, and the check is that of ``stopping``.
 """
 
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
-from numba import prange
-from numba.extending import overload
+from numba import prange, types
+from numba.extending import overload_method
+from numpy.typing import NDArray
 
 from ..compiler.compilation import reordered
 from ..compiler.launch import TASK, kernel
 from ..linalg.rows import add_dense_absolute
 from ..measures.stopping import entry_sizes, overall_sizes, relative_entries
-from ..scalars import TASK_SHARDS, Indices, Table, Vector, borrowing_helper, clamp, shard_ends, span
-from .active_set import (
-    MOST_STEPS,
-    SHIFT,
-    begin,
-    gather,
-    guess_active,
-    solve_on,
-    step,
-    value_and_force,
+from ..scalars import (
+    TASK_SHARDS,
+    Flags,
+    Indices,
+    Table,
+    Vector,
+    borrowing_helper,
+    clamp,
+    helper,
+    shard_ends,
+    span,
 )
+from .active_set import MOST_STEPS, SHIFT, Progress, begin, iterate, value_and_force
 
 UNSOLVED = -1
+UNSTARTED: Progress = 0, 0, 0, 0
+W, P, LOWER, UPPER = range(4)  # the rows of a problem's vectors that its caller fills
+_Q, _TARGETS, _RHS, _ROW_SUMS, _ANSWER, _ANSWER_Q, _MAGNITUDES, _TERMS, _PAIRS = range(4, 13)
+_SIZES = _PAIRS + 4
+_VECTORS = _SIZES + 2
+_FIRST, _LAST, _RELATIVE, _SHIFT = range(4)  # three residuals, and the shift of the diagonal
+_NUMBERS = 4
 _u: Any = np.uint64
+_INLINED = {"_nrt": False, "forceinline": True}
+
+# K, room for its free part, the vectors, the numbers, which are free, the sides, and a list.
+Arrays = tuple[Table, Table, Table, Vector, Flags, NDArray[np.int8], Indices]
+
+
+class _Problem(NamedTuple):
+    """What ``iterate`` calls its system. numba learns of its two methods below."""
+
+    arrays: Arrays
+    n: int
+    tol: float
+    relative_tol: float
+
+    def solve_on(self, targets: Vector, free: Flags) -> bool:
+        return bool(_solve_on(self, targets, free))
+
+    def review(self, residual: float, changes: int, had_settled: bool) -> bool:
+        return bool(_passes(self, residual))
 
 
 @borrowing_helper
@@ -62,98 +91,138 @@ def _eliminate(part: Vector, rhs: Vector, count: int) -> None:
             rhs[i] -= part[i, k] * rhs[k]
 
 
-@overload(solve_on, jit_options={"_nrt": False, "forceinline": True})
-def _compile_solve_on(system: Any, targets: Any, free: Any) -> Any:
-    def solve(system: Any, targets: Any, free: Any) -> None:
-        _solve_on(system, targets, free)
-
-    return solve
-
-
 @borrowing_helper
-def _solve_on(system: Any, targets: Vector, free: Any) -> None:
-    w, Q, K, p, part, rhs, shift, chosen = system
+def _solve_on(problem: _Problem, targets: Vector, free: Flags) -> bool:
+    K, part, vectors, numbers, _, _, chosen = problem.arrays
+    w, p, rhs = vectors[W], vectors[P], vectors[_RHS]
     count = 0
     for i in span(0, len(w)):
-        w[i], chosen[_u(count)] = w[i] if free[i] else targets[i], i
+        w[i] = w[i] if free[i] else targets[i]
+        chosen[_u(count)] = i
         count += free[i]
     for a in span(0, count):
         i = _u(chosen[a])
-        rhs[a] = targets[i] - p[i]
+        total = targets[i] - p[i]
         for j in span(0, len(w)):
-            rhs[a] -= K[i, j] * w[j]
-    gather(part, K, shift, chosen[:count])
+            total -= K[i, j] * w[j]
+        rhs[a] = total
+        for b in span(0, count):
+            part[a, b] = K[i, _u(chosen[b])]
+        part[a, a] += numbers[_SHIFT]
     _eliminate(part, rhs, count)
     for a in span(0, count):
         w[_u(chosen[a])] += rhs[a]
-    _evaluate(Q, K, w, p)
+    _evaluate(vectors[_Q], K, w, p)
+    return True
 
 
 @borrowing_helper
-def _relative_residual(
-    w: Vector, Q: Vector, p: Vector, lower: Vector, upper: Vector, n: int, known: Any
-) -> Any:
-    """That of the stopping test, without any allowance for rounding."""
-    K, row_sums, (pairs, sizes, magnitudes, terms) = known
-    for i in range(len(w)):
-        pairs[0, i], pairs[1, i] = value_and_force(w, Q, i, n)
+def _passes(problem: _Problem, residual: float) -> bool:
+    """Apply the stopping test to ``w``, clipped to its bounds, with no allowance for rounding."""
+    if not residual <= problem.tol:
+        return False
+    K, _, vectors, numbers, _, _, _ = problem.arrays
+    n, size = problem.n, len(K)
+    p, lower, upper = vectors[P], vectors[LOWER], vectors[UPPER]
+    w, Q, row_sums = vectors[_ANSWER], vectors[_ANSWER_Q], vectors[_ROW_SUMS]
+    magnitudes, terms = vectors[_MAGNITUDES], vectors[_TERMS]
+    pairs, sizes = vectors[_PAIRS:_SIZES], vectors[_SIZES:]
+    for i in range(size):
+        w[i] = clamp(vectors[W, i], lower[i], upper[i]) if i < n else vectors[W, i]
+    _evaluate(Q, K, w, p)
+
+    residual = 0.0
+    for i in range(size):
+        value, force = value_and_force(w, Q, i, n)
+        residual = max(residual, abs(clamp(force, value - upper[i], value - lower[i])))
+        pairs[0, i], pairs[1, i] = value, force
         pairs[2, i], pairs[3, i] = lower[i], upper[i]
     overall = overall_sizes(magnitudes, pairs, 0.0, p, row_sums, n)
-    for i in span(0, len(w)):
+    for i in span(0, size):
         terms[i] = abs(p[i])
     add_dense_absolute(terms, K, magnitudes, False)
     entry_sizes(sizes, magnitudes, terms, row_sums, n, overall)
     relative_entries(terms, pairs, sizes, 0.0, n)
-    worst = 0.0
-    for i in span(0, len(w)):
-        worst = max(worst, terms[i])
-    return worst
+    relative = 0.0
+    for i in span(0, size):
+        relative = max(relative, terms[i])
+    if not (residual <= problem.tol and relative <= problem.relative_tol):
+        return False
+    numbers[_LAST] = residual
+    numbers[_RELATIVE] = relative
+    return True
+
+
+@overload_method(types.NamedTuple, "solve_on", jit_options=_INLINED)
+def _attach_solve_on(problem: Any, targets: Any, free: Any) -> Any:
+    def solve_on(problem: Any, targets: Any, free: Any) -> Any:
+        return _solve_on(problem, targets, free)
+
+    return solve_on if problem.instance_class is _Problem else None
+
+
+@overload_method(types.NamedTuple, "review", jit_options=_INLINED)
+def _attach_review(problem: Any, residual: Any, changes: Any, had_settled: Any) -> Any:
+    def review(problem: Any, residual: Any, changes: Any, had_settled: Any) -> Any:
+        return _passes(problem, residual)
+
+    return review if problem.instance_class is _Problem else None
 
 
 @borrowing_helper
-def _measure(K: Vector, n: int, shift: Vector, row_sums: Vector) -> None:
-    """Fill ``shift``, and ``row_sums`` as the stopping test has them."""
+def _set_up(problem: _Problem) -> None:
+    """Find the shift, and the sums of the rows as the stopping test has them, and evaluate."""
+    K, _, vectors, numbers, _, _, _ = problem.arrays
     largest = 0.0
     for i in span(0, len(K)):
         total = 0.0
-        for j in span(0, n):
+        for j in span(0, problem.n):
             total += abs(K[i, j])
             largest = max(largest, abs(K[i, j]))
-        row_sums[i] = total
-    for i in span(0, len(K)):
-        shift[i] = SHIFT * (largest or 1.0)
+        vectors[_ROW_SUMS, i] = total
+    numbers[_SHIFT] = SHIFT * (largest or 1.0)
+    numbers[_RELATIVE] = np.inf
+    for i in span(0, problem.n):
+        vectors[W, i] = clamp(vectors[W, i], vectors[LOWER, i], vectors[UPPER, i])
+    _evaluate(vectors[_Q], K, vectors[W], vectors[P])
 
 
 @borrowing_helper
-def _solve(
-    K: Vector, part: Vector, vectors: Any, marks: Any, trace: Vector, n: int, tols: Any
-) -> Any:
-    """Return the steps, the residuals of the start and the answer, and the relative one."""
-    w, p, lower, upper, Q, targets, rhs, shift, row_sums, spare = vectors
-    free, sides, chosen = marks
-    tol, relative_tol = tols
-    system = w, Q, K, p, part, rhs, shift, chosen
-    guess = targets, free, sides
-    unknowns = w, Q, lower, upper, n
-    _measure(K, n, shift, row_sums)
-    _evaluate(Q, K, w, p)
-    first, progress = begin(guess, unknowns)
-    residual = first
-    for steps in range(MOST_STEPS + 1):
-        if residual <= tol:
-            for i in span(0, n):
-                w[i] = clamp(w[i], lower[i], upper[i])
-            _evaluate(Q, K, w, p)
-            residual = guess_active(*guess, *unknowns, progress.allowed)[0]
-            relative = _relative_residual(w, Q, p, lower, upper, n, (K, row_sums, spare))
-            if residual <= tol and relative <= relative_tol:
-                return steps, first, residual, relative
-        if residual == np.inf or not progress.allowed or steps == MOST_STEPS:
-            break
-        residual, progress = step(system, guess, unknowns, progress, False, n == len(w))
-        for i in span(0, trace.shape[1]):
-            trace[steps, i] = w[i]
-    return UNSOLVED, first, residual, np.inf
+def _advance(problem: _Problem, progress: Progress, most_steps: int) -> tuple[Progress, bool]:
+    K, _, vectors, numbers, free, sides, _ = problem.arrays
+    guess = vectors[_TARGETS], free, sides
+    unknowns = vectors[W], vectors[_Q], vectors[LOWER], vectors[UPPER], problem.n
+    if progress[0] == 0:
+        _set_up(problem)
+        numbers[_FIRST], progress = begin(guess, unknowns)
+        if _passes(problem, numbers[_FIRST]):
+            return progress, True
+    numbers[_RELATIVE] = np.inf
+    rules = False, problem.n == len(K)
+    progress = iterate(problem, guess, unknowns, progress, most_steps, rules)
+    return progress, numbers[_RELATIVE] < np.inf
+
+
+@reordered
+def advance(
+    arrays: Arrays, n: int, tol: float, relative_tol: float, progress: Progress, most_steps: int
+) -> tuple[Progress, bool]:
+    """Take up to so many steps, from the start if none were taken. Say whether ``w`` has passed."""
+    return _advance(_Problem(arrays, n, tol, relative_tol), progress, most_steps)
+
+
+@helper
+def arrays_for(size: int) -> Arrays:
+    """Return room for one problem."""
+    return (
+        np.empty((size, size)),
+        np.empty((size, size)),
+        np.empty((_VECTORS, size)),
+        np.empty(_NUMBERS),
+        np.empty(size, np.bool_),
+        np.empty(size, np.int8),
+        np.empty(size, np.int32),
+    )
 
 
 @reordered
@@ -162,7 +231,6 @@ def _solve_range(
     stop: int,
     steps: Indices,
     residuals: Table,
-    trace: Table,
     w: Table,
     K: Annotated[Vector, 3],
     p: Table,
@@ -173,32 +241,37 @@ def _solve_range(
 ) -> None:
     size = w.shape[1]
     # Copies, since views of the arguments would make the threads share a reference count.
-    own, part, v = np.empty((size, size)), np.empty((size, size)), np.empty((16, size))
-    spare = v[9:13], v[13:15], v[6], v[15]
-    vectors = v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], v[8], spare
-    marks = np.empty(size, np.bool_), np.empty(size, np.int8), np.empty(size, np.int64)
+    arrays = arrays_for(size)
+    own, _, vectors, numbers, _, _, _ = arrays
     for k in span(start, stop):
-        matrix, box, check = k * _u(len(K) > 1), k * _u(len(bounds) > 1), 0.0
+        matrix = k * _u(len(K) > 1)
+        box = k * _u(len(bounds) > 1)
+        check = 0.0
         for i in span(0, size):
-            v[1, i], v[2, i], v[3, i] = p[k, i], bounds[box, 0, i], bounds[box, 1, i]
-            v[0, i] = clamp(w[k, i], v[2, i], v[3, i]) if i < _u(n) else w[k, i]
+            vectors[W, i] = w[k, i]
+            vectors[P, i] = p[k, i]
+            vectors[LOWER, i] = bounds[box, 0, i]
+            vectors[UPPER, i] = bounds[box, 1, i]
             check += abs(p[k, i])
             for j in span(0, size):
                 own[i, j] = K[matrix, i, j]
                 check += abs(own[i, j])
         steps[k] = UNSOLVED
-        if check < np.inf:
-            outcome = _solve(own, part, vectors, marks, trace, n, (tol, relative_tol))
-            steps[k], residuals[k, 0], residuals[k, 1], residuals[k, 2] = outcome
+        if not check < np.inf:
+            continue
+        progress, has_passed = advance(arrays, n, tol, relative_tol, UNSTARTED, MOST_STEPS)
+        if has_passed:
+            steps[k] = progress[0]
+            for column in range(residuals.shape[1]):
+                residuals[k, column] = numbers[column]
             for i in span(0, size):
-                w[k, i] = v[0, i]
+                w[k, i] = vectors[_ANSWER, i]
 
 
 @kernel(cost=TASK)
 def solve_small(
     steps: Indices,
     residuals: Table,
-    trace: Table,
     w: Table,
     K: Annotated[Vector, 3],
     p: Table,
@@ -211,9 +284,8 @@ def solve_small(
 
     A first axis of 1 in K or in the bounds serves all. Entries that are not finite leave a problem
     unsolved. ``residuals[k]`` gets that of the start, that of the answer, and its relative one.
-    Unless it is empty, ``trace`` gets the iterates of a single problem.
     """
     shards = min(len(steps), TASK_SHARDS)
     for k in prange(shards):
         start, stop = shard_ends(k, shards, len(steps))
-        _solve_range(start, stop, steps, residuals, trace, w, K, p, bounds, n, tol, relative_tol)
+        _solve_range(start, stop, steps, residuals, w, K, p, bounds, n, tol, relative_tol)
