@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from fastvi_kernels.linalg import graph, symbolic
+from fastvi_kernels.linalg import graph, short_columns, symbolic
 from fastvi_kernels.linalg.dissection import nested_dissection
 from fastvi_kernels.linalg.factors import Pattern
 from fastvi_kernels.linalg.ordering import minimum_degree
@@ -21,6 +21,8 @@ _LARGE = 200_000  # unknowns, from which a mesh is not worth a second ordering
 _MESH = 40  # times n^1.5: the multiplications of a good dissection in the plane
 _BLAS_STAYS_SERIAL = 2**18  # multiplications in one product
 _WORTH_THREADS, _TASKS = 4e7, 8
+_SHORT_COLUMN = 20  # entries; longer columns gain more from being joined in supernodes
+_MOST_LISTED = 1 << 20  # unknowns; beyond, the lists take too much memory
 
 
 class Graph(NamedTuple):
@@ -121,44 +123,73 @@ class Analysis:
     def supernodes(self) -> "Supernodes":
         return Supernodes(self.graph, self._tree)
 
+    @cached_property
+    def short_columns(self) -> "ShortColumns | None":
+        """None where few columns are short. Only a matrix with signs may use them."""
+        n = len(self.order)
+        if n > _MOST_LISTED or 2 * np.count_nonzero(self._tree.counts <= _SHORT_COLUMN) < n:
+            return None
+        return ShortColumns(self.graph, self._tree)
 
-class Supernodes:
-    """The arrays that ``fastvi_kernels.linalg.factors`` works from."""
+    @property
+    def order(self) -> Indices:
+        return self._tree.order
+
+
+class ShortColumns:
+    """The arrays that ``fastvi_kernels.linalg.short_columns`` works from."""
 
     def __init__(self, edges: Graph, tree: Tree) -> None:
+        n = len(tree.order)
+        order, parent, counts = np.empty((3, n), np.int32)
+        levels = np.zeros((n + 1, 2), np.int32)
+        height = short_columns.sort_by_level(
+            (order, parent, counts), levels, tree[1:], _SHORT_COLUMN
+        )
+        short, products = levels[height].tolist()
+        self.nodes = nodes = Supernodes(edges, Tree(tree.squares, order, parent, counts), short)
+        row_starts = nodes.pattern[2]
+        columns = np.empty(row_starts[short], np.int32)
+        self.lists = levels[: height + 1], columns, np.empty((products, 3), np.int32)
+        self.loads = np.empty((3, edges.starts[n] // 2), np.int32)
+        short_columns.make_lists(self.lists, self.loads, nodes.pattern, nodes.graph, nodes.owner)
+
+
+class Supernodes:
+    """The arrays that ``fastvi_kernels.linalg.factors`` works from.
+
+    The first ``short`` columns are left to ``ShortColumns``.
+    """
+
+    def __init__(self, edges: Graph, tree: Tree, short: int = 0) -> None:
         n, order = len(tree.order), tree.order
+        self.short = short
         firsts = np.empty(n + 1, np.int32)
-        owner = np.empty(n, np.int32)
+        self.owner = owner = np.empty(n, np.int32)
+        count = symbolic.find_supernodes(firsts, owner, tree.parent, tree.counts, short)
+        firsts = firsts[: count + 1]
         place = np.empty(n, np.int32)
-        count = symbolic.find_supernodes(firsts, owner, tree.parent, tree.counts)
-        firsts, place[order] = firsts[: count + 1], np.arange(n)
-        structure = firsts, owner, tree.parent, order, place, edges.starts, edges.neighbours
-        symbolic.list_rows(heights := np.zeros(count, np.int32), np.empty(0, np.int32), *structure)
-        row_starts, widths = offsets(heights, np.int32), np.diff(firsts).astype(np.int64)
-        symbolic.list_rows(
-            row_starts[:-1].copy(), rows := np.empty(row_starts[-1], np.int32), *structure
-        )
-        self.pattern: Pattern = (
-            firsts,
-            offsets(widths * (widths + heights)),
-            row_starts,
-            rows,
-            order,
-        )
+        place[order] = np.arange(n, dtype=np.int32)
         self.graph = *edges, place
 
+        # Each list is counted first, and then filled.
+        structure = firsts, owner, tree.parent, order, place, edges.starts, edges.neighbours
+        row_starts = np.zeros(count + 1, np.int32)
+        panels, work = np.empty(count + 1, np.int64), np.empty(count)
+        symbolic.list_rows(row_starts, np.empty(0, np.int32), *structure)
+        symbolic.lay_out(panels, row_starts, work, firsts, short)
+        rows = np.empty(row_starts[-1], np.int32)
+        symbolic.list_rows(row_starts.copy(), rows, *structure)
+        self.pattern: Pattern = firsts, panels, row_starts, rows, order
+
         lengths = np.zeros(count, np.int32)
-        work = (widths * widths * (widths + heights)).astype(float)
-        symbolic.list_updates(
-            lengths, np.empty((0, 3), np.int32), work, row_starts, rows, firsts, owner
-        )
+        sources = work, row_starts, rows, firsts, owner, short
+        symbolic.list_updates(lengths, np.empty((0, 3), np.int32), *sources)
         self.update_starts = offsets(lengths, np.int32)
         self.updates = np.empty((self.update_starts[-1], 3), np.int32)
-        symbolic.list_updates(
-            self.update_starts[:-1].copy(), self.updates, work, row_starts, rows, firsts, owner
-        )
+        symbolic.list_updates(self.update_starts[:-1].copy(), self.updates, *sources)
 
-        has_large_products = widths * (widths + heights) * symbolic.WIDEST > _BLAS_STAYS_SERIAL
+        has_large_products = panels[1:] - panels[:-1] > _BLAS_STAYS_SERIAL // symbolic.WIDEST
         self.heaviest = float(work.max(initial=0.0, where=has_large_products))
         self.subtrees: Schedule | None = None
         if work.sum() > _WORTH_THREADS:
@@ -175,5 +206,5 @@ class Supernodes:
         done, ends = np.cumsum(work * ~is_top), np.flatnonzero(is_root)
         shares = done[-1] * np.arange(1, _TASKS) / _TASKS
         cuts = ends[np.abs(done[ends] - shares[:, None]).argmin(axis=1)] + 1
-        edges = np.r_[0, cuts, len(work)].astype(np.int32)
+        edges = np.r_[0, cuts, len(work)].clip(self.short).astype(np.int32)
         self.subtrees = Schedule(edges[:-1], edges[1:], ~is_top)

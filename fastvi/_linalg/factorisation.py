@@ -19,13 +19,14 @@ from scipy.sparse.linalg import LinearOperator, cg, splu
 from .._inputs.caching import cached_property
 from . import blas
 from .analysis import Analysis
-from .factors import Factors, factors_for
+from .factors import Factors, ListedFactors
 from .matrices import Dense, Diagonal, Matrix, Sparse
 
 MAX_DENSE = 8000  # unknowns: 0.5 GB a copy
 MAX_COST = 2e10  # about ten seconds, during which Ctrl-C has to wait
 ALWAYS_DENSE = 150
 _SURELY_QUICK = 3e6
+_WORTH_UPDATING = 1e6
 
 
 def dense_cost(size: int) -> float:
@@ -158,12 +159,21 @@ class SparseSystem(System):
 
     @cached_property  # type: ignore[no-redef]
     def _factors(self) -> Factors:
-        return factors_for(self.analysis, self.K.data, self.signs)
+        """Where a factorisation is expensive, updates gain more than lists of products do."""
+        if self.cost <= _WORTH_UPDATING and self._listed:
+            return self._listed
+        return Factors(self.analysis.supernodes, self.K.data, self.signs)
+
+    @cached_property
+    def _listed(self) -> ListedFactors | None:
+        if self.signs is None or not self.analysis.short_columns:
+            return None
+        return ListedFactors(self.analysis.short_columns, self.K.data, self.signs)
 
     def lend_factors(self) -> Factors:
-        """Return them for the caller to overwrite."""
+        """Return factors for the caller to overwrite, in whole each time."""
         self._is_reusable = False
-        return self._factors
+        return self._listed or self._factors
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_is_reusable": False, "_has_pivoted": False, "_pivoted": None}

@@ -41,9 +41,8 @@ def variables_first(system: SparseSystem, n: int) -> SparseSystem | None:
     reduced = Analysis.within(Sparse.from_scipy(complement), budget)
     if reduced is None:
         return None
-    *_, reduced_order = reduced.supernodes.pattern
 
-    order = np.concatenate([first, others[reduced_order]]).astype(np.int32)
+    order = np.concatenate([first, others[reduced.order]]).astype(np.int32)
     parent, counts = np.empty((2, size), np.int32)
     squares = symbolic.count_columns(
         order, parent, counts, graph.starts, graph.neighbours, float(MAX_FILL)

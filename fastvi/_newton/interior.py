@@ -257,7 +257,10 @@ class Interior(NewtonStage):
             cones.add_to_rhs(self._rhs, self.w)
 
         tolerance = self._refinement_tolerance(is_predictor)
-        system.solve(self._dw, self._rhs, tolerance, not is_predictor)
+        if is_predictor:
+            system.solve_roughly(self._dw, self._rhs, tolerance)
+        else:
+            system.solve(self._dw, self._rhs, tolerance, True)
 
         to_boundary = slacks.complete_step(self._dw, system.diagonal, self._rhs, system.remainder)
         if cones is not None:

@@ -7,6 +7,7 @@ from scipy.sparse.linalg import spsolve
 
 from fastvi._linalg import analysis, factorisation
 from fastvi._linalg.assembly import as_matrix
+from fastvi._linalg.factors import ListedFactors
 from fastvi._workloads import obstacle, sparse_lcp
 
 
@@ -97,3 +98,19 @@ def test_redoing_only_what_changed_gives_the_same_factors(name, rng):
         kept.factor(diagonal, free, reuse=True)
         fresh.factor(diagonal, free)
         np.testing.assert_allclose(kept.solve(rhs), fresh.solve(rhs), atol=1e-12)
+
+
+@pytest.mark.parametrize("side", [3, 30, 130])
+def test_short_columns_from_lists_agree_with_superlu(side, rng):
+    P = sp.csr_array(obstacle(side**2).M)
+    P = P + P.T
+    K = saddle(P, sp.eye_array(side**2, format="csr")[::3] @ P)
+    system, n = factorisation.sparse_system(as_matrix(K, "K"), np.inf), K.shape[0]
+    factors, out = system.lend_factors(), np.empty(n)
+    assert isinstance(factors, ListedFactors)
+    for free in (rng.random(n) < 0.7, np.ones(n, bool)):
+        diagonal, rhs, expected = rng.uniform(0.1, 1, n), rng.standard_normal(n), np.zeros(n)
+        factors.factorise(diagonal, free)
+        factors.substitute(out, rhs)
+        expected[free] = spsolve((K + sp.diags_array(diagonal)).tocsr()[free][:, free], rhs[free])
+        np.testing.assert_allclose(out, expected, atol=1e-8)

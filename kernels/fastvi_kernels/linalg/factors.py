@@ -19,6 +19,7 @@ from ..scalars import (
     Offsets,
     Vector,
     borrowing_helper,
+    helper,
     span,
 )
 from .blas import divide_by_triangle, subtract_outer_products, subtract_product
@@ -26,6 +27,8 @@ from .blas import divide_by_triangle, subtract_outer_products, subtract_product
 _CHUNK = 256  # rows of one product that has to be scattered
 _WORTH_BATCHING, _BATCH = 12, 64  # columns that a descendant meets; descendants in one product
 _WORTH_BLAS = 400  # multiplications
+_ROUNDING = 1e-15
+_ABOVE_NOISE = 1e3
 
 # firsts, offsets, row_starts, rows and order, as the module ``symbolic`` finds them.
 Pattern = tuple[Indices, Offsets, Indices, Indices, Indices]
@@ -35,14 +38,22 @@ Factors = tuple[Vector, Vector, Vector, Vector, Vector]
 Updates = tuple[Indices, Annotated[Indices, 2]]
 # starts, neighbours, across, down and on_diagonal, as in ``graph``, and each unknown's place.
 Graph = tuple[Indices, Indices, Indices, Indices, Indices, Indices]
-# The matrix's data, the diagonal to add, the free unknowns, and whether signs make it symmetric.
-Values = tuple[Vector, Vector, Flags, bool]
+# The matrix's data; the diagonal to add; the free unknowns; whether signs make it symmetric; and
+# whether the module ``short_columns`` has loaded it already.
+Values = tuple[Vector, Vector, Flags, bool, bool]
 # A panel's place in L and U, its width, and the place within it of each of its rows.
 Panel = tuple[int, int, Indices]
 # The places p:last of a descendant's rows, of which p:q are columns of the panel; its first
 # column, its width, and where row p begins in L and U.
 Update = tuple[int, int, int, int, int, int]
 _u: Any = np.uint64  # an unsigned index needs no check for wrapping round
+
+
+@helper
+def guarded_pivot(pivot: float, sign: float, cancelled: float) -> float:
+    """A pivot below the rounding of its sum is noise, and only that could turn its sign."""
+    noise = _ROUNDING * cancelled
+    return pivot if sign * pivot > noise else sign * max(abs(pivot), _ABOVE_NOISE * noise)
 
 
 @borrowing_helper
@@ -52,7 +63,7 @@ def _load(
     """The matrix's own entries."""
     (base, width, local), (L, U, _, _, signs) = panel, factors
     starts, neighbours, across, down, on_diagonal, place = graph
-    data, diagonal, free, is_symmetric = values
+    data, diagonal, free, is_symmetric, _ = values
     for k in range(width):
         j = _u(order[_u(first + k)])
         if not free[j]:
@@ -176,7 +187,7 @@ def _divide(
     """Row by row, by the triangle above it and then by the pivots, which this finds."""
     base, width, _ = panel
     L, U, pivots, inverses, signs = factors
-    _, _, free, is_symmetric = values
+    _, _, free, is_symmetric, _ = values
     by_blas = below * width * width >= 4 * _WORTH_BLAS and width > 4
     for a in range(width + below * (width > 1)):
         row, reach = base + a * width, min(a, width)
@@ -197,9 +208,7 @@ def _divide(
             U[_u(row) + c] *= inverses[_u(first) + c]
         if a < width:
             j, k = _u(order[_u(first + a)]), _u(first + a)
-            # A pivot below the rounding of its sum is noise, and only that could turn its sign.
-            pivot, noise = signs[j] * (L[_u(row + a)] - taken), 1e-15 * (cancelled[_u(a)] + size)
-            pivot = signs[j] * (pivot if pivot > noise else max(abs(pivot), 1e3 * noise))
+            pivot = guarded_pivot(L[_u(row + a)] - taken, signs[j], cancelled[_u(a)] + size)
             pivots[k], inverses[k] = (pivot, 1.0 / pivot) if free[j] else (0.0, 0.0)
     if width == 1:
         inverse = inverses[_u(first)]
@@ -220,7 +229,7 @@ def factorise_range(
 ) -> None:
     """The ``chosen`` supernodes from ``low`` to ``high``, each from its descendants."""
     firsts, widest = pattern[0], 1
-    for s in span(0, len(firsts) - 1):
+    for s in span(low, high):
         widest = max(widest, firsts[s + _u(1)] - firsts[s])
     local = np.empty(len(pattern[4]), np.int32)
     scaled, buffer = np.empty(widest * widest), np.empty(_CHUNK * widest)
@@ -241,21 +250,28 @@ def _eliminate(
     local: Indices,
     scratch: Any,
 ) -> None:
-    (firsts, offsets, row_starts, rows, order), (L, U, pivots, _, _) = pattern, factors
-    (update_starts, sources), is_symmetric, cancelled, one = updates, values[3], scratch[2], _u(1)
+    (firsts, offsets, row_starts, rows, order), (L, U, pivots, inverses, _) = pattern, factors
+    update_starts, sources = updates
+    _, _, _, is_symmetric, is_loaded = values
+    cancelled, one = scratch[2], _u(1)
     for s in span(low, high):
         if not chosen[s]:
             continue
         first, base = np.int64(firsts[s]), offsets[s]
         width, below = firsts[s + one] - first, row_starts[s + one] - np.int64(row_starts[s])
-        for k in span(base, offsets[s + one]):
-            L[k] = U[k] = 0.0
         for k in range(width):
             local[_u(first + k)], cancelled[_u(k)] = k, 0.0
         for k in range(below):
             local[_u(rows[_u(row_starts[s] + k)])] = width + k
         panel, batched = (base, width, local), 0
-        _load(panel, first, order, factors, graph, values)
+        if is_loaded:
+            for k in range(width):
+                L[_u(base + k * width + k)] = pivots[_u(first + k)]
+                cancelled[_u(k)] = inverses[_u(first + k)]
+        else:
+            for k in span(base, offsets[s + one]):
+                L[k] = U[k] = 0.0
+            _load(panel, first, order, factors, graph, values)
         for e in span(update_starts[s], update_starts[s + one]):
             d, p, q = _u(sources[e, 0]), np.int64(sources[e, 1]), np.int64(sources[e, 2])
             w = firsts[d + one] - np.int64(firsts[d])
@@ -288,7 +304,7 @@ def factorise(
     update_starts: Indices, sources: Annotated[Indices, 2],
     starts: Indices, neighbours: Indices, across: Indices, down: Indices, on_diagonal: Indices,
     place: Indices,
-    data: Vector, diagonal: Vector, free: Flags, is_symmetric: bool,
+    data: Vector, diagonal: Vector, free: Flags, is_symmetric: bool, is_loaded: bool,
 ) -> None:  # fmt: skip
     """The ``chosen`` supernodes of the ranges ``begins[k]:ends[k]``, each from its descendants.
 
@@ -298,7 +314,7 @@ def factorise(
         pattern = firsts, offsets, row_starts, rows, order
         factors = L, U, pivots, inverses, signs
         graph = starts, neighbours, across, down, on_diagonal, place
-        values = data, diagonal, free, is_symmetric
+        values = data, diagonal, free, is_symmetric, is_loaded
         updates = update_starts, sources
         factorise_range(begins[k], ends[k], chosen, pattern, factors, updates, graph, values)
 

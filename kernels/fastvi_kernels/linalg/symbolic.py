@@ -5,7 +5,7 @@ from typing import Annotated
 import numpy as np
 
 from ..compiler.compilation import jit
-from ..scalars import Indices, Vector, span
+from ..scalars import Indices, Offsets, Vector, span
 
 WIDEST = 128  # columns of a supernode
 
@@ -54,12 +54,18 @@ def count_columns(
 
 
 @jit
-def find_supernodes(firsts: Indices, owner: Indices, parent: Indices, counts: Indices) -> int:
-    """A column joins its child, or its sibling, where that stores few zeros. Returns how many."""
+def find_supernodes(
+    firsts: Indices, owner: Indices, parent: Indices, counts: Indices, short: int
+) -> int:
+    """A column joins its child, or its sibling, where that stores few zeros. Returns how many.
+
+    The first ``short`` columns stay alone.
+    """
     total, width, entries = 0, 0, 0
     for j in range(len(parent)):
         joins = False
-        if 0 < width < WIDEST and (parent[j - 1] == j or parent[j - 1] == parent[j] >= 0):
+        has_room = j > short and width < WIDEST
+        if has_room and (parent[j - 1] == j or parent[j - 1] == parent[j] >= 0):
             below = counts[j] if parent[j - 1] == j else counts[parent[j]] + 1
             stored = (width + 1) * below + width * (width + 1) // 2
             share = 0.3 if width < 8 else 0.2 if width < 32 else 0.08
@@ -101,6 +107,28 @@ def list_rows(
 
 
 @jit
+def lay_out(
+    offsets: Offsets, row_starts: Indices, work: Vector, firsts: Indices, short: int
+) -> None:
+    """Find where each panel begins, and the multiplications within it.
+
+    ``row_starts`` arrives with the number of each supernode's rows. The ``short`` ones store no
+    diagonal entry.
+    """
+    entries = rows = 0
+    for s in range(len(work)):
+        width, height = np.int64(firsts[s + 1] - firsts[s]), row_starts[s]
+        offsets[s] = entries
+        row_starts[s] = rows
+        size = height if s < short else width * (width + height)
+        work[s] = 0.0 if s < short else width * size
+        entries += size
+        rows += height
+    offsets[-1] = entries
+    row_starts[-1] = rows
+
+
+@jit
 def list_updates(
     ends: Indices,
     updates: Annotated[Indices, 2],
@@ -109,12 +137,14 @@ def list_updates(
     rows: Indices,
     firsts: Indices,
     owner: Indices,
+    short: int,
 ) -> None:
     """Append to each supernode, at ``ends``, those that update it: (supernode, first row, end row).
 
     With an empty ``updates`` it only counts them, and adds up their multiplications in ``work``.
+    The first ``short`` supernodes are left out.
     """
-    for s in range(len(ends)):
+    for s in range(short, len(ends)):
         p, last = row_starts[s], row_starts[s + 1]
         while p < last:
             target, q = owner[rows[p]], p + 1

@@ -161,19 +161,20 @@ def barrier_step(
     Returns how far it can go before a slack reaches zero, and before a dual does.
     """
     index, signs, _ = barriers
-    primal = dual = 1.0 / _LONGEST
     for k in span(0, len(s)):
         i = np.uint32(index[k])
         change = dw[i]
         if i >= n:  # that of A x, but near a bound without the error of the solve
             change = rhs[i] - diagonal[i] * dw[i] - (remainder[i] if diagonal[i] >= 1.0 else 0.0)
         ds[k] = signs[k] * change + infeasibilities[k]
+    # Positive floats are in the order of their bits, and a maximum of integers vectorises.
+    primal = dual = magnitude(1.0 / _LONGEST)
     for k in span(0, len(s)):
-        dz[k] = (targets[k] - z[k] * ds[k]) / s[k] - z[k]
-    for k in span(0, len(s)):
-        primal = max(primal, -ds[k] / s[k])
-        dual = max(dual, -dz[k] / z[k])
-    return 1.0 / primal, 1.0 / dual
+        reciprocal = 1.0 / s[k]
+        dz[k] = (targets[k] - z[k] * ds[k]) * reciprocal - z[k]
+        primal = max(primal, np.float64(-ds[k] * reciprocal).view(np.int64))
+        dual = max(dual, np.float64(-dz[k] / z[k]).view(np.int64))
+    return float(1.0 / from_magnitude(primal)), float(1.0 / from_magnitude(dual))
 
 
 @jit
@@ -236,7 +237,7 @@ def weighted_residual(
         above, below = Q[i] - bounds[1, i], Q[i] - bounds[0, i]
         entry = clamp(w[i] * w_units[i], Q_units[i] * above, Q_units[i] * below)
         worst = max(worst, magnitude(entry))
-    return from_magnitude(min(worst, magnitude(np.inf)))
+    return float(from_magnitude(min(worst, magnitude(np.inf))))
 
 
 @reordered
