@@ -19,7 +19,7 @@ _PER_WORK = 8.0  # multiplications by BLAS in the time of one entry of a sparse 
 _WORTH_DISSECTING = 400  # multiplications for each entry of the matrix
 _LARGE = 200_000  # unknowns, from which a mesh is not worth a second ordering
 _MESH = 40  # times n^1.5: the multiplications of a good dissection in the plane
-_BLAS_STAYS_SERIAL = 2**18  # multiplications in one product
+_LARGE_PANEL = 2**18 // symbolic.WIDEST  # entries; BLAS stays serial up to 2¹⁸ multiplications
 _WORTH_THREADS, _TASKS = 4e7, 8
 _SHORT_COLUMN = 20  # entries; longer columns gain more from being joined in supernodes
 _MOST_LISTED = 1 << 20  # unknowns; beyond, the lists take too much memory
@@ -38,7 +38,7 @@ class Graph(NamedTuple):
     def of(K: Sparse) -> "Graph":
         n = K.shape[0]
         starts = np.empty(n + 1, np.int32)
-        edges = np.empty((3, 2 * K.work), np.int32)
+        edges = [np.empty(2 * K.work, np.int32) for _ in range(3)]
         diagonal = np.empty(n, np.int32)
         graph.symmetrise(starts, *edges, diagonal, K.indptr, K.indices)
         return Graph(starts, edges[0], edges[1], edges[2], diagonal)
@@ -172,16 +172,17 @@ class Supernodes:
         place[order] = np.arange(n, dtype=np.int32)
         self.graph = *edges, place
 
-        # Each list is counted first, and then filled.
-        structure = firsts, owner, tree.parent, order, place, edges.starts, edges.neighbours
-        row_starts = np.zeros(count + 1, np.int32)
-        panels, work = np.empty(count + 1, np.int64), np.empty(count)
-        symbolic.list_rows(row_starts, np.empty(0, np.int32), *structure)
-        symbolic.lay_out(panels, row_starts, work, firsts, short)
+        row_starts = np.empty(count + 1, np.int32)
+        symbolic.reserve_rows(row_starts, firsts, tree.parent, tree.counts)
         rows = np.empty(row_starts[-1], np.int32)
-        symbolic.list_rows(row_starts.copy(), rows, *structure)
+        ends = row_starts.copy()
+        structure = firsts, owner, tree.parent, order, place, edges.starts, edges.neighbours
+        symbolic.list_rows(ends, rows, *structure)
+        panels, work = np.empty(count + 1, np.int64), np.empty(count)
+        largest = symbolic.lay_out(panels, row_starts, rows, work, ends, firsts, short)
         self.pattern: Pattern = firsts, panels, row_starts, rows, order
 
+        # The updates are counted first, and then listed.
         lengths = np.zeros(count, np.int32)
         sources = work, row_starts, rows, firsts, owner, short
         symbolic.list_updates(lengths, np.empty((0, 3), np.int32), *sources)
@@ -189,8 +190,9 @@ class Supernodes:
         self.updates = np.empty((self.update_starts[-1], 3), np.int32)
         symbolic.list_updates(self.update_starts[:-1].copy(), self.updates, *sources)
 
-        has_large_products = panels[1:] - panels[:-1] > _BLAS_STAYS_SERIAL // symbolic.WIDEST
-        self.heaviest = float(work.max(initial=0.0, where=has_large_products))
+        self.heaviest = 0.0  # of the supernodes with products for which BLAS starts threads
+        if largest > _LARGE_PANEL:
+            self.heaviest = float(work[np.diff(panels) > _LARGE_PANEL].max())
         self.subtrees: Schedule | None = None
         if work.sum() > _WORTH_THREADS:
             self._split(work, owner)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from fastvi_kernels.linalg import sparse
+from fastvi_kernels.newton.kkt import join_saddle_point
 from fastvi_kernels.norms import largest
 from fastvi_kernels.scalars import Flags, Vector
 from scipy.sparse.linalg import LinearOperator
@@ -193,8 +194,19 @@ def kkt_matrix(M: Matrix, A: Matrix) -> Matrix:
         return M
     if (n + m) ** 2 <= _SMALL and M.explicit and A.explicit:
         return Dense(dense_kkt_matrix(M, A))
+    entries = M.work + 2 * A.work
+    is_sparse = isinstance(M, Sparse | Diagonal) and 3 * entries < (n + m) ** 2
+    if is_sparse and isinstance(A, Sparse) and entries <= MAX_SIZE:
+        return _sparse_kkt_matrix(M.compressed(), A)
     negated = A.T.scaled(np.full(n, -1.0), np.ones(m))
     return assemble([n, m], [n, m], {(0, 0): M, (0, 1): negated, (1, 0): A})
+
+
+def _sparse_kkt_matrix(M: Sparse, A: Sparse) -> Sparse:
+    size, entries = sum(A.shape), M.work + 2 * A.work
+    K = np.empty(size + 1, np.int32), np.empty(entries, np.int32), np.empty(entries)
+    join_saddle_point(K, *((part.indptr, part.indices, part.data) for part in (M, A.T, A)))
+    return Sparse(*K, size)
 
 
 def dense_kkt_matrix(M: Matrix, A: Matrix) -> Vector:

@@ -26,6 +26,7 @@ MAX_DENSE = 8000  # unknowns: 0.5 GB a copy
 MAX_COST = 2e10  # about ten seconds, during which Ctrl-C has to wait
 ALWAYS_DENSE = 150
 _SURELY_QUICK = 3e6
+_QUICKER_THAN_SUPERLU = 250  # unknowns of a dense LU, beside the fixed costs of SciPy
 _WORTH_UPDATING = 1e6
 
 
@@ -192,6 +193,10 @@ class SparseSystem(System):
 
     def pivoted_solve(self, rhs: Vector) -> Vector:
         free = self.free
+        if len(free) <= _QUICKER_THAN_SUPERLU:
+            dense = dense_system(self.K)
+            dense.factor(self.diagonal, free)
+            return dense.solve(rhs)
         if not self._has_pivoted:
             whole = self.K.to_sparse() + sp.diags_array(self.diagonal)
             self._pivoted = superlu(sp.csc_array(whole[free][:, free]))

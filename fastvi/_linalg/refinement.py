@@ -39,7 +39,7 @@ class RefinedSystem(State):
     _variable_shift: float
     _other_shift: float
     _pause: int
-    _is_accurate: bool  # whether the last refined solve needed only one round
+    _is_accurate: bool  # whether every refined solve so far has needed only one round
     _shifted: Vector
     _weights: Vector
     _trial: tuple[Vector, Vector]  # a solution and its remainder, with other shifts
@@ -53,7 +53,7 @@ class RefinedSystem(State):
         self._n = n
         self._variable_shift, self._other_shift = _FIRST_SHIFTS
         self._pause = 0
-        self._is_accurate = False
+        self._is_accurate = True
         self.diagonal = np.zeros(size)
         self.remainder = np.empty(size)
         self._shifted = np.empty(size)
@@ -69,7 +69,7 @@ class RefinedSystem(State):
 
     @jitable
     def solve_roughly(self, dw: Vector, rhs: Vector, tolerance: float) -> None:
-        """Trust the factors without a check, if the last ones met a finer tolerance at once."""
+        """Trust the factors without a check, as long as none have needed refinement."""
         if self._is_accurate:
             self._factors.substitute(dw, rhs)
             vectors.affine(self.remainder, 0.0, rhs, 0.0)
@@ -80,7 +80,7 @@ class RefinedSystem(State):
     def solve(self, dw: Vector, rhs: Vector, tolerance: float, is_last: bool) -> None:
         """The last solve with these factors need not leave them as they were."""
         rounds, error = self._refine(dw, self.remainder, rhs, tolerance)
-        self._is_accurate = rounds <= 1
+        self._is_accurate = self._is_accurate and rounds <= 1
         if rounds <= _MANY_ROUNDS or self._pause > 0:
             return
 

@@ -26,10 +26,14 @@ _WORTH_PRICING_AGAIN = 3.0  # times a budget that was too small
 class AffineStages:
     """Keeps its analysis and its last factorisation for as long as the matrices stay.
 
-    A ``known`` analysis serves again if the pattern is the same.
+    A ``known`` analysis serves again if the pattern is the same. Without ``closes_gap``, the caller
+    takes the first point that passes, whatever its duality gap.
     """
 
-    def __init__(self, scaling: Scaling, known: Analysis | None = None) -> None:
+    def __init__(
+        self, scaling: Scaling, known: Analysis | None = None, *, closes_gap: bool = True
+    ) -> None:
+        self._closes_gap = closes_gap
         self.scaling = scaling
         self._system: System | None = None
         self._sparse: SparseSystem | None = None  # the interior method takes no other kind
@@ -75,7 +79,7 @@ class AffineStages:
         is_large_linear = system.cost > _DEAR_TO_REPEAT and not kkt.M.largest()
         if (careful or is_large_linear) and kkt.size > kkt.n and not kkt.cones:
             system = variables_first(system, kkt.n) or system
-        return Interior(kkt, system, tol, careful=careful)
+        return Interior(kkt, system, tol, careful=careful, closes_gap=self._closes_gap)
 
     def _system_within(self, budget: float) -> System | None:
         """Pricing a factorisation takes an ordering, so a refusal stands until the budget grows."""

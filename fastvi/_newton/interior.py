@@ -8,8 +8,8 @@ is ``mu``. The problem is equilibrated, so absolute constants have a meaning her
 import math
 
 import numpy as np
-from fastvi_kernels import corrections, norms
-from fastvi_kernels.compiler.states import State, entry, jitable
+from fastvi_kernels import corrections, norms, vectors
+from fastvi_kernels.compiler.states import entry, jitable
 from fastvi_kernels.newton import interior
 from fastvi_kernels.scalars import Flags, Vector
 
@@ -19,6 +19,7 @@ from .._linalg.refinement import RefinedSystem
 from .._problem.residual import Residual
 from .cones import Cones
 from .kkt import KKT, NewtonStage
+from .progress import JAMMED, SHORT_STEP, Progress
 from .slacks import Slacks
 
 # The start
@@ -29,7 +30,6 @@ _LEAST_DUAL = 1e-2
 _TO_BOUNDARY = 0.995  # the share of the way to the boundary that a step may go
 _TO_CONE_BOUNDARY = 0.98
 _LEAST_MU_RATIO = 1e-2  # in Mehrotra's centring rule, which cubes it
-_SHORT_STEP = 0.1
 
 # Refinement tolerances: the relative residuals of the linear solves
 _PREDICTOR_TOLERANCE = 1e-3
@@ -43,12 +43,6 @@ _CONE_TIGHTENING_PER_MU = 1e2
 
 # Progress
 _MOST_STEPS = 200
-_RESIDUAL_PROGRESS = 0.7  # of the lowest so far
-_MU_PROGRESS = 0.5
-_JAMMED = 5  # short steps in a row
-_MOST_RECENTRINGS = 3
-_NEGLIGIBLE_STEP = 1e-3
-_NEGLIGIBLE_MU = 1e-20  # a fall below this is no progress
 _LEAST_MU = 1e-60
 _MOST_MU_GROWTH = 1e18  # mu has risen by 1e10 on the way to a solution, and far more with none
 _LARGEST_ITERATE = 1e30
@@ -62,47 +56,6 @@ _CLOSED_GAP = 1e-9
 # Why the steps have ended. Compiled code holds a number, which indexes the endings.
 _RUNNING, _STALLED, _AT_ROUNDING, _DIVERGED = range(4)
 _ENDINGS = Ending.paused, Ending.stalled, Ending.at_rounding, Ending.diverged
-
-
-class _Progress(State):
-    """Counts the steps of each kind that bode ill."""
-
-    steps: int
-    idle_steps: int  # since the residual or mu last fell by a good share
-    short_steps: int  # in a row
-    negligible_steps: int  # in a row
-    recentrings: int
-    _lowest_residual: float
-    _lowest_mu: float
-
-    def __init__(self) -> None:
-        self.steps = self.idle_steps = self.short_steps = self.negligible_steps = 0
-        self.recentrings = 0
-        self._lowest_residual = self._lowest_mu = math.inf
-
-    @jitable
-    def record_length(self, length: float, is_late: bool) -> bool:
-        """Return whether to recentre. That would only add to the rounding of the last steps."""
-        is_negligible = length < _NEGLIGIBLE_STEP and is_late
-        self.negligible_steps = self.negligible_steps + 1 if is_negligible else 0
-        self.short_steps = self.short_steps + 1 if length < _SHORT_STEP and not is_late else 0
-        if self.short_steps != _JAMMED or self.recentrings == _MOST_RECENTRINGS:
-            return False
-        self.recentrings += 1
-        self.short_steps = 0
-        self._lowest_mu = math.inf
-        return True
-
-    @jitable
-    def record_errors(self, residual: float, mu: float) -> None:
-        residual_fell = residual < _RESIDUAL_PROGRESS * self._lowest_residual
-        mu_fell = _NEGLIGIBLE_MU < mu < _MU_PROGRESS * self._lowest_mu
-        if residual_fell or mu_fell:
-            self.idle_steps = 0
-            self._lowest_residual = min(self._lowest_residual, residual)
-            self._lowest_mu = min(self._lowest_mu, mu)
-        else:
-            self.idle_steps += 1
 
 
 class Interior(NewtonStage):
@@ -122,7 +75,7 @@ class Interior(NewtonStage):
     _system: RefinedSystem
     _slacks: Slacks
     _cones: Cones | None
-    _progress: _Progress
+    _progress: Progress
     _ending: int
     _count: int  # of the products that mu is the mean of
     _free: Flags
@@ -132,9 +85,14 @@ class Interior(NewtonStage):
     _units: tuple[Vector, Vector]
     _tol: float
     _is_careful: bool
+    _closes_gap: bool
+    _skipped: Vector  # the best w that was not measured, because its gap was still open
+    _skipped_norm: float
     _has_two_lengths: bool
 
-    def __init__(self, kkt: KKT, system: SparseSystem, tol: float, *, careful: bool) -> None:
+    def __init__(
+        self, kkt: KKT, system: SparseSystem, tol: float, *, careful: bool, closes_gap: bool
+    ) -> None:
         unknowns = system.K.shape[0]  # those of w, then the cones' extra ones
         w = np.empty(kkt.size)
         self._free = np.ones(unknowns, bool)
@@ -151,8 +109,11 @@ class Interior(NewtonStage):
         self._is_careful = careful
         is_program = kkt.scaling.original.constant is not None
         self._has_two_lengths = is_program and not careful and not kkt.cones
-        self._progress = _Progress()
+        self._progress = Progress()
         self._ending = _RUNNING
+        self._closes_gap = closes_gap
+        self._skipped = np.empty(kkt.size)
+        self._skipped_norm = math.inf
         self.length = 1.0
 
         # Mehrotra's starting point, but with duals of the size of F. Where the constraints have
@@ -186,6 +147,12 @@ class Interior(NewtonStage):
                 self.step_norm = Residual(self.kkt.scaling.original)(*self.point())
             if steps:
                 stride = yield steps
+        if self._skipped_norm < self.step_norm or self._skipped_norm <= self._tol:
+            self.w[:] = self._skipped
+            self.evaluate()
+            self.step_norm = self._skipped_norm
+            self.is_due = True
+            yield 1
         return Outcome(_ENDINGS[self._ending])
 
     @entry
@@ -222,7 +189,7 @@ class Interior(NewtonStage):
         sigma = ratio * ratio * ratio
 
         # Corrector. A short predictor's second-order term would mislead, so it is damped.
-        second_order = affine_length if affine_length < _SHORT_STEP else 1.0
+        second_order = affine_length if affine_length < SHORT_STEP else 1.0
         to_boundary = self._direction(sigma * self.mu, second_order, is_predictor=False)
 
         # Step length: most of the way to the boundary.
@@ -315,9 +282,20 @@ class Interior(NewtonStage):
             residual = interior.weighted_residual(self.w, self.Q, kkt.bounds, of_w, of_Q, kkt.n)
             self.step_norm = residual
             self.is_due = is_wanted or residual <= _NEAR_TOL * self._tol
+            is_gaining = self._closes_gap and self._progress.idle_steps <= 1
+            if self.is_due and is_gaining and not self.is_settled():
+                self._skip()
         else:
             self.step_norm = math.inf
             self.is_due = is_wanted or self.mu < _NEAR_MU * self.first_mu
+
+    @jitable
+    def _skip(self) -> None:
+        """The steps would go on even if this point passed, so keep it in case no later one does."""
+        self.is_due = False
+        if self.step_norm <= max(self._skipped_norm, self._tol):
+            vectors.affine(self._skipped, 1.0, self.w, 0.0)
+            self._skipped_norm = self.step_norm
 
     @jitable
     def _review(self, most_idle_steps: int) -> int:
@@ -330,17 +308,19 @@ class Interior(NewtonStage):
                 self._cones.recentre()
             self.mu = self._mu_after(0.0, 0.0)
         progress.record_errors(self.step_norm, self.mu)
-        if progress.negligible_steps == _JAMMED or 0.0 < self.mu < _LEAST_MU:
+        if progress.negligible_steps == JAMMED or 0.0 < self.mu < _LEAST_MU:
             return _AT_ROUNDING
         if progress.idle_steps > most_idle_steps or progress.steps == _MOST_STEPS:
             return _STALLED
         return _RUNNING
 
+    @jitable
     def is_settled(self) -> bool:
         """Large multipliers can hide a poor point behind a small residual, but not from the gap."""
         kkt = self.kkt
-        if self._cones:  # there the gap is far below the residual already
+        if self._cones is not None:  # there the gap is far below the residual already
             return True
-        Mx = kkt.M @ self.w[: kkt.n]
+        Mx = self._spare
+        kkt.M.apply(Mx, self.w[: kkt.n])
         violation, scale = interior.gap_terms(self.w, self.Q, kkt.p, Mx, kkt.bounds)
         return bool(self.mu * self._count + violation <= _CLOSED_GAP * scale + 1e-16)

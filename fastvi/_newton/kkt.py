@@ -2,7 +2,8 @@
 
 import numpy as np
 from fastvi_kernels.compiler.states import State, jitable
-from fastvi_kernels.scalars import Flags, Table, Vector
+from fastvi_kernels.newton.kkt import drop_rows, tighten, unfold_multipliers
+from fastvi_kernels.scalars import Flags, Indices, Table, Vector
 
 from .._driver.stage import Stage
 from .._inputs.caching import cached_property
@@ -47,9 +48,9 @@ class KKT(Transformation[Vector], State):
         rows_of_sets = [family.rows(self.n) for family in model.domain.families]
         has_set_rows = any(rows_of_sets)
         self._folded = _folded_rows(model) if fold and not has_set_rows else None
-        self._kept: Flags | slice = slice(None)  # of the model's rows
+        self._kept: Indices | slice = slice(None)  # of the model's rows
         if self._folded:
-            self._kept = self._folded.is_kept
+            self._kept = self._folded.kept_numbers
             self.A = self._folded.kept_rows
         self._own_rows = slice(self.n, self.n + self.A.shape[0])  # their places in w
         self._set_rows: dict[int, slice] = {}  # the same, by the number of the family
@@ -87,7 +88,8 @@ class KKT(Transformation[Vector], State):
         self.p[: self.n] = model.F.q
 
         self.bounds = np.empty((2, self.size))
-        self.lower, self.upper = self.bounds
+        self.lower = self.bounds[0]
+        self.upper = self.bounds[1]
         lower = self.lower[: self.n]
         upper = self.upper[: self.n]
         lower[:] = model.domain.lower
@@ -95,7 +97,7 @@ class KKT(Transformation[Vector], State):
         for family in model.domain.families:
             family.impose_bounds(lower, upper)
         if self._folded:
-            self._folded.tighten(lower, upper, model)
+            self._folded.tighten(self.bounds, model)
 
         self.lower[self._own_rows] = model.lb[self._kept]
         self.upper[self._own_rows] = model.ub[self._kept]
@@ -134,7 +136,7 @@ class KKT(Transformation[Vector], State):
         multipliers = w[self._own_rows]
         if self._folded:
             Q = self.K @ w + self.p if Q is None else Q
-            multipliers = self._folded.all_multipliers(multipliers, Q[: self.n])
+            multipliers = self._folded.all_multipliers(multipliers, Q)
         return self.scaling.outward((x, multipliers))
 
 
@@ -142,36 +144,25 @@ class _FoldedRows:
     """Rows of one entry, which the system holds as bounds on their variables."""
 
     def __init__(self, A: Sparse, is_folded: Flags) -> None:
-        self.is_kept = ~is_folded
-        self.kept_rows = A.rows(self.is_kept)
-        self._numbers = np.flatnonzero(is_folded)
-        folded = A.rows(is_folded)
-        self._columns = folded.indices
-        self._coefficients = folded.data
+        m, n = A.shape
+        folded = int(np.count_nonzero(is_folded))
+        entries = A.work - folded
+        self._A = A.indptr, A.indices, A.data
+        self._is_folded = is_folded
+        self._setters = np.empty((2, n), np.int32)  # the row that sets each bound
+        self.kept_numbers = np.empty(m - folded, np.int32)
+        kept = np.empty(m - folded + 1, np.int32), np.empty(entries, np.int32), np.empty(entries)
+        drop_rows(kept, self.kept_numbers, self._A, is_folded)
+        self.kept_rows = Sparse(*kept, n)
 
-    def tighten(self, lower: Vector, upper: Vector, model: Model) -> None:
+    def tighten(self, bounds: Table, model: Model) -> None:
         """Narrow the bounds of the variables, and note which rows set them."""
-        sides = np.array([model.lb[self._numbers], model.ub[self._numbers]])
-        implied_lower, implied_upper = np.sort(sides / self._coefficients, axis=0)
-        np.maximum.at(lower, self._columns, implied_lower)
-        np.minimum.at(upper, self._columns, implied_upper)
-        self._sets_lower = self._tightest(implied_lower, lower)
-        self._sets_upper = self._tightest(implied_upper, upper)
+        tighten(bounds, self._setters, self._A, self._is_folded, model.lb, model.ub)
 
-    def _tightest(self, implied: Vector, bound: Vector) -> Flags:
-        """Mark the rows that imply their variable's bound, but only one for each variable."""
-        ties = np.flatnonzero((implied == bound[self._columns]) & np.isfinite(implied))
-        row_of_variable = np.full(len(bound), -1)
-        row_of_variable[self._columns[ties]] = ties
-        return np.asarray(row_of_variable[self._columns] == np.arange(len(implied)))
-
-    def all_multipliers(self, kept: Vector, reduced_costs: Vector) -> Vector:
-        """Add those of the folded rows. A row that sets a bound takes over its reduced cost."""
-        costs = reduced_costs[self._columns]
-        is_active = np.where(costs > 0, self._sets_lower, self._sets_upper)
-        multipliers = np.empty(len(self.is_kept))
-        multipliers[self.is_kept] = kept
-        multipliers[self._numbers] = is_active * costs / self._coefficients
+    def all_multipliers(self, kept: Vector, Q: Vector) -> Vector:
+        """Add those of the folded rows."""
+        multipliers = np.zeros(len(self._is_folded))
+        unfold_multipliers(multipliers, kept, self.kept_numbers, Q, self._setters, self._A)
         return multipliers
 
 
@@ -179,7 +170,7 @@ def _folded_rows(model: Model) -> _FoldedRows | None:
     A = model.A
     if not isinstance(A, Sparse):
         return None
-    is_singleton = np.diff(A.indptr) == 1
+    is_singleton = A.indptr[1:] - A.indptr[:-1] == 1
     if not model.domain.is_box:  # the entries of other sets can have no bounds
         columns = A.indices[A.indptr[:-1][is_singleton]]
         is_singleton[is_singleton] = ~model.domain.outside_boxes[columns]

@@ -82,7 +82,7 @@ class _Linearisation:
     @cached_property
     def affine(self) -> AffineStages:
         weights = equilibrate(self.model, self.start[0])
-        return AffineStages(Equilibration(self.model, weights), self.known)
+        return AffineStages(Equilibration(self.model, weights), self.known, closes_gap=False)
 
     def begin(self, choice: Choice, start: Point | None) -> Stage | Outcome:
         assert start

@@ -175,6 +175,16 @@ def _forward(L: Vector, row: int, U: Vector, base: int, width: int, count: int) 
 
 
 @borrowing_helper
+def _is_diagonal(L: Vector, base: int, width: int) -> bool:
+    """Whether a panel's triangle has no entries, as that of siblings has not."""
+    for a in range(1, width):
+        for k in span(base + a * width, base + a * width + a):
+            if L[k] != 0.0:
+                return False
+    return True
+
+
+@borrowing_helper
 def _divide(
     panel: Panel,
     first: int,
@@ -191,7 +201,7 @@ def _divide(
     by_blas = below * width * width >= 4 * _WORTH_BLAS and width > 4
     for a in range(width + below * (width > 1)):
         row, reach = base + a * width, min(a, width)
-        if by_blas and a == width:
+        if by_blas and a == width and not (is_symmetric and _is_diagonal(L, base, width)):
             divide_by_triangle(L[row:], U[base:], below, width)
             if not is_symmetric:
                 divide_by_triangle(U[row:], L[base:], below, width)

@@ -3,7 +3,11 @@
 import numpy as np
 
 from ..compiler.compilation import jit
-from ..scalars import Flags, Indices, Vector, span
+from ..scalars import Flags, Indices, Vector, helper, span
+
+_LONG_ROW = 48.0  # entries
+_LONG_PER_MEAN = 2.5
+_MOST_EDGES = 0.8
 
 
 @jit
@@ -78,6 +82,23 @@ def find_signs(
     return True
 
 
+@helper
+def _borders_the_rest(long: float, starts: Indices, neighbours: Indices) -> bool:
+    """Whether the longer rows are few, have most of the edges, and do not touch each other.
+
+    Even if they fill their own block, it is then no larger than the matrix.
+    """
+    count = edges = 0
+    for i in range(len(starts) - 1):
+        if starts[i + 1] - starts[i] > long:
+            count += 1
+            edges += starts[i + 1] - starts[i]
+            for p in span(starts[i], starts[i + 1]):
+                if starts[neighbours[p] + 1] - starts[neighbours[p]] > long:
+                    return False
+    return bool(count * count <= starts[-1] and 2 * edges >= _MOST_EDGES * starts[-1])
+
+
 @jit
 def set_aside_full_rows(
     order: Indices, aside: Flags, starts: Indices, neighbours: Indices
@@ -89,8 +110,12 @@ def set_aside_full_rows(
     """
     n = len(order)
     last, rest, touched = n, 0, np.zeros(n, np.bool_)
+    full = 16 + 10 * n**0.5
+    long = max(_LONG_ROW, _LONG_PER_MEAN * starts[n] / max(n, 1))
+    if _borders_the_rest(long, starts, neighbours):
+        full = min(full, long)
     for i in range(n):
-        aside[i] = starts[i + 1] - starts[i] > 16 + 10 * n**0.5
+        aside[i] = starts[i + 1] - starts[i] > full
         if aside[i] and not touched[i]:
             for p in span(starts[i], starts[i + 1]):
                 touched[neighbours[p]] = True

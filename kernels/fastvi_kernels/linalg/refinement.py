@@ -8,6 +8,7 @@ import numpy as np
 from ..compiler.compilation import jit, reordered
 from ..scalars import Flags, Indices, Table, Vector, span
 
+_LONG_ROW = 16  # entries, from which a vectorised sum is the quicker
 Rows = tuple[Indices, Indices, Vector]  # indptr, indices and data
 
 
@@ -40,7 +41,7 @@ def start_at_zero(
     return error
 
 
-@jit
+@reordered
 def find_image(image: Vector, step: Vector, K: Rows, diagonal: Vector, free: Flags) -> None:
     """``image = (K + diagonal) step``, on the free equations."""
     indptr, indices, data = K
@@ -48,6 +49,10 @@ def find_image(image: Vector, step: Vector, K: Rows, diagonal: Vector, free: Fla
     for i in span(0, len(image)):
         total = diagonal[i] * step[i]
         p, end = np.uint64(indptr[i]), np.uint64(indptr[i + one])
+        if end - p >= _LONG_ROW:
+            for k in span(p, end):
+                total += data[k] * step[np.uint32(indices[k])]
+            p = end
         while p < end:
             total += data[p] * step[np.uint32(indices[p])]
             p += one

@@ -78,6 +78,17 @@ def find_supernodes(
 
 
 @jit
+def reserve_rows(row_starts: Indices, firsts: Indices, parent: Indices, counts: Indices) -> None:
+    """Leave room for each supernode's rows. Siblings have at most their parent's, and its own."""
+    row_starts[0] = 0
+    for s in range(len(firsts) - 1):
+        last = firsts[s + 1] - 1
+        has_siblings = last > firsts[s] and parent[last - 1] != last
+        height = counts[parent[last]] + 1 if has_siblings else counts[last]
+        row_starts[s + 1] = row_starts[s] + height
+
+
+@jit
 def list_rows(
     ends: Indices,
     rows: Indices,
@@ -89,43 +100,50 @@ def list_rows(
     starts: Indices,
     neighbours: Indices,
 ) -> None:
-    """Append to each supernode, at ``ends``, its rows below the diagonal block, in order.
-
-    With an empty ``rows`` it only counts them.
-    """
+    """Append to each supernode, at ``ends``, its rows below the diagonal block, in order."""
     visited = np.full(len(ends), -1, np.int32)
     for k in range(len(order)):
         visited[owner[k]] = k
         for p in span(starts[order[k]], starts[order[k] + 1]):
-            i = place[np.uint32(neighbours[p])]
-            while i < k and visited[owner[i]] != k:
+            i = np.uint32(place[np.uint32(neighbours[p])])
+            while i < k and visited[np.uint32(owner[i])] != k:
                 s = np.uint32(owner[i])
-                if len(rows):
-                    rows[ends[s]] = k
-                visited[s], i = k, parent[firsts[s + 1] - 1]
+                rows[np.uint32(ends[s])] = k
                 ends[s] += 1
+                visited[s] = k
+                i = np.uint32(parent[np.uint32(firsts[s + np.uint32(1)] - 1)])
 
 
 @jit
 def lay_out(
-    offsets: Offsets, row_starts: Indices, work: Vector, firsts: Indices, short: int
-) -> None:
-    """Find where each panel begins, and the multiplications within it.
+    offsets: Offsets,
+    row_starts: Indices,
+    rows: Indices,
+    work: Vector,
+    ends: Indices,
+    firsts: Indices,
+    short: int,
+) -> float:
+    """Close the gaps in ``rows``. Find where each panel begins, and the multiplications within it.
 
-    ``row_starts`` arrives with the number of each supernode's rows. The ``short`` ones store no
-    diagonal entry.
+    The ``short`` ones store no diagonal entry. Returns the size of the largest panel.
     """
-    entries = rows = 0
+    entries = count = largest = 0
     for s in range(len(work)):
-        width, height = np.int64(firsts[s + 1] - firsts[s]), row_starts[s]
+        begin = row_starts[s]
+        width, height = np.int64(firsts[s + 1] - firsts[s]), ends[s] - begin
+        for k in range(height if begin > count else 0):
+            rows[count + k] = rows[begin + k]
         offsets[s] = entries
-        row_starts[s] = rows
+        row_starts[s] = count
         size = height if s < short else width * (width + height)
         work[s] = 0.0 if s < short else width * size
         entries += size
-        rows += height
+        count += height
+        largest = max(largest, size)
     offsets[-1] = entries
-    row_starts[-1] = rows
+    row_starts[-1] = count
+    return float(largest)
 
 
 @jit

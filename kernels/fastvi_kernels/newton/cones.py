@@ -8,8 +8,10 @@ that takes the cone's axis to the unit vector ``v``, and ``W z = W⁻¹ s = λ``
 import math
 from typing import Annotated
 
+import numpy as np
+
 from ..compiler.compilation import jit
-from ..scalars import Indices, Vector, borrowing_helper
+from ..scalars import Indices, Vector, borrowing_helper, span
 
 IndexTable = Annotated[Indices, 2]
 Slots = tuple[Indices, Indices, Vector, Vector]  # heads, index, gain and shift
@@ -18,7 +20,7 @@ Slots = tuple[Indices, Indices, Vector, Vector]  # heads, index, gain and shift
 @borrowing_helper
 def _tails(a: Vector, b: Vector, head: int, end: int) -> float:
     total = 0.0
-    for i in range(head + 1, end):
+    for i in span(head + 1, end):
         total += a[i] * b[i]
     return total
 
@@ -35,7 +37,7 @@ def _scale(a: Vector, v: Vector, eta: float, sign: float, head: int, end: int) -
     factor, overlap = eta if sign > 0 else 1.0 / eta, _tails(v, a, head, end)
     along = sign * a[head] + overlap / (1.0 + v[head])
     a[head] = factor * (v[head] * a[head] + sign * overlap)
-    for i in range(head + 1, end):
+    for i in span(head + 1, end):
         a[i] = factor * (a[i] + along * v[i])
 
 
@@ -45,7 +47,7 @@ def _steepness(a: Vector, step: Vector, head: int, end: int) -> float:
     size = _hyperbolic_norm(a, head, end)
     along = (a[head] * step[head] - _tails(a, step, head, end)) / size
     turn, squares = (along + step[head]) / (a[head] + size), 0.0
-    for i in range(head + 1, end):
+    for i in span(head + 1, end):
         squares += (step[i] - turn * a[i]) ** 2
     return (math.sqrt(squares) - along) / size
 
@@ -74,18 +76,18 @@ def scale_cones(
         s_size, z_size = _hyperbolic_norm(s, head, end), _hyperbolic_norm(z, head, end)
         cosh = (s[head] * z[head] + _tails(s, z, head, end)) / (s_size * z_size)
         etas[k] = eta = math.sqrt(s_size / z_size)
-        for i in range(head + 1, end):
+        for i in span(head + 1, end):
             v[i] = (s[i] / s_size - z[i] / z_size) / math.sqrt(2.0 + 2.0 * max(cosh, 1.0))
         tail = max(math.sqrt(_tails(v, v, head, end)), 1e-20)
-        v[head] = math.hypot(1.0, tail)
+        v[head] = math.sqrt(1.0 + tail * tail)
         excess, is_ball = 2.0 * tail * (v[head] + tail), extras[k, 1] < 0  # ρ - 1
         diagonal[extras[k, 0]] = eta**2 / (2.0 * tail**2 if is_ball else excess / 2.0)
         if not is_ball:
             diagonal[extras[k, 1]] = 2.0 * (1.0 + excess) / excess
-        for i in range(head + is_ball, end):
-            diagonal[index[i]] += (gain[i] / eta) ** 2
-            b = gain[i] * (1.0 if i == head else v[i] / tail)
-            a = b if i == head else -b
+        for i in span(head + is_ball, end):
+            diagonal[np.uint32(index[i])] += (gain[i] / eta) ** 2
+            b = gain[i] * (1.0 if np.int64(i) == head else v[i] / tail)
+            a = b if np.int64(i) == head else -b
             data[places[i, 0]], data[places[i, 1]] = a, -a
             if not is_ball:
                 data[places[i, 2]] = data[places[i, 3]] = b / eta
@@ -112,15 +114,15 @@ def cone_rhs(
         _scale(a, v, etas[k], -1.0, head, end)
         size = _hyperbolic_norm(s, head, end) / etas[k]
         rhs_terms[head] = (a[head] * wanted[head] - _tails(a, wanted, head, end)) / size**2
-        for i in range(head + 1, end):
+        for i in span(head + 1, end):
             rhs_terms[i] = (wanted[i] - rhs_terms[head] * a[i]) / a[head]
         _scale(rhs_terms, v, etas[k], -1.0, head, end)
-        for i in range(head, end):
-            a[i] = gain[i] * w[index[i]] + shift[i] - s[i]
+        for i in span(head, end):
+            a[i] = gain[i] * w[np.uint32(index[i])] + shift[i] - s[i]
         for _ in range(2):
             _scale(a, v, etas[k], -1.0, head, end)
-        for i in range(head, end):
-            rhs[index[i]] += gain[i] * (rhs_terms[i] - a[i])
+        for i in span(head, end):
+            rhs[np.uint32(index[i])] += gain[i] * (rhs_terms[i] - a[i])
 
 
 @jit
@@ -140,11 +142,13 @@ def cone_step(
     (heads, index, gain, shift), steepest = slots, 1e-3
     for k in range(len(etas)):
         head, end = heads[k], heads[k + 1]
-        for i in range(head, end):
-            ds[i] = dz[i] = gain[i] * dw[index[i]] + (gain[i] * w[index[i]] + shift[i] - s[i])
+        for i in span(head, end):
+            ds[i] = dz[i] = gain[i] * dw[np.uint32(index[i])] + (
+                gain[i] * w[np.uint32(index[i])] + shift[i] - s[i]
+            )
         for _ in range(2):
             _scale(dz, v, etas[k], -1.0, head, end)
-        for i in range(head, end):
+        for i in span(head, end):
             dz[i] = rhs_terms[i] - z[i] - dz[i]
         steepest = max(steepest, _steepness(s, ds, head, end), _steepness(z, dz, head, end))
     return 1.0 / steepest
@@ -167,5 +171,5 @@ def cone_targets(
         _scale(ds, v, etas[k], -1.0, head, end)
         _scale(dz, v, etas[k], 1.0, head, end)
         wanted[head] = mu - share * (ds[head] * dz[head] + _tails(ds, dz, head, end))
-        for i in range(head + 1, end):
+        for i in span(head + 1, end):
             wanted[i] = -share * (ds[head] * dz[i] + dz[head] * ds[i])
