@@ -30,6 +30,7 @@ from .choices import workspace_for
 from .facts import facts_of
 from .small import MOST_UNKNOWNS, is_unhindered, try_small
 from .stages import SolveStages
+from .starts import defined_start
 
 _LIMITS = "max_iterations", "time_limit", "stopped"
 
@@ -205,16 +206,23 @@ class Solver:
         return self.solve()
 
     def _begin(self, model: Model) -> tuple[Loop, Run]:
-        start, workspace = self._start(model), self._workspace
-        workspace.refresh(model, start[0])
+        workspace = self._workspace
         model.units = self._sizes
-        monitor = Monitor(model, start, self._tol, self._rtol, workspace.weigh)
+        start = self._start(model)
+        monitor = self._monitor(model, start)
+        if monitor.error == math.inf and (x := defined_start(model, start[0])) is not None:
+            start = x, start[1]
+            monitor = self._monitor(model, start)
         facts = workspace.facts._replace(tol=monitor.tol, first_error=monitor.error)
         if not monitor.success and monitor.error < math.inf:
             facts = facts_of(model, start, facts)
         clock = Clock()
         run = Run(facts, SolveStages(workspace, monitor, clock), monitor)
         return Loop(run, monitor, self._limits, clock), run
+
+    def _monitor(self, model: Model, start: Point) -> Monitor:
+        self._workspace.refresh(model, start[0])
+        return Monitor(model, start, self._tol, self._rtol, self._workspace.weigh)
 
     def _start(self, model: Model) -> Point:
         multipliers, restates = self._multipliers.copy(), model.restates
