@@ -6,15 +6,17 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from . import __version__
-from ._files.ampl.protocol import solve_stub
+from ._files.ampl.protocol import run_solver
 from ._inputs.extras import require
 
 SolverFactory = require("pyomo.environ", "pyomo").SolverFactory
 
 from pyomo.common.tempfiles import TempfileManager  # noqa: E402
+from pyomo.core.base.block import BlockData  # noqa: E402
 from pyomo.core.expr import InequalityExpression, is_fixed, is_potentially_variable  # noqa: E402
 from pyomo.environ import Block, Constraint, SortComponents, Var, value  # noqa: E402
 from pyomo.mpec import Complementarity  # noqa: E402
+from pyomo.opt import SolverStatus  # noqa: E402
 from pyomo.opt.solver import SystemCallSolver  # noqa: E402
 from pyomo.solvers.plugins.solvers.ASL import ASL  # noqa: E402
 
@@ -22,6 +24,7 @@ __all__ = ["FastVI"]
 
 _HELPERS = ("c", "bc", "e", "bv", "v")  # the names that Pyomo's own transformation uses
 _LOWER, _UPPER = 1, 2  # the .nl format's flags for a complemented variable's finite bounds
+_KERNEL_MAPS = "._symbol_maps"  # the attribute in which Pyomo keeps a kernel model's names
 
 
 def _with_constant_bounds(side: Any) -> Any:
@@ -58,7 +61,7 @@ class _Restatement:
 
     def __init__(self, undo: ExitStack) -> None:
         self._undo = undo
-        self._paired: set[int] = set()
+        self.paired: dict[int, Any] = {}  # the complemented variables, by their id
 
     def add(self, condition: Any) -> None:
         _remove_helpers(condition)  # another solver may have left its own
@@ -83,13 +86,13 @@ class _Restatement:
             condition.v = Var()
             condition.e = Constraint(expr=condition.v == x)
             x = condition.v
-        self._paired.add(id(x))
+        self.paired[id(x)] = x
         self._tighten(x, low, high)
         condition.c._vid = id(x)
         condition.c._complementarity = _LOWER * (low is not None) + _UPPER * (high is not None)
 
     def _is_unpaired(self, body: Any) -> bool:
-        return not is_fixed(body) and body.is_variable_type() and id(body) not in self._paired
+        return not is_fixed(body) and body.is_variable_type() and id(body) not in self.paired
 
     def _tighten(self, x: Any, low: Any, high: Any) -> None:
         # The public bounds have the domain's merged in, so they could not be put back as they were.
@@ -102,31 +105,32 @@ class _Restatement:
 
 
 @contextmanager
-def _restated(model: Any) -> Iterator[None]:
-    """Within it, the active conditions are blocks of constraints."""
+def _restated(model: Any) -> Iterator[list[Any]]:
+    """Make the active conditions blocks of constraints for a while, and yield their variables."""
     with ExitStack() as undo:
-        if hasattr(model, "component_objects"):
+        restatement = _Restatement(undo)
+        if isinstance(model, BlockData):  # a kernel model has no conditions, nor has a file's name
             search = {"active": True, "sort": SortComponents.deterministic}
-            restatement = _Restatement(undo)
             for condition in list(model.component_data_objects(Complementarity, **search)):
                 restatement.add(condition)
             for family in list(model.component_objects(Complementarity, **search)):
                 reclassify = family.parent_block().reclassify_component_type
                 undo.callback(reclassify, family, Complementarity)
                 reclassify(family, Block)
-        yield
+        yield list(restatement.paired.values())
 
 
 @SolverFactory.register("fastvi", doc="Complementarity models, by fastvi")
 class FastVI(ASL):
     """Pyomo's interface to AMPL solvers, with a call in place of the command.
 
-    The options are ``tol``, ``rtol``, ``maxiter``, ``time_limit``, ``method`` and ``verbose``.
+    The options are the command's, such as ``tol``, ``maxiter`` and ``time_limit``.
     """
 
     def __init__(self, **keywords: Any) -> None:
         super().__init__(**keywords | {"type": "fastvi"})
-        self._metasolver, self.options.solver = False, "fastvi"
+        self._metasolver = False
+        self.options.solver = "fastvi"
 
     def executable(self) -> str:
         return "fastvi"
@@ -150,17 +154,30 @@ class FastVI(ASL):
             for model in args:
                 if hasattr(model, "solutions"):
                     model.solutions.symbol_map.pop(self._smap_id, None)
+                elif hasattr(model, _KERNEL_MAPS):
+                    delattr(model, _KERNEL_MAPS)
 
     def _presolve(self, model: Any, **keywords: Any) -> None:
         self._instance = None
-        with _restated(model):
+        if not isinstance(model, str):
+            keywords.setdefault("symbolic_solver_labels", True)  # for the names in messages
+        with _restated(model) as complemented:
+            if complemented:  # the writer would leave out one that stands in no expression
+                keywords.setdefault("export_nonlinear_variables", complemented)
             SystemCallSolver._presolve(self, model, **keywords)
+
+    def _postsolve(self) -> Any:
+        """Let a failure come back with its message. Pyomo would raise an error without it."""
+        results = super()._postsolve()
+        if self._load_solutions and results.solver.status == SolverStatus.error:
+            results.solver.status = SolverStatus.warning
+        return results
 
     def _execute_command(self, command: Any) -> tuple[int, str]:
         began = time.perf_counter()
-        stub, _, *options = command.cmd[command.cmd.index("fastvi") + 1 :]
+        stub, flag, *options = command.cmd[command.cmd.index("fastvi") + 1 :]
         limit = [f"time_limit={self._timelimit}"] if self._timelimit else []
-        message = solve_stub(stub, limit + options)
+        message = run_solver([stub, flag, *limit, *options], __version__)
         self._last_solve_time = time.perf_counter() - began
         if self._tee:
             print(message)

@@ -7,8 +7,9 @@ import sys
 import warnings
 from typing import Any
 
+from .. import __version__
 from .._driver.result import Result
-from .._files.ampl.protocol import solve_stub
+from .._files.ampl.protocol import run_solver
 from .._files.archives import write_arrays
 from .._files.plots import plot_history, require_picture, save_picture
 from .._files.problems import load
@@ -85,8 +86,8 @@ def run_solve(arguments: argparse.Namespace) -> int:
 
 def run_ampl(arguments: argparse.Namespace) -> int:
     """Any answer counts as success, since it carries its own status."""
-    stub, *options = (word for word in arguments.words if word != "-AMPL")
-    print(solve_stub(stub, options))
+    if text := run_solver(arguments.words, __version__):
+        print(text)
     return SOLVED
 
 

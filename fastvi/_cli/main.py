@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from .. import __version__
+from .._files.ampl.protocol import is_solver_call
 from .._solver.choices import NAMES
 from .._workloads.papers import EXPERIMENTS
 from .commands import (
@@ -31,7 +32,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="fastvi",
         description="Solve monotone variational inequalities.",
-        epilog="As a solver for AMPL, Pyomo or JuMP: fastvi STUB -AMPL [NAME=VALUE ...]",
+        epilog="As a solver for AMPL, Pyomo or JuMP: fastvi STUB -AMPL [NAME=VALUE ...]. "
+        "fastvi -= lists those options.",
     )
     parser.add_argument("-v", "--version", action="version", version=f"fastvi {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -91,16 +93,18 @@ def _parser() -> argparse.ArgumentParser:
 
     ahead = commands.add_parser("compile", help="compile every kernel now, so that no solve waits")
     ahead.set_defaults(run=run_compile)
+    parser.set_defaults(commands=tuple(commands.choices))
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0 when solved, 1 when not, and 2 on bad input."""
     words = sys.argv[1:] if argv is None else list(argv)
-    if "-AMPL" in words[1:]:
+    parser = _parser()
+    if is_solver_call(words, parser.get_default("commands")):
         arguments = argparse.Namespace(command="ampl", run=run_ampl, words=words)
     else:
-        arguments = _parser().parse_args(words)
+        arguments = parser.parse_args(words)
     for stream in (sys.stdout, sys.stderr):  # a model's names, and paths, may not be ASCII
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

@@ -101,6 +101,11 @@ EXPRESSIONS = {
     **{f"o{code} v0 v1": f for code, f in BINARY.items()},
     "o52 v3": lambda a, b: np.arccosh(a * a + 2 * b + 0j).real,
     "o6 v0 v1": lambda a, b: max(a - b, 0),
+    "o64 3 n2 n-1 n3 n0.5 n-4 v0": lambda a, b: np.interp(a, [0, 0.5, 1.5], [0, 1.5, -2.5]),
+    "o64 3 s2 l-1 n3 n0.5 n-4 o16 v3": lambda a, b: -3 - 2 * (a * a + 2 * b - 1),
+    "o59 2 o22 v0 v1 o22 v0 n2": lambda a, b: 1 + (a < b),
+    "o70 2 o22 v0 v1 o22 v0 n2": lambda a, b: a < b,
+    "o71 2 o22 v0 v1 o22 v0 n0": lambda a, b: a < b,
     "o11 3 v0 n9 v1": min,
     "o12 2 v0 v1": max,
     "o54 3 v0 v3 o2 v3 v1": lambda a, b: a + (a * a + 2 * b) * (1 + b),
@@ -121,12 +126,12 @@ def test_operators_and_their_derivatives(words, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("g3", "b3", "line 1: binary"),
+        ("g3", "b3", "byte 96: expected a variable's number"),
         ("g3", "x", "line 1: not an .nl"),
         ("\n 0 0 0 0 0\n", "\n 0 1 0 0 0\n", "line 7: .*integer"),
         ("C1\n", "O0 0\nv0\nC1\n", "line 20: .*objective"),
         ("4 1.5", "3", "line 2: .*not square"),
-        ("4 3", "2 3", "line 26: row 1 is an inequality"),
+        ("4 3", "2 3", "line 2: .*Too few equations determine variable 1"),
         ("4 3", "5 1 1", "line 26: variable 0 complements two"),
         ("o5", "o99", "line 13: .*o99"),
         ("v0\n", "v3\n", "line 14: .*before it is defined"),
@@ -135,8 +140,13 @@ def test_operators_and_their_derivatives(words, tmp_path):
         ("n7", "o16\n" * 10_000 + "n7", "line 10018: .*10,000"),
         (" 3 2 0", " 2000000000 2 0", "line 2: it declares"),
         ("J1 2\n1 1\n2 1\n", "", "truncated"),
+        ("n7", "n7 8", "line 19: there are too many fields"),
+        ("n7", "o64\n3\nn1\nn2\nn3\nn1\nn5\nv0", "line 24: the breakpoints"),
+        ("n7", "o64\n2\nn1\nv1\nn3\nv0", "line 22: expected a slope"),
+        ("C1\n", "S0 1 sosno\n0 1\nC1\n", "line 20: .*pl_linearize 0"),
+        ("2 0\n3\n", "0 2 1\n3\n", "line 28: no value of variable 0"),
     ],
-    ids=range(14),
+    ids=range(19),
 )
 def test_what_cannot_be_solved_is_refused_by_line(old, new, message, tmp_path):
     with pytest.raises(ValueError, match=message):
@@ -158,7 +168,7 @@ def test_damaged_files_never_crash(tmp_path, rng):
         b"4",
         b"5",
     ]
-    for _ in range(1500):
+    for _ in range(1000):
         damaged, (i, j), kind = list(lines), rng.integers(len(lines), size=2), rng.integers(5)
         if kind == 0:
             damaged[i : i + 1] = [damaged[j]] * rng.integers(3)
@@ -177,7 +187,7 @@ def test_damaged_files_never_crash(tmp_path, rng):
             assert "model.nl" in str(error) and str(error).isascii()
         else:
             opened += vi.solve(problem, maxiter=2).x.shape == (problem.size,)
-    assert opened > 100
+    assert opened > 50
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

@@ -4,6 +4,7 @@ import io
 import pickle
 
 import pyomo.environ as pyo
+import pyomo.kernel as pmo
 import pytest
 from pyomo.common.tempfiles import TempfileManager
 from pyomo.mpec import Complementarity, complements
@@ -162,3 +163,36 @@ def test_a_fixed_variable_may_be_one_of_two_bounds():
     for cost in (1, 2.5):
         m.cost.fix(cost)
         assert solved(m)[0] == pytest.approx(cost)
+
+
+def test_a_kernel_model_is_solved_even_after_an_error():
+    b = pmo.block()
+    b.x = pmo.variable(value=1)
+    b.y = pmo.variable(lb=0)
+    b.cube = pmo.constraint(b.x**3 == 8 * b.y)
+    with pytest.raises(ValueError, match=r"Too few equations determine [xy], [xy]"):
+        pmo.SolverFactory("fastvi").solve(b)
+    b.level = pmo.constraint(b.y == 1)
+    pyo.assert_optimal_termination(pmo.SolverFactory("fastvi").solve(b))
+    assert b.x.value == pytest.approx(2)
+
+
+def test_a_complemented_variable_may_be_in_no_expression():
+    m = pyo.ConcreteModel()
+    m.output = pyo.Var()
+    m.permit = pyo.Var(initialize=3)
+    m.profit = Complementarity(expr=complements(m.output >= 0, 2 * m.output >= 10))
+    m.cap = Complementarity(expr=complements(m.permit >= 0, 2 * m.output <= 12))
+    pyo.assert_optimal_termination(pyo.SolverFactory("fastvi").solve(m))
+    assert [m.output.value, m.permit.value] == pytest.approx([5, 0], abs=1e-6)
+
+
+@pytest.mark.parametrize("load_solutions", [True, False])
+def test_a_failure_is_no_limit_and_keeps_its_message(load_solutions):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(initialize=1, bounds=(-5, 5))
+    m.impossible = pyo.Constraint(expr=m.x**2 == -1)
+    answer = pyo.SolverFactory("fastvi").solve(m, load_solutions=load_solutions).solver
+    assert answer.termination_condition == pyo.TerminationCondition.internalSolverError
+    assert "x with the equation impossible" in answer.message and m.x.value == 1
+    assert "even where its variable is at a bound" in answer.message

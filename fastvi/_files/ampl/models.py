@@ -1,138 +1,153 @@
 """An ``.nl`` file as a ``Problem``."""
 
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from fastvi_kernels.scalars import Vector
+from fastvi_kernels.scalars import Flags, Vector
+from numpy.typing import ArrayLike
 
-from ..._inputs.values import INFINITE
 from ..._problem.model import Model, Point, Restatement
 from ..._problem.operators import Affine, Function, Operator
 from ..._problem.problem import Problem
 from ..._problem.sets import Box
-from ..text import read_lines
-from .pairing import Pairing, completed_start, pair
+from .inequalities import Inequalities, selection, side_inequalities, with_penalties
+from .pairing import Pairing, completed_start, pair, pattern, with_lost_partners
 from .reader import NlFile
+from .slacks import System
+from .trees import Trees
 
 
 class _Entries:
-    """F on the variables ``kept``, with any others at zero."""
+    """F on some unknowns, of which the first are the file's variables ``kept``."""
 
-    def __init__(self, file: NlFile, pairing: Pairing, kept: np.ndarray) -> None:
-        self._trees, self._kept, rows = file.trees, kept, pairing.rows[kept]
-        has_row, self._n = np.flatnonzero(rows >= 0), len(pairing.rows)
-        places = has_row, rows[has_row]
-        self._choice = sp.csr_array(
-            (pairing.factors[kept][has_row], places), (len(kept), len(file.kinds))
-        )
-        # A helper's partner takes its equation without the helper, which only its own entry keeps.
-        is_helper = np.isin(np.arange(self._n), pairing.helpers).astype(float)
-        others = self._choice @ file.linear @ sp.diags_array(1.0 - is_helper)
-        self._linear = others[:, kept] + sp.diags_array(is_helper[kept])
-        self._offset = -(self._choice @ file.sides)
+    def __init__(self, trees: Trees, kept: np.ndarray, linear: Any, others: Any) -> None:
+        """The matrix ``linear`` multiplies the unknowns, and ``others`` ``(trees(x), 1)``."""
+        self._trees = trees
+        self._kept = kept
+        self._linear = linear
+        self._weights = others[:, :-1]
+        self._offset = others[:, -1:].toarray().ravel()
 
-    def whole(self, x: Vector) -> Vector:
-        whole = np.zeros(self._n)
-        whole[self._kept] = x
+    def _whole(self, x: Vector) -> Vector:
+        whole = np.zeros(self._trees.n)
+        whole[self._kept] = x[: len(self._kept)]
         return whole
 
     def __call__(self, x: Vector) -> Vector:
-        return np.asarray(
-            self._linear @ x + self._offset + self._choice @ self._trees(self.whole(x))
-        )
+        nonlinear = self._weights @ self._trees(self._whole(x))
+        return np.asarray(self._linear @ x + self._offset + nonlinear)
 
     def jacobian(self, x: Vector) -> Any:
-        return self._linear + (self._choice @ self._trees.jacobian(self.whole(x)))[:, self._kept]
+        nonlinear = self._weights @ self._trees.jacobian(self._whole(x))
+        if len(self._kept) < self._trees.n:
+            nonlinear = nonlinear[:, self._kept]
+        nonlinear.resize(self._linear.shape)
+        return self._linear + nonlinear
 
     def operator(self, *, may_be_affine: bool) -> Operator:
-        offset = self(np.zeros(len(self._kept)))
+        offset = self(np.zeros(len(self._offset)))
         if may_be_affine and not self._trees.read().any() and np.isfinite(offset).all():
             return Affine(self._linear, offset)
         return Function(self, self.jacobian)
 
 
 @dataclass(eq=False)
-class _WithoutHelpers(Restatement):
-    """A solve works on the variables ``kept``. Each helper follows from its own entry of F."""
+class _WithoutSlacks(Restatement):
+    """A solve works on the variables ``kept``, and on two unknowns for each side inequality."""
 
-    entries: _Entries  # of all the variables
+    entries: _Entries  # of all the file's variables; a slack follows from its own
     kept: np.ndarray
-    helpers: np.ndarray
-    given: Vector  # the file's start, with NaN where it has none
-    names: list[str]
-    row_names: list[str]  # of each variable's row
+    slacks: np.ndarray
+    bounds: tuple[Vector, Vector]  # the file's
+    start: Vector
+    places: list[str]  # of the solve's unknowns
     blocks: tuple[int, ...]
 
     def inward(self, point: Point) -> Point:
-        return point[0][self.kept], point[1]
-
-    def outward(self, point: Point) -> Point:
-        x = np.zeros(len(self.given))
-        x[self.kept] = point[0]
-        if len(self.helpers):
-            x[self.helpers] = -self.entries(x)[self.helpers]
+        x = np.zeros(len(self.places))
+        x[: len(self.kept)] = point[0][self.kept]
         return x, point[1]
 
+    def outward(self, point: Point) -> Point:
+        """Clip to the bounds too, since the solve keeps some of them only to the tolerance."""
+        return np.clip(self._with_slacks(point[0]), *self.bounds), point[1]
+
+    def _with_slacks(self, unknowns: Vector) -> Vector:
+        x = np.zeros(len(self.start))
+        x[self.kept] = unknowns[: len(self.kept)]
+        if len(self.slacks):
+            x[self.slacks] = -self.entries(x)[self.slacks]
+        return x
+
     def _default_start(self, model: Model, multipliers: Vector) -> Point:
-        """A variable without a start begins at zero, as in AMPL, unless F has no value there."""
-        given = self.given[self.kept]
-        for rest in (0.0, model.default_start(), 1.0):
-            model.domain.project(x := np.where(np.isnan(given), rest, given))
-            if np.isfinite(model.F(x)).all():
-                break
-        return x, multipliers
+        start = self.inward((self.start, multipliers))
+        model.domain.project(start[0])
+        return start
 
     def _direction(self, d: Vector) -> Vector:
-        return self.outward((d, d))[0] - self.outward((0.0 * d, d))[0]
+        return self._with_slacks(d) - self._with_slacks(0.0 * d)
 
     def _place(self, index: int) -> str:
-        j = self.kept[index]
-        return " with ".join(filter(None, (self.names[j], self.row_names[j])))
+        return self.places[index]
 
 
 class NlProblem(Problem):
-    """Its variables are the file's, in the file's order. A solve leaves the helpers out.
+    """Its variables are the file's, in the file's order. A solve leaves the slacks out.
 
     Attributes:
         names: Of the variables, from the ``.col`` file if there is one.
     """
 
     def __init__(self, file: NlFile) -> None:
-        n, m = len(file.lower), len(file.kinds)
-        self.names = _names(file.path, ".col", n, "variable")
-        row_names = _names(file.path, ".row", m, "row")
-        if (file.lower > INFINITE).any() or (file.upper < -INFINITE).any():
-            raise ValueError(f"{file.path}: a variable's bounds leave it no value")
-        box = Box(file.lower, file.upper)
-        lower, upper = box._layout().bounding_box()
-        file.lower, file.upper = lower, upper
-        start = np.clip(np.nan_to_num(file.start), lower, upper)
-        pairing = pair(file, (self.names, row_names), start)
-        self._helpers, self._kept = pairing.helpers, np.delete(np.arange(n), pairing.helpers)
-        self._all, core = _Entries(file, pairing, np.arange(n)), _Entries(file, pairing, self._kept)
-        # A certificate for the MCP would say nothing true of equations on bounded variables.
-        operator = core.operator(may_be_affine=not pairing.guards.any())
-        self._core = Problem(operator, Box(lower[self._kept], upper[self._kept]))
-        super().__init__(Function(self._all, self._all.jacobian), box)
-        self._guards = pairing.guards if pairing.guards.any() else None
-        self._core._guards = None if self._guards is None else pairing.guards[self._kept]
-        self._given = completed_start(file, start)
-        self._row_names = [row_names[i] if i >= 0 else "" for i in pairing.rows]
+        with np.errstate(all="ignore"):  # a model may be undefined at its start
+            self._build(with_lost_partners(file))
 
-    def _solved_as(self) -> Model:
-        restatement = _WithoutHelpers(
-            entries=self._all,
-            kept=self._kept,
-            helpers=self._helpers,
-            given=self._given,
-            names=self.names,
-            row_names=self._row_names,
+    def _build(self, file: NlFile) -> None:
+        self.names = file.names
+        system = System(file)
+        system.remove_slacks()
+        system.tighten_bounds(file)
+        # A variable without a start begins at zero, as in AMPL.
+        start = np.clip(np.nan_to_num(file.start), system.lower, system.upper)
+        pairing = pair(file, system, start)
+        n = system.n
+        terms = selection(pairing.rows, len(file.partners), pairing.factors) @ system.terms
+        terms.sort_indices()
+        entries = _Entries(file.trees, np.arange(n), terms[:, :n], terms[:, n:])
+        box = Box(np.minimum(system.lower, system.upper), system.upper)
+        super().__init__(Function(entries, entries.jacobian), box)
+        is_slack = system.definitions >= 0
+        is_bounded = np.isfinite(file.lower) | np.isfinite(file.upper)
+        guards = (pairing.by_equation | is_slack) & is_bounded
+        self._guards = guards if guards.any() else None
+        self._has_bounded_equations = bool((pairing.by_equation & is_bounded).any())
+
+        lower, upper, in_box = _solved_box(file, system, pairing, start)
+        sides = side_inequalities(file, system, pairing.spare_equations, in_box)
+        self._sides = _Entries(file.trees, np.arange(n), sides.terms[:, :n], sides.terms[:, n:])
+        kept = np.flatnonzero(~is_slack)
+        is_guard = pairing.by_equation & (np.isfinite(lower) | np.isfinite(upper))
+        self._core = _core(file.trees, terms, kept, sides, (lower, upper), is_guard)
+        places = [_place(file, pairing, j) for j in kept.tolist()]
+        self._restatement = _WithoutSlacks(
+            entries=entries,
+            kept=kept,
+            slacks=np.flatnonzero(is_slack),
+            bounds=(file.lower, file.upper),
+            start=completed_start(file, start),
+            places=places + 2 * sides.names,
             blocks=self.blocks,
         )
-        return replace(self._core._model(), restates=restatement)
+
+    def residual(self, x: ArrayLike, multipliers: ArrayLike | None = None) -> float:
+        """Return the residual, or the largest violation of a side inequality if that is more."""
+        violation = -self._sides(self._by_variable(x, "x")).min(initial=0.0)
+        return max(super().residual(x, multipliers), float(violation))
+
+    def _solved_as(self) -> Model:
+        return replace(self._core._model(), restates=self._restatement)
 
     def _note_edit(self, name: str) -> None:
         raise AttributeError(f"{name} of a model from an .nl file cannot be changed; edit the file")
@@ -141,8 +156,52 @@ class NlProblem(Problem):
         raise TypeError("a model from an .nl file cannot be updated; load it again")
 
 
-def _names(path: Path, suffix: str, count: int, kind: str) -> list[str]:
-    """A ``.row`` file ends with the objectives' names."""
-    beside = path.with_suffix(suffix)
-    names = [line for line in read_lines(beside) if line] if beside.is_file() else []
-    return names[:count] if len(names) >= count else [f"{kind} {k}" for k in range(count)]
+def _solved_box(
+    file: NlFile, system: System, pairing: Pairing, start: Vector
+) -> tuple[Vector, Vector, Flags]:
+    """Return the bounds that confine the steps, and flag the variables that keep their own.
+
+    A bound on an equation's variable lets the steps rest where the equation fails. So it is kept
+    only where it may be what keeps a nonlinear term defined.
+    """
+    is_idle = pairing.rows < 0
+    in_box = is_idle | (pairing.by_equation & system.is_nonlinear)
+    lower = np.where(pairing.by_equation, -np.inf, system.implied_lower)
+    upper = np.where(pairing.by_equation, np.inf, system.implied_upper)
+    lower[in_box] = system.lower[in_box]
+    upper[in_box] = system.upper[in_box]
+
+    if (is_idle & ~system.is_fixed).any():
+        is_absent = is_idle & (pattern(file, system).sum(axis=0) == 0.0)
+        lower[is_absent] = upper[is_absent] = start[is_absent]
+    return lower, upper, in_box
+
+
+def _core(
+    trees: Trees,
+    terms: Any,
+    kept: np.ndarray,
+    sides: Inequalities,
+    bounds: tuple[Vector, Vector],
+    is_guard: Flags,
+) -> Problem:
+    """Return the problem that a solve works on, as ``inequalities`` describes it."""
+    count = len(sides.names)
+    linear = with_penalties(terms[kept][:, kept], sides.terms[:, kept])
+    checks = sp.csr_array((count, terms.shape[1]))
+    others = sp.vstack([terms[kept], sides.terms, checks], "csr")[:, trees.n :]
+    lower = np.r_[bounds[0][kept], np.zeros(2 * count)]
+    upper = np.r_[bounds[1][kept], np.full(count, np.inf), np.zeros(count)]
+    guards = np.r_[is_guard[kept], np.zeros(count, bool), np.ones(count, bool)]
+    # The stages for affine problems know nothing of guards.
+    operator = _Entries(trees, kept, linear, others).operator(may_be_affine=not guards.any())
+    core = Problem(operator, Box(lower, upper))
+    core._guards = guards if guards.any() else None
+    return core
+
+
+def _place(file: NlFile, pairing: Pairing, j: int) -> str:
+    if pairing.rows[j] < 0:
+        return file.names[j]
+    kind = "the equation " if pairing.by_equation[j] else ""
+    return f"{file.names[j]} with {kind}{file.row_names[pairing.rows[j]]}"

@@ -1,75 +1,162 @@
-"""Turns a file's rows into one entry of F for each variable that is left, as an MCP has."""
+"""Gives each variable of a model one entry of F, as a mixed complementarity problem has."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from fastvi_kernels.scalars import Flags, Vector
-from scipy.sparse.csgraph import maximum_bipartite_matching
+from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching
 
-from .reader import COMPLEMENTARITY, EQUATION, NlFile
+from ..._inputs.user_code import warn
+from .reader import NlFile
+from .slacks import System
+
+_SHARES = (0.5, 1e-3, 0.0)  # of a row's largest entry, which a matched entry should exceed
+_LEAST_SIZE = 1e-3  # of a variable, when its column is weighed
+_TINY = 1e-300
+_MOST_LISTED = 6  # names in a message
 
 
 @dataclass
 class Pairing:
-    """Variable ``j`` is paired with ``factors[j]`` times row ``rows[j]``, less its right side.
+    """Variable ``j`` is paired with ``factors[j]`` times row ``rows[j]`` of a ``System``."""
 
-    A *helper* is a free variable that an equation defines, for the sake of one complementarity
-    row. Its partner takes that equation in its place. Pyomo writes one for every condition.
-    """
-
-    rows: np.ndarray  # -1 for a fixed variable without a row
+    rows: np.ndarray  # -1 for a variable that needs none
     factors: Vector
-    helpers: np.ndarray
-    guards: Flags  # bounded variables that are paired with an equation
+    by_equation: Flags  # the variables that are matched with an equation
+    spare_equations: np.ndarray  # those without a variable in them, which are only checked
 
 
-def _require_square(file: NlFile, names: tuple[list[str], list[str]], unpaired: Flags) -> None:
-    def error(row: int, cause: str) -> ValueError:
-        return ValueError(f"{file.path}, line {file.row_line + row}: {cause}")
+def with_lost_partners(file: NlFile) -> NlFile:
+    """Pair rows and variables by position, in a file that counts its conditions but marks none.
 
-    columns, rows = names
-    if len(bad := np.flatnonzero(file.kinds < 3)):
-        cause = "is an inequality that complements no variable, so the model is not square"
-        raise error(bad[0], f"{rows[bad[0]]} {cause}")
-    conditions = np.flatnonzero(file.kinds == COMPLEMENTARITY)
-    repeats = np.delete(conditions, np.unique(file.partners[conditions], return_index=True)[1])
-    if len(repeats):
-        raise error(repeats[0], f"{columns[file.partners[repeats[0]]]} complements two rows")
-    equations = np.count_nonzero(file.kinds == EQUATION)
-    if equations != unpaired.sum():
-        listed = ", ".join(columns[j] for j in np.flatnonzero(unpaired)[:3])
-        raise ValueError(
-            f"{file.path}, line 2: the model is not square: it has {equations} equations for "
-            f"{unpaired.sum()} variables that are neither fixed nor complemented"
-            + (f", such as {listed}" if listed else "")
-            + "; a fixed variable's condition should be deactivated"
-            * bool(equations > unpaired.sum())
-        )
-
-
-def _helpers(file: NlFile, unpaired: Flags) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The helpers, the rows that consist of them alone, and the equations that define them."""
-    linear, is_free = file.linear.copy(), np.isinf(file.lower) & np.isinf(file.upper)
-    linear.eliminate_zeros()
-    columns = linear.tocsc()
-    is_bare = (
-        (file.kinds == COMPLEMENTARITY) & (np.diff(linear.indptr) == 1) & file.trees.zero_rows()
+    AMPL's library copies a model so: a condition's row keeps only the sign that it must have.
+    """
+    is_condition = file.row_lower < file.row_upper
+    if not file.header.conditions or (file.partners >= 0).any() or not is_condition.any():
+        return file
+    cause = (
+        f"{file.path}, line 3: it declares complementarity conditions, "
+        "but does not say which variable each complements"
     )
-    found = np.flatnonzero(unpaired & is_free & (np.diff(columns.indptr) == 2) & ~file.trees.read())
-    one, other = columns.indices[columns.indptr[found]], columns.indices[columns.indptr[found] + 1]
-    bare, equation = np.where(is_bare[one], one, other), np.where(is_bare[one], other, one)
-    fits = np.flatnonzero(is_bare[bare] & (file.kinds[equation] == EQUATION))
-    fits = fits[np.bincount(equation[fits], minlength=len(is_bare))[equation[fits]] == 1]
-    return found[fits], bare[fits], equation[fits]
+    fits = len(is_condition) == len(file.lower) and is_condition.sum() <= file.header.conditions
+    if fits:
+        row_sides = np.isfinite([file.row_lower, file.row_upper])
+        opposite_sides = np.isinf([file.upper, file.lower])
+        fits = (row_sides == opposite_sides)[:, is_condition].all()
+    if not fits:
+        raise ValueError(f"{cause}; write it again from the modelling system")
+    warn(f"{cause}. Each row is paired with the variable of the same number; check that it should.")
+    return replace(file, partners=np.where(is_condition, np.arange(len(is_condition)), -1))
+
+
+def pair(file: NlFile, system: System, start: Vector) -> Pairing:
+    """Match the equations with the variables that no condition complements."""
+    rows = system.definitions.copy()
+    conditions = np.flatnonzero(system.partners >= 0)
+    rows[system.partners[conditions]] = conditions
+    factors = np.ones(system.n)
+    variables = np.flatnonzero(system.is_unpaired())
+    equations = np.flatnonzero(system.is_equation)
+    spare = equations[:0]
+    if len(variables) != len(equations):
+        variables, equations, spare = _made_square(file, system, variables, equations)
+
+    # Any order of the equations has the same solutions. This one gives F a positive diagonal.
+    if len(variables):
+        point = _telling_point(file, system, start)
+        J = _derivatives(system, file.trees.jacobian(point))[equations][:, variables]
+        sizes = np.maximum(np.abs(point), _LEAST_SIZE)[variables]
+        J.data = np.nan_to_num(J.data * sizes[J.indices], nan=_TINY)
+        matched = _matched(J)
+        rows[variables] = equations[matched]
+        factors[variables] = np.where(J[matched, np.arange(len(matched))] < 0.0, -1.0, 1.0)
+    return Pairing(rows, factors, np.isin(np.arange(system.n), variables), spare)
+
+
+def _telling_point(file: NlFile, system: System, start: Vector) -> Vector:
+    """Return a point near the start at which derivatives have their signs. A zero may hide them."""
+    margin = np.minimum(1.0, (system.upper - system.lower) / 2)
+    inside = np.where(start == 0.0, 1.0, start).clip(system.lower + margin, system.upper - margin)
+    is_on_bound = (start == system.lower) | (start == system.upper)
+    if np.isfinite(file.trees(start)).all():
+        return np.where(is_on_bound & system.is_unpaired(), inside, start)
+    return np.where(is_on_bound | (start == 0.0), inside, start)
+
+
+def _derivatives(system: System, of_trees: Any) -> Any:
+    return system.terms[:, : system.n] + system.terms[:, system.n : -1] @ of_trees
+
+
+def pattern(file: NlFile, system: System) -> Any:
+    """Return a matrix that is positive where a row depends on a variable that is not fixed."""
+    terms = abs(system.terms)
+    entries = terms[:, : system.n] + terms[:, system.n : -1] @ file.trees.pattern()
+    return sp.csr_array(entries @ sp.diags_array(1.0 - system.is_fixed))
+
+
+def _made_square(
+    file: NlFile, system: System, variables: np.ndarray, equations: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Leave out the variables in no equation or condition, and the equations with no variable.
+
+    Returns the variables and the equations that remain, and the equations that were left out.
+    """
+    entries = pattern(file, system)
+    is_used = entries[system.is_equation | (system.partners >= 0)].sum(axis=0) > 0.0
+    variables = variables[is_used[variables]]
+    is_empty = entries[equations].sum(axis=1) == 0.0
+    spare = equations[is_empty]
+    equations = equations[~is_empty]
+    if len(variables) != len(equations):
+        raise _not_square(file, entries[equations][:, variables], variables, equations)
+    return variables, equations, spare
+
+
+def _not_square(
+    file: NlFile, entries: Any, variables: np.ndarray, equations: np.ndarray
+) -> ValueError:
+    message = (
+        f"{file.path}, line 2: the model is not square: it has {len(equations)} equations for "
+        f"{len(variables)} variables that are neither fixed nor complemented. "
+    )
+    if len(variables) > len(equations):
+        names = [file.names[j] for j in variables[_in_surplus(sp.csr_array(entries.T))]]
+        advice = "fix a variable, or give it an equation or a condition"
+        return ValueError(f"{message}Too few equations determine {_listed(names)}; {advice}")
+    names = [file.row_names[i] for i in equations[_in_surplus(entries)]]
+    advice = "drop one, and a fixed variable's condition should be deactivated"
+    return ValueError(f"{message}Too few variables are left for {_listed(names)}; {advice}")
+
+
+def _in_surplus(entries: Any) -> np.ndarray:
+    """Return the rows that some largest matching leaves without a column.
+
+    They are those that an alternating path reaches from an unmatched row, nearest first.
+    """
+    count = entries.shape[0]
+    owners = maximum_bipartite_matching(entries, "row")
+    unmatched = np.setdiff1d(np.arange(count), owners)
+    rows, columns = entries.nonzero()
+    is_owned = owners[columns] >= 0
+    tails = np.r_[rows[is_owned], np.full(len(unmatched), count)]
+    heads = np.r_[owners[columns[is_owned]], unmatched]
+    graph = sp.csr_matrix((np.ones(len(tails)), (tails, heads)), (count + 1, count + 1))
+    return np.asarray(breadth_first_order(graph, count, return_predecessors=False)[1:])
+
+
+def _listed(names: list[str]) -> str:
+    listed = ", ".join(names[:_MOST_LISTED])
+    others = len(names) - _MOST_LISTED
+    return f"{listed} and {others} more" if others > 0 else listed
 
 
 def _matched(J: Any) -> np.ndarray:
-    """A row for each column, on entries that are as large within their rows as can be."""
+    """Return a row for each column, on entries that are as large within their rows as can be."""
     sizes = abs(J).tocoo()
-    shares = sizes.data / np.maximum(abs(J).max(axis=1).toarray().ravel(), 1e-300)[sizes.row]
-    for least in (0.5, 1e-3, 0.0):
+    shares = sizes.data / np.maximum(abs(J).max(axis=1).toarray().ravel(), _TINY)[sizes.row]
+    for least in _SHARES:
         strong = shares > least
         graph = sp.csr_array((shares[strong], (sizes.row[strong], sizes.col[strong])), J.shape)
         rows: np.ndarray = maximum_bipartite_matching(graph, "row")
@@ -79,47 +166,20 @@ def _matched(J: Any) -> np.ndarray:
     return rows
 
 
-def _entries(matrix: Any, rows: np.ndarray, columns: np.ndarray) -> Vector:
-    return np.asarray(matrix[rows, columns]).ravel() if len(rows) else np.empty(0)
-
-
 def completed_start(file: NlFile, start: Vector) -> Vector:
-    """Pyomo gives a complemented expression a variable of its own, which has no start.
+    """Start a variable that has no value, and stands in one equation, where that equation holds.
 
-    That variable stands in one equation, and starts where the equation holds.
+    Pyomo gives a complemented expression such a variable.
     """
-    columns, given = file.linear.tocsc(), file.start.copy()
-    lone = np.flatnonzero(np.isnan(given) & (np.diff(columns.indptr) == 1) & ~file.trees.read())
-    rows, factors = columns.indices[columns.indptr[lone]], columns.data[columns.indptr[lone]]
-    misses = (file.linear @ start + file.trees(start) - file.sides)[rows]
-    alone = np.bincount(rows, minlength=len(file.kinds))[rows] == 1
-    fits = alone & (file.kinds[rows] == EQUATION) & (factors != 0) & np.isfinite(misses)
-    given[lone[fits]] = start[lone[fits]] - misses[fits] / factors[fits]
-    return given
-
-
-def pair(file: NlFile, names: tuple[list[str], list[str]], start: Vector) -> Pairing:
-    rows, factors = np.full(len(start), -1), np.ones(len(start))
-    conditions = np.flatnonzero(file.kinds == COMPLEMENTARITY)
-    rows[file.partners[conditions]] = conditions
-    unpaired = (rows < 0) & (file.lower < file.upper)
-    _require_square(file, names, unpaired)
-
-    helpers, bare, defining = _helpers(file, unpaired)
-    own = _entries(file.linear, defining, helpers)
-    rows[file.partners[bare]] = defining
-    factors[file.partners[bare]] = -_entries(file.linear, bare, helpers) / own
-    rows[helpers], factors[helpers], unpaired[helpers] = defining, 1.0 / own, False
-
-    # Any order of the equations has the same solutions. This one gives F a positive diagonal.
-    if len(variables := np.flatnonzero(unpaired)):
-        equations = np.setdiff1d(np.flatnonzero(file.kinds == EQUATION), defining)
-        J = (file.linear + file.trees.jacobian(start))[equations][:, variables]
-        J.data = np.nan_to_num(
-            J.data * np.maximum(np.abs(start), 1e-3)[variables][J.indices], nan=1e-300
-        )
-        matched = _matched(J)
-        rows[variables] = equations[matched]
-        factors[variables] = np.where(_entries(J, matched, np.arange(len(matched))) < 0, -1.0, 1.0)
-    guards = unpaired & (np.isfinite(file.lower) | np.isfinite(file.upper))
-    return Pairing(rows, factors, helpers, guards)
+    columns = file.linear.tocsc()
+    is_lone = (np.diff(columns.indptr) == 1) & ~file.trees.read()
+    lone = np.flatnonzero(np.isnan(file.start) & is_lone)
+    rows = columns.indices[columns.indptr[lone]]
+    factors = columns.data[columns.indptr[lone]]
+    is_alone = np.bincount(rows, minlength=len(file.partners))[rows] == 1
+    is_equation = (file.row_lower == file.row_upper)[rows]
+    misses = (file.linear @ start + file.trees(start) - file.row_lower)[rows]
+    fits = is_alone & is_equation & (factors != 0.0) & np.isfinite(misses)
+    completed = start.copy()
+    completed[lone[fits]] -= misses[fits] / factors[fits]
+    return completed

@@ -1,58 +1,107 @@
 """AMPL's solver protocol: read ``STUB.nl``, take ``name=value`` options, and write ``STUB.sol``."""
 
 import os
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import Any
 
+from ..._driver.result import Result, Status
 from ..._solver.solver import solve
+from ..writing import require_writable
 from .models import NlProblem
+from .options import Options, listing, read_options
 from .reader import read_nl
 from .solutions import write_sol
 
+_USAGE = """usage: fastvi [FLAG ...] STUB [-AMPL] [NAME=VALUE ...]
 
-def _verbosity(text: str) -> int:
-    return int(text) if text.isdecimal() else int(text.lower() not in ("false", "no"))
+Solves the model in STUB.nl. With -AMPL it writes STUB.sol.
 
-
-_OPTIONS: dict[str, tuple[str, Callable[[str], Any]]] = {
-    "tol": ("tol", float),
-    "convergence_tolerance": ("tol", float),  # PATH's name
-    "rtol": ("rtol", float),
-    "maxiter": ("maxiter", float),
-    "time_limit": ("time_limit", float),
-    "method": ("method", str),
-    "verbose": ("verbose", _verbosity),
-}
-
-
-def _options(words: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
-    """Those of ``solve``, and the names that it does not know, such as PATH's others."""
-    options, ignored = {}, []
-    text = " ".join([os.environ.get("fastvi_options", ""), *words])  # noqa: SIM112
-    for name, value in re.findall(
-        r"""([^\s=]+)(?:\s*=\s*|\s+|$)("[^"]*"|[^\s=]*(?=\s|$))?""", text
-    ):
-        if name.lower() not in _OPTIONS:
-            ignored.append(name)
-            continue
-        keyword, convert = _OPTIONS[name.lower()]
-        try:
-            options[keyword] = convert(value.strip('"'))
-        except ValueError:
-            raise ValueError(f"the option {name} must be a number, not {value!a}") from None
-    return options, ignored
+  -=       list the options
+  -?       show this text
+  -e       accepted and without effect, as options are never echoed
+  -o FILE  write the answer to FILE
+  -s       write STUB.sol
+  -v       print the version
+  --       end the flags"""
+_FROM_AMPL = "-AMPL"  # AMPL may add letters to it
+_FLAGS = ("-=", "-?", "-e", "-s", "--")
+_WRITES_SOL, _PRINTS_X, _OMITS_MESSAGE = 1, 2, 8  # the bits of wantsol
+_BOUNDED_EQUATIONS = (
+    "An equation must hold even where its variable is at a bound. If the bound should excuse it, "
+    "state the two as a complementarity condition."
+)
 
 
-def solve_stub(stub: str, words: Sequence[str]) -> str:
-    """Returns the message that the answer begins with."""
-    path, (options, ignored) = Path(stub.removesuffix(".nl") + ".nl"), _options(words)
+def is_solver_call(words: Sequence[str], commands: Collection[str]) -> bool:
+    """Say whether a command line is an AMPL solver's, and not one of fastvi's own commands."""
+    if any(word.startswith(_FROM_AMPL) for word in words[1:]):
+        return True
+    if not words or words[0] in commands:
+        return False
+    if words[0].startswith("-"):
+        return words[0] in _FLAGS or words[0].startswith("-o")
+    has_options = any("=" in word for word in words[1:])
+    return has_options or words[0].endswith(".nl") or os.path.isfile(_model_path(words[0]))
+
+
+def run_solver(words: Sequence[str], version: str) -> str:
+    """Follow the command line of an AMPL solver, and return what it prints."""
+    rest = [word for word in words if not word.startswith(_FROM_AMPL)]
+    wants_sol = len(rest) < len(words)
+    target = None
+    while rest and rest[0].startswith("-"):
+        flag = rest.pop(0)
+        if flag == "--":
+            break
+        if flag in ("-=", "-?", "-v"):
+            return {"-=": listing(), "-?": _USAGE, "-v": f"fastvi {version}"}[flag]
+        if flag.startswith("-o") and rest:
+            target = Path(flag.removeprefix("-o") or rest.pop(0))
+        elif flag == "-s":
+            wants_sol = True
+        elif flag != "-e":
+            raise ValueError(f"the flag {flag} is unknown or incomplete; fastvi -? lists the flags")
+    if not rest:
+        raise ValueError("the name of a model is missing; fastvi -? shows the usage")
+    options = read_options(rest[1:])
+    lines = [f"fastvi {version}"] if "version" in options.values else []
+    lines += _solve_model(_model_path(rest[0]), options, target, wants_sol=wants_sol)
+    return "\n".join(lines)
+
+
+def _model_path(stub: str) -> Path:
+    return Path(stub.removesuffix(".nl") + ".nl")
+
+
+def _solve_model(
+    path: Path, options: Options, target: Path | None, *, wants_sol: bool
+) -> list[str]:
+    """Solve the model, write the answer if it is wanted, and return the lines to print."""
+    wanted = options.values.get("wantsol", 0)
     file = read_nl(path)
-    result = solve(NlProblem(file), **options)
+    if target is None and (wants_sol or wanted & _WRITES_SOL):
+        target = path.with_suffix(".sol")
+    if target:
+        require_writable(target, [path])
+    problem = NlProblem(file)
+    result = solve(problem, **options.of_solve())
+    message = _message(problem, result, options.ignored)
+    if target:
+        write_sol(target, file.header, result, message)
+
+    lines = [] if wanted & _OMITS_MESSAGE else [message]
+    if wanted & _PRINTS_X:
+        rows = [("variable", "value"), *zip(file.names, result.x.tolist(), strict=True)]
+        width = max(len(name) for name, _ in rows)
+        lines += [f"{name:{width}}  {value}" for name, value in rows]
+    return lines
+
+
+def _message(problem: NlProblem, result: Result, ignored: list[str]) -> str:
     summary = f"{result.status} by {result.method}, residual {result.residual:.2e}"
-    message = f"fastvi {summary}, {result.nit} iterations\n{result.message}"
+    lines = [f"fastvi {summary}, {result.nit} iterations", result.message]
+    if problem._has_bounded_equations and not result.success and result.status != Status.not_finite:
+        lines.append(_BOUNDED_EQUATIONS)
     if ignored:
-        message += f"\nIgnored the unknown options {', '.join(dict.fromkeys(ignored))}."
-    write_sol(path.with_suffix(".sol"), file, result, message)
-    return message
+        lines.append(f"Ignored the unknown options {', '.join(dict.fromkeys(ignored))}.")
+    return "\n".join(lines)

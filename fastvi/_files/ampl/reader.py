@@ -1,4 +1,4 @@
-"""Reads the text form of ``.nl``. Every error names its line."""
+"""Parses the segments of an ``.nl`` file, text or binary. Every error names its line or byte."""
 
 import math
 from collections.abc import Callable
@@ -8,179 +8,151 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from fastvi_kernels.newton.expressions import CONSTANT, LISTS, OPERANDS, SUM, VARIABLE
-from fastvi_kernels.scalars import Vector
+from fastvi_kernels.newton.expressions import (
+    CONSTANT,
+    LISTS,
+    OPERANDS,
+    PIECEWISE,
+    SUM,
+    SYNONYMS,
+    VARIABLE,
+)
+from fastvi_kernels.scalars import Flags, Vector
 
+from ..._inputs.values import INFINITE
 from ..text import read_lines
+from .header import Header, open_nl
 from .trees import TreeBuilder, Trees
 
 MAX_DEPTH = 10_000  # of operators within operators
-EQUATION, COMPLEMENTARITY = 4, 5
-_BOUND_NUMBERS = {0: 2, 1: 1, 2: 1, 3: 0, 4: 1, 5: 2}  # on a line of each kind
+_RANGE, _AT_MOST, _AT_LEAST, _FREE, _EQUAL, _COMPLEMENTS = "012345"  # the kinds of bound
+_CONSTANTS = ("n", "s", "l")
 _UNSUPPORTED = {"F": "an imported function", "L": "a logical constraint"}
+_REAL_SUFFIX = 4  # a bit of a suffix's kind
+_ORDERED_SET_SUFFIXES = ("sos", "sosno")
 
 
 @dataclass
 class NlFile:
-    """Row ``i`` is ``linear @ x + trees(x)``, in the file's order."""
+    """A model as its file states it. Row ``i`` is ``linear @ x + trees(x)``."""
 
     path: Path
-    options: list[str]  # of the first line, which the answer repeats
+    header: Header
     linear: Any
     trees: Trees
-    kinds: np.ndarray  # of the rows, numbered as in the r segment
-    sides: Vector  # of the equations
-    partners: np.ndarray  # of the complementarity rows
+    row_lower: Vector
+    row_upper: Vector
+    partners: np.ndarray  # the variable that each row complements, or -1
     lower: Vector
     upper: Vector
     start: Vector  # NaN where none is given
-    row_line: int  # where the r segment's rows begin
+    names: list[str]
+    row_names: list[str]
+
+    def is_inequality(self) -> Flags:
+        """Flag the rows that are neither equations nor complementarity conditions."""
+        return np.asarray((self.row_lower < self.row_upper) & (self.partners < 0))
 
 
-class _Reader:
+class _Parser:
     def __init__(self, path: Path) -> None:
-        self._path, self._lines, self._next = path, read_lines(path, comment="#"), 0
-        self._built, self._defined, self._roots = TreeBuilder(), dict[int, int](), dict[int, int]()
-        self._entries: tuple[list[int], list[int], list[float]] = [], [], []
-        self._seen = set[str]()
+        self._path = path
+        self._header, self._scanner = open_nl(path)
+        self._n = n = self._header.variables
+        self._m = m = self._header.rows
+        self._slots = n + min(self._header.defined, self._scanner.capacity)
+        self._names = _names(path, ".col", n, "variable")
+        self._row_names = _names(path, ".row", m, "row")
 
-    def error(self, cause: str, line: int | None = None) -> ValueError:
-        return ValueError(f"{self._path}, line {line or self._next}: {cause}")
-
-    def _line(self) -> str:
-        while self._next < len(self._lines):
-            self._next += 1
-            if line := self._lines[self._next - 1]:
-                return line
-        raise self.error("the file ends too soon, so it is truncated or damaged")
-
-    def _number(self, text: str, *, finite: bool = True) -> float:
-        try:
-            value = float(text) if text.isascii() and "_" not in text else math.nan
-        except ValueError:
-            value = math.nan
-        if value != value or (finite and math.isinf(value)):
-            raise self.error(f"expected a finite number, not {text[:30]!a}")
-        return value
-
-    def _index(self, text: str, end: float = 2**31, name: str = "a count") -> int:
-        if not (text.isascii() and text.isdigit() and len(text) < 12 and int(text) < end):
-            raise self.error(f"expected {name} below {end}, not {text[:30]!a}")
-        return int(text)
-
-    def _fields(self, text: str, count: int) -> list[str]:
-        if len(fields := text.split()) != count:
-            raise self.error(f"expected {count} fields, not {text[:30]!a}")
-        return fields
-
-    def _counts(self, least: int) -> list[int]:
-        if len(counts := [self._index(field) for field in self._line().split()]) < least:
-            raise self.error(f"this line of the header needs {least} counts")
-        return counts
-
-    def _header(self) -> list[str]:
-        first = self._line()
-        if first[0] != "g":
-            binary = "binary .nl is not supported; write text, in AMPL by: option nl_comments 1"
-            raise self.error(
-                binary if first[0] in "bBhHzZ" else "not an .nl file, which begins with g"
-            )
-        self._n, self._m, *_ = self._counts(5)
-        if not 0 < self._n <= len(self._lines) >= self._m:
-            raise self.error(
-                f"it declares {self._n} variables and {self._m} rows, which it does not hold"
-            )
-        for _ in range(4):
-            self._counts(2)
-        if integers := sum(self._counts(2)):
-            raise self.error(
-                f"the model has {integers} integer variables; fastvi solves continuous models"
-            )
-        self._nonzeros = self._counts(2)[0]
-        self._counts(2)
-        self._slots = self._n + min(sum(self._counts(3)), len(self._lines))
-        return first[1:].split()
+        self._seen = set[str]()  # the segments that may stand only once
+        self._built = TreeBuilder()
+        self._defined = dict[int, int]()  # the root of each defined variable
+        self._roots = dict[int, int]()  # of each row
+        self._rows = list[int]()
+        self._columns = list[int]()
+        self._factors = list[float]()
+        self._start = np.full(n, np.nan)
+        self._bounds = np.empty((2, n))
+        self._row_bounds = np.empty((2, m))
+        self._partners = np.full(m, -1)
 
     def read(self) -> NlFile:
-        options = self._header()
-        self._start, self._row_line = np.full(self._n, np.nan), 0
-        self._bounds: dict[str, Vector] = {"r": np.empty((3, 0))}
-        segments: dict[str, Callable[[str], None]] = {
+        segments: dict[str, Callable[[], None]] = {
             "C": self._row,
             "V": self._defined_variable,
             "O": self._objective,
             "J": self._linear_part,
             "G": self._objective_gradient,
             "x": self._starts,
-            "r": lambda _: self._read_bounds("r", self._m),
-            "b": lambda _: self._read_bounds("b", self._n),
-            **dict.fromkeys("kd", self._skip),
-            "S": lambda text: self._skip("".join(text.split()[1:2])),
+            "r": self._bounds_of_rows,
+            "b": self._bounds_of_variables,
+            "k": self._skip_column_counts,
+            "K": self._skip_column_counts,
+            "d": self._skip_duals,
+            "S": self._skip_suffix,
         }
-        while self._lines and not self._lines[-1]:
-            self._lines.pop()
-        while self._next < len(self._lines):
-            line = self._line()
-            if line[0] not in segments:
-                found = _UNSUPPORTED.get(line[0])
-                raise self.error(
-                    f"{found} is not supported" if found else f"{line[:30]!a} begins no segment"
-                )
-            if line[0] in "CJrb":
-                if (key := line.split()[0]) in self._seen:
-                    raise self.error(f"the segment {key!a} stands twice")
-                self._seen.add(key)
-            segments[line[0]](line[1:].strip())
-        return self._whole(options)
+        scanner = self._scanner
+        while scanner.has_more():
+            key = scanner.key()
+            if key in _UNSUPPORTED:
+                raise scanner.error(f"{_UNSUPPORTED[key]} is not supported")
+            if key not in segments:
+                raise scanner.error(f"{key[:30]!a} begins no segment")
+            segments[key]()
+        return self._whole()
 
-    def _whole(self, options: list[str]) -> NlFile:
-        rows, columns, data = self._entries
-        has_bounds = "b" in self._bounds and self._bounds["r"].shape[1] == self._m
-        if not has_bounds or len(self._roots) < self._m or len(data) != self._nonzeros:
-            raise self.error("segments are missing, so the file is truncated or damaged")
-        (kinds, sides, partners), (kind, first, second) = self._bounds["r"], self._bounds["b"]
+    def _whole(self) -> NlFile:
+        has_rows = len(self._roots) == self._m and ("r" in self._seen or not self._m)
+        if not has_rows or "b" not in self._seen or len(self._factors) != self._header.nonzeros:
+            raise self._scanner.error("segments are missing, so the file is truncated or damaged")
+        entries = self._factors, (self._rows, self._columns)
+        roots = [self._roots[i] for i in range(self._m)]
         return NlFile(
-            self._path,
-            options,
-            sp.csr_array((data, (rows, columns)), (self._m, self._n), float),
-            Trees(self._built, self._n, self._defined, [self._roots[i] for i in range(self._m)]),
-            kinds.astype(int),
-            np.where(kinds == EQUATION, sides, 0.0),
-            np.where(kinds == COMPLEMENTARITY, partners, 0).astype(int) - 1,
-            np.where(np.isin(kind, (0, 2, 4)), first, -np.inf),
-            np.where(kind == 0, second, np.where(np.isin(kind, (1, 4)), first, np.inf)),
-            self._start,
-            self._row_line,
+            path=self._path,
+            header=self._header,
+            linear=sp.csr_array(entries, (self._m, self._n), float),
+            trees=Trees(self._built, self._n, self._defined, roots),
+            row_lower=self._row_bounds[0],
+            row_upper=self._row_bounds[1],
+            partners=self._partners,
+            lower=self._bounds[0],
+            upper=self._bounds[1],
+            start=self._start,
+            names=self._names,
+            row_names=self._row_names,
         )
 
-    def _slot(self, text: str) -> int:
-        slot = self._index(text, self._slots, "a variable's number")
+    def _once(self, segment: str) -> None:
+        if segment in self._seen:
+            raise self._scanner.error(f"the segment {segment!a} stands twice")
+        self._seen.add(segment)
+
+    def _slot(self) -> int:
+        slot = self._scanner.integer(self._slots, "a variable's number")
         if slot >= self._n and slot not in self._defined:
-            raise self.error(f"variable {slot} is used before it is defined")
+            raise self._scanner.error(f"variable {slot} is used before it is defined")
         return slot
 
     def _expression(self) -> int:
-        """Without recursion: ``waiting`` holds each open operator, and the operands it lacks."""
-        built, root, waiting = self._built, len(self._built.codes), list[list[int]]()
+        """Read a tree, without recursion, and return its root."""
+        scanner = self._scanner
+        built = self._built
+        root = len(built.codes)
+        waiting = list[list[int]]()  # each open operator, and how many operands it lacks
         while True:
-            line = self._line()
-            kind, text = line[0], line[1:]
-            if kind == "v":
-                built.add(VARIABLE, self._slot(text))
-            elif kind in "nsl":
-                built.add(CONSTANT, 0, self._number(text, finite=False))
-            elif kind == "o":
-                code = self._index(text, name="an operator's number")
-                if code not in OPERANDS and code not in LISTS:
-                    raise self.error(f"the operator o{code} is unknown, or not supported")
+            key = scanner.key()
+            if key == "o":
                 if len(waiting) >= MAX_DEPTH:
-                    raise self.error(f"the expression is nested past the limit of {MAX_DEPTH:,}")
-                if not (operands := OPERANDS.get(code) or self._index(self._line())):
-                    raise self.error("a list needs at least one operand")
-                waiting.append([built.add(code), operands])
+                    raise scanner.error(f"the expression is nested past the limit of {MAX_DEPTH:,}")
+                waiting.append(self._operator())
                 continue
+            if key == "v":
+                built.add(VARIABLE, self._slot())
+            elif key in _CONSTANTS:
+                built.add(CONSTANT, 0, scanner.number(finite=False, key=key))
             else:
-                raise self.error(f"expected a number, a variable or an operator, not {line[:30]!a}")
+                found = ascii(key[:30])
+                raise scanner.error(f"expected a number, a variable or an operator, not {found}")
             while waiting:
                 waiting[-1][1] -= 1
                 if waiting[-1][1]:
@@ -189,76 +161,170 @@ class _Reader:
             else:
                 return root
 
-    def _row(self, text: str) -> None:
-        row = self._index(text, self._m, "a row's number")
+    def _operator(self) -> list[int]:
+        """Add an operator's node. Return it, and the number of operands that are to come."""
+        scanner = self._scanner
+        code = scanner.operator()
+        code = SYNONYMS.get(code, code)
+        if code in OPERANDS:
+            return [self._built.add(code), OPERANDS[code]]
+        if code not in LISTS and code != PIECEWISE:
+            raise scanner.error(f"the operator o{code} is unknown, or not supported")
+        scanner.begin()
+        count = scanner.integer()
+        if not count:
+            raise scanner.error("a list needs at least one operand")
+        if code == PIECEWISE:
+            return [self._pieces(count), 1]
+        return [self._built.add(code), count]
+
+    def _pieces(self, count: int) -> int:
+        """Add the node of a piecewise-linear term, with its slopes and breakpoints in turn."""
+        scanner = self._scanner
+        node = self._built.add(PIECEWISE, count)
+        last_breakpoint = -math.inf
+        for k in range(2 * count - 1):
+            if (key := scanner.key()) not in _CONSTANTS:
+                raise scanner.error(f"expected a slope or a breakpoint, not {key[:30]!a}")
+            value = scanner.number(key=key)
+            if k % 2:
+                if value < last_breakpoint:
+                    raise scanner.error("the breakpoints of a piecewise-linear term must not fall")
+                last_breakpoint = value
+            self._built.add(CONSTANT, 0, value)
+        return node
+
+    def _row(self) -> None:
+        row = self._scanner.integer(self._m, "a row's number")
+        self._once(f"C{row}")
         self._roots[row] = self._expression()
 
-    def _defined_variable(self, text: str) -> None:
-        number, terms, _ = self._fields(text, 3)
-        slot, root = self._index(number, self._slots, "a variable's number"), self._built.add(SUM)
+    def _defined_variable(self) -> None:
+        scanner = self._scanner
+        slot = scanner.integer(self._slots, "a variable's number")
         if slot < self._n or slot in self._defined:
-            raise self.error(f"variable {slot} is defined already")
-        for _ in range(self._index(terms)):
-            variable, factor = self._fields(self._line(), 2)
-            self._built.add(VARIABLE, self._slot(variable), self._number(factor))
+            raise scanner.error(f"variable {slot} is defined already")
+        terms = scanner.integer()
+        scanner.integer()  # where it is used
+        root = self._built.add(SUM)
+        for _ in range(terms):
+            scanner.begin()
+            self._built.add(VARIABLE, self._slot(), scanner.number())
         self._expression()
-        self._defined[slot], self._built.ends[root] = root, len(self._built.codes)
+        self._built.ends[root] = len(self._built.codes)
+        self._defined[slot] = root
 
-    def _refuse_objective(self, line: int) -> ValueError:
-        return self.error(
-            "the model has an objective; state its optimality conditions instead", line
-        )
+    def _refuse_objective(self, position: int) -> ValueError:
+        cause = "the model has an objective; state its optimality conditions instead"
+        return self._scanner.error(cause, position)
 
-    def _objective(self, _: str) -> None:
-        """A constant one is how some systems say that there is none."""
-        line = self._next
+    def _objective(self) -> None:
+        """Accept a constant one, which is how some systems say that there is none."""
+        position = self._scanner.position
+        self._scanner.integer()  # its number
+        self._scanner.integer()  # its sense
         if self._built.codes[self._expression()] != CONSTANT:
-            raise self._refuse_objective(line)
+            raise self._refuse_objective(position)
 
-    def _objective_gradient(self, text: str) -> None:
-        line = self._next
-        if any([self._pair()[1] for _ in range(self._index(self._fields(text, 2)[1]))]):
-            raise self._refuse_objective(line)
+    def _objective_gradient(self) -> None:
+        position = self._scanner.position
+        self._scanner.integer()  # the objective's number
+        for _ in range(self._scanner.integer()):
+            if self._term()[1]:
+                raise self._refuse_objective(position)
 
-    def _pair(self) -> tuple[int, float]:
-        variable, value = self._fields(self._line(), 2)
-        return self._index(variable, self._n, "a variable's number"), self._number(value)
+    def _term(self) -> tuple[int, float]:
+        scanner = self._scanner
+        scanner.begin()
+        return scanner.integer(self._n, "a variable's number"), scanner.number()
 
-    def _linear_part(self, text: str) -> None:
-        number, count = self._fields(text, 2)
-        row, (rows, columns, data) = self._index(number, self._m, "a row's number"), self._entries
-        for _ in range(self._index(count)):
-            column, factor = self._pair()
-            rows.append(row)
-            columns.append(column)
-            data.append(factor)
+    def _linear_part(self) -> None:
+        row = self._scanner.integer(self._m, "a row's number")
+        self._once(f"J{row}")
+        for _ in range(self._scanner.integer()):
+            column, factor = self._term()
+            self._rows.append(row)
+            self._columns.append(column)
+            self._factors.append(factor)
 
-    def _starts(self, text: str) -> None:
-        for _ in range(self._index(text)):
-            variable, value = self._pair()
+    def _starts(self) -> None:
+        for _ in range(self._scanner.integer()):
+            variable, value = self._term()
             self._start[variable] = value
 
-    def _skip(self, text: str) -> None:
-        for _ in range(self._index(text)):
-            self._line()
+    def _skip_column_counts(self) -> None:
+        for _ in range(self._scanner.integer()):
+            self._scanner.begin()
+            self._scanner.integer()
 
-    def _read_bounds(self, segment: str, count: int) -> None:
-        table = []
-        self._row_line = self._next + 1 if segment == "r" else self._row_line
+    def _skip_values(self, count: int, key: str) -> None:
         for _ in range(count):
-            line = self._line()
-            kind = self._index(line.split()[0], 6 if segment == "r" else 5, "a kind of bound")
-            numbers = [
-                self._number(f, finite=kind >= 4)
-                for f in self._fields(line, 1 + _BOUND_NUMBERS[kind])[1:]
-            ]
-            if kind == COMPLEMENTARITY and not (1 <= numbers[1] <= self._n and numbers[1] % 1 == 0):
-                raise self.error(f"the row is paired with variable {numbers[1]:g} of {self._n}")
-            if kind == 0 and numbers[0] > numbers[1]:
-                raise self.error(f"no value lies between {numbers[0]:g} and {numbers[1]:g}")
-            table.append((kind, *numbers, 0.0, 0.0)[:3])
-        self._bounds[segment] = np.array(table, float).reshape(-1, 3).T
+            self._scanner.begin()
+            self._scanner.integer()
+            self._scanner.number(finite=False, key=key)
+
+    def _skip_duals(self) -> None:
+        self._skip_values(self._scanner.integer(), "n")
+
+    def _skip_suffix(self) -> None:
+        scanner = self._scanner
+        kind = scanner.integer()
+        count = scanner.integer()
+        if scanner.word() in _ORDERED_SET_SUFFIXES:
+            raise scanner.error(
+                "a special ordered set is not supported; to keep piecewise-linear terms as they "
+                "are in AMPL, write: option pl_linearize 0"
+            )
+        self._skip_values(count, "n" if kind & _REAL_SUFFIX else "i")
+
+    def _bounds_of_variables(self) -> None:
+        self._once("b")
+        for j, name in enumerate(self._names):
+            self._bounds[0, j], self._bounds[1, j] = self._interval(self._scanner.key(), name)
+
+    def _bounds_of_rows(self) -> None:
+        self._once("r")
+        scanner = self._scanner
+        rows_of = dict[int, str]()
+        for i, name in enumerate(self._row_names):
+            kind = scanner.key()
+            if kind == _COMPLEMENTS:
+                scanner.integer()  # which of the variable's bounds are finite
+                j = scanner.integer() - 1
+                if not 0 <= j < self._n:
+                    raise scanner.error(f"{name} is paired with variable {j + 1} of {self._n}")
+                if j in rows_of:
+                    both = f"{rows_of[j]} and {name}"
+                    raise scanner.error(f"{self._names[j]} complements two rows, {both}")
+                rows_of[j] = name
+                self._partners[i] = j
+                kind = _FREE
+            self._row_bounds[0, i], self._row_bounds[1, i] = self._interval(kind, name)
+
+    def _interval(self, kind: str, name: str) -> tuple[float, float]:
+        scanner = self._scanner
+        lower = -math.inf
+        upper = math.inf
+        if kind not in (_RANGE, _AT_MOST, _AT_LEAST, _FREE, _EQUAL):
+            raise scanner.error(f"expected a kind of bound for {name}, not {kind[:30]!a}")
+        if kind == _EQUAL:
+            lower = upper = scanner.number()
+        if kind in (_RANGE, _AT_LEAST):
+            lower = scanner.number(finite=False)
+        if kind in (_RANGE, _AT_MOST):
+            upper = scanner.number(finite=False)
+        if lower > min(upper, INFINITE) or upper < -INFINITE:
+            raise scanner.error(f"no value of {name} lies between {lower:g} and {upper:g}")
+        return -math.inf if lower < -INFINITE else lower, math.inf if upper > INFINITE else upper
+
+
+def _names(path: Path, suffix: str, count: int, kind: str) -> list[str]:
+    """Read the names beside a model, or make some. A ``.row`` file ends with the objectives'."""
+    beside = path.with_suffix(suffix)
+    names = [line for line in read_lines(beside) if line] if beside.is_file() else []
+    return names[:count] if len(names) >= count else [f"{kind} {k}" for k in range(count)]
 
 
 def read_nl(path: Path) -> NlFile:
-    return _Reader(path).read()
+    """Read a model, with the names in the ``.col`` and ``.row`` files if they lie beside it."""
+    return _Parser(path).read()

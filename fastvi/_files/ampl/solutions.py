@@ -1,12 +1,15 @@
 """Writes the ``.sol`` file that AMPL, Pyomo and JuMP read back."""
 
+import textwrap
 from pathlib import Path
+
+import numpy as np
 
 from ..._driver.result import Result, Status
 from ..writing import replacing
-from .reader import NlFile
+from .header import Header
 
-# AMPL's ranges: solved, infeasible, a limit, failed. Pyomo loads no point after a failure.
+# AMPL's ranges are 0 for solved, 200 for infeasible, 400 for a limit and 500 for a failure.
 _CODES = {
     Status.solved: 0,
     Status.infeasible: 200,
@@ -14,19 +17,31 @@ _CODES = {
     Status.max_iterations: 400,
     Status.time_limit: 401,
     Status.stopped: 402,
-    Status.stalled: 403,
-    Status.diverged: 404,
+    Status.not_finite: 500,
+    Status.stalled: 501,
+    Status.diverged: 502,
+    Status.failed: 503,
 }
-_FAILED = 500
+_OPTION_COUNTS = range(3, 10)  # AMPL's library refuses a block of any other length
+_TOLERANCE_COUNTS_AS = 2  # options
+_LONGEST_LINE = 500  # the library reads a message in pieces, and an empty piece would end it
 
 
-def write_sol(path: Path, file: NlFile, result: Result, message: str) -> None:
-    count = int(file.options[0]) if file.options and file.options[0].isdigit() else 0
-    options, tolerance = file.options[1 : 1 + count], list[str]()
-    if options[1:2] == ["3"]:  # announces a tolerance, which comes back after the sizes
-        tolerance = file.options[1 + count : 2 + count]
-    sizes = len(file.kinds), 0, len(result.x), len(result.x)
-    head = message, "", "Options", len(options) + 2 * len(tolerance), *options, *sizes, *tolerance
-    lines = *head, *result.x.tolist(), f"objno 0 {_CODES.get(result.status, _FAILED)}", ""
+def write_sol(path: Path, header: Header, result: Result, message: str) -> None:
+    """Write the answer as text, which readers take for a binary model too."""
+    plain = message.encode("ascii", "backslashreplace").decode()
+    lines: list[object] = [
+        piece for line in plain.splitlines() for piece in textwrap.wrap(line, _LONGEST_LINE)
+    ]
+    lines.append("")
+    tolerance = [] if header.tolerance is None else [header.tolerance]
+    count = len(header.options) + _TOLERANCE_COUNTS_AS * len(tolerance)
+    if count in _OPTION_COUNTS:
+        sizes = header.rows, 0, header.variables, header.variables
+        lines += ["Options", count, *header.options, *sizes, *tolerance]
+    else:
+        lines += [0] * header.rows  # without the block, a reader expects a dual for each row
+    lines += np.nan_to_num(result.x).tolist()  # it refuses nan and inf
+    lines += [f"objno 0 {_CODES[result.status]}", ""]
     with replacing(path) as stream:
         stream.write("\n".join(map(str, lines)).encode())

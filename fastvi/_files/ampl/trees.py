@@ -15,7 +15,9 @@ class TreeBuilder:
     """Nodes in prefix order, as ``fastvi_kernels.newton.expressions`` describes them."""
 
     def __init__(self) -> None:
-        self.codes, self.ends, self.reads = list[int](), list[int](), list[int]()
+        self.codes = list[int]()
+        self.ends = list[int]()
+        self.reads = list[int]()
         self.constants = list[float]()
 
     def add(self, code: int, reads: int = 0, constant: float = 1.0) -> int:
@@ -37,7 +39,9 @@ class Trees:
         self, built: TreeBuilder, n: int, defined: dict[int, int], rows: list[int]
     ) -> None:
         """``defined`` maps slots to roots, and ``rows`` lists roots."""
-        self._n, self._defined, self._first_row = n, len(defined), max(defined, default=n - 1) + 1
+        self.n = n
+        self._defined = len(defined)
+        self._first_row = max(defined, default=n - 1) + 1
         integers = (np.array(values, np.int32) for values in (built.codes, built.ends, built.reads))
         self._nodes = (
             *integers,
@@ -51,18 +55,22 @@ class Trees:
         self._tree_of[self._outputs] = np.arange(len(self._outputs))
         self._room = len(built.codes) + 1
 
-    def zero_rows(self) -> Flags:
+    def constant_rows(self) -> tuple[Flags, Vector]:
+        """Flag the rows whose tree is one finite number, and return those numbers, or else 0."""
         codes, _, _, constants, roots = self._nodes
-        return np.asarray((codes == CONSTANT) & (constants == 0.0))[roots[self._defined :]]
+        roots = roots[self._defined :]
+        is_constant = (codes[roots] == CONSTANT) & np.isfinite(constants[roots])
+        return is_constant, np.where(is_constant, constants[roots], 0.0)
 
     def read(self) -> Flags:
         """Which of the variables stand in some tree."""
         codes, _, reads, *_ = self._nodes
-        return np.bincount(reads[codes == VARIABLE], minlength=self._n)[: self._n] > 0
+        return np.bincount(reads[codes == VARIABLE], minlength=self.n)[: self.n] > 0
 
     def _evaluated(self, x: Vector) -> tuple[Vector, Vector]:
-        slots, (values, partials) = np.zeros(len(self._tree_of)), np.empty((2, len(self._nodes[0])))
-        slots[: self._n] = x
+        slots = np.zeros(len(self._tree_of))
+        values, partials = np.empty((2, len(self._nodes[0])))
+        slots[: self.n] = x
         expressions.evaluate(slots, values, partials, *self._nodes, self._outputs)
         return slots[self._first_row :], partials
 
@@ -70,13 +78,23 @@ class Trees:
         return self._evaluated(x)[0]
 
     def jacobian(self, x: Vector) -> Any:
+        return self._chained(self._evaluated(x)[1])
+
+    def pattern(self) -> Any:
+        """Return a matrix that has a 1 wherever a row's tree reads a variable."""
+        pattern = self._chained(np.ones(len(self._nodes[0])))
+        pattern.data[:] = 1.0
+        return pattern
+
+    def _chained(self, partials: Vector) -> Any:
+        """Apply the chain rule to the derivatives of each node's parent by that node."""
         while True:
-            room, indptr = self._room, np.zeros(len(self._outputs) + 1, np.int32)
+            room = self._room
+            indptr = np.zeros(len(self._outputs) + 1, np.int32)
             indices = np.empty(room, np.int32)
             data = np.empty(room)
-            partials = self._evaluated(x)[1]
             if expressions.differentiate(
-                indptr, indices, data, partials, *self._nodes, self._tree_of
+                indptr, indices, data, partials.copy(), *self._nodes, self._tree_of
             ):
                 break
             if room >= MAX_ENTRIES:
@@ -87,5 +105,5 @@ class Trees:
         indptr = indptr[self._defined :]
         entries = slice(indptr[0], indptr[-1])
         return sp.csr_array(
-            (data[entries], indices[entries], indptr - indptr[0]), (len(indptr) - 1, self._n)
+            (data[entries], indices[entries], indptr - indptr[0]), (len(indptr) - 1, self.n)
         )

@@ -3,7 +3,8 @@
 Node ``i`` has the operator ``codes[i]``, numbered as in AMPL. Its subtree ends before ``ends[i]``,
 so its first operand is ``i + 1`` and each next one begins where the last one ends. Tree ``k`` has
 its root at ``roots[k]`` and writes ``slots[outputs[k]]``. A variable reads a slot, which may be
-that of an earlier tree.
+that of an earlier tree. A piecewise-linear term has ``reads[i]`` slopes: its operands are the
+slopes and the breakpoints in turn, and then its argument.
 """
 
 import math
@@ -21,7 +22,10 @@ GE, GT, NE = range(28, 31)
 NOT, IF = 34, 35
 TANH, TAN, SQRT, SINH, SIN, LOG10, LOG, EXP, COSH, COS = range(37, 47)
 ATANH, ATAN2, ATAN, ASINH, ASIN, ACOSH, ACOS, SUM = range(47, 55)
+PIECEWISE = 64
 
+# Count, forall, exists, implies, iff, and the powers with a constant. A truth value is 0 or 1.
+SYNONYMS = {59: SUM, 70: MIN, 71: MAX, 72: IF, 73: EQ, 76: POWER, 78: POWER}
 LISTS = (MIN, MAX, SUM)
 OPERANDS = {
     **dict.fromkeys((FLOOR, CEIL, ABS, NEGATE, NOT, *range(TANH, SUM)), 1),
@@ -89,6 +93,22 @@ def _binary(code: int, a: float, b: float) -> tuple[float, float, float]:
     return 1.0 * (below if a < b else above if a > b else code in (LE, EQ, GE)), 0.0, 0.0
 
 
+@helper
+def _piecewise(values: Vector, first: int, last: int) -> tuple[float, float]:
+    """Return the value and the slope at ``values[last]`` of a term that is zero at zero."""
+    x = values[last]
+    total = 0.0 * x
+    slope = values[first]
+    left = -math.inf
+    for k in range(first, last, 2):
+        right = values[k + 1] if k + 1 < last else math.inf
+        total += values[k] * (min(max(x, left), right) - min(max(0.0, left), right))
+        if x >= left:
+            slope = values[k]
+        left = right
+    return total, slope
+
+
 @jit
 def evaluate(
     slots: Vector,
@@ -129,6 +149,10 @@ def evaluate(
                 partials[a] = partials[then] = partials[otherwise] = 0.0
                 values[i] = values[chosen]
                 partials[chosen] = 1.0
+            elif code == PIECEWISE:
+                argument = a + 2 * reads[i] - 1
+                partials[a:argument] = 0.0
+                values[i], partials[argument] = _piecewise(values, a, argument)
             elif ends[a] == ends[i]:
                 values[i], partials[a] = _unary(code, values[a])
             else:
