@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from fastvi_kernels.compiler.compilation import Dispatcher
 
 
 @pytest.fixture
@@ -20,3 +21,13 @@ def data():
 @pytest.fixture(params=["problem.npz", "problem.mat"])
 def path(request, tmp_path):
     return tmp_path / request.param
+
+
+@pytest.fixture(autouse=True)
+def only_annotated_types():
+    """`fastvi compile` knows only annotations, so no call may give a kernel other types."""
+    yield
+    ours = [call for call in Dispatcher.unforeseen if call.startswith("fastvi")]
+    Dispatcher.unforeseen.clear()
+    if ours:
+        pytest.fail("\n".join(["These types are outside the annotations:", *ours]), pytrace=False)

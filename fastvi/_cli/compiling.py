@@ -30,12 +30,13 @@ class Form(NamedTuple):
 
 
 def compiled_functions() -> dict[str, Dispatcher]:
-    """Return all that fastvi can compile, by name: both forms of a kernel, and every method."""
+    """Return by name all that compiles: both forms of a kernel, and each method with a body."""
     for package in map(importlib.import_module, _PACKAGES):
         for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
             if module.name not in _WITHOUT_KERNELS:
                 importlib.import_module(module.name)
-    return {own.name: own for own in Dispatcher.instances if own.name.split(".")[0] in _PACKAGES}
+    ours = (own for own in Dispatcher.instances if own.name.split(".")[0] in _PACKAGES)
+    return {own.name: own for own in ours if not hasattr(own.py_func, "__isabstractmethod__")}
 
 
 def _compile(form: Form) -> None:

@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse as sp
 from fastvi_kernels import norms
 from fastvi_kernels.compiler import states
+from fastvi_kernels.compiler.compilation import Dispatcher
 from fastvi_kernels.compiler.states import State, entry, jitable
 from fastvi_kernels.scalars import Entries, Indices, Vector
 from scipy.sparse.linalg import aslinearoperator
@@ -117,6 +118,7 @@ def test_an_array_of_another_type_is_not_mirrored(ran_compiled, x):
     holder = Holder([])
     holder.pair = x, holder.pair[1]
     assert holder.run(1) == (12.0, True) and ran_compiled == [False]
+    assert Dispatcher.unforeseen.pop().startswith("fastvi_kernels.norms.inner")
 
 
 def test_errors_reach_the_caller(ran_compiled):

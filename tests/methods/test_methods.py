@@ -77,7 +77,7 @@ def test_distance_never_grows_with_inexact_subproblems(method, cubic, seed):
         errors.append(sum(step.error_squared for step in state.inexact) ** 0.5 / state.step_norm)
         before, promised = G @ (state.w - solution) ** 2, 0.01 * state.length * state.step_norm**2
         state.correct(state.gamma * state.length)
-        assert G @ (state.w - solution) ** 2 <= before - promised
+        assert G @ (state.w - solution) ** 2 <= before - promised + 1e-28  # rounding
     assert 0.2 < max(errors) <= 0.9
     assert np.linalg.norm(state.w - solution) < 0.5 * first
 
