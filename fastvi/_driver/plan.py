@@ -156,7 +156,7 @@ def _pivots_from_ray(s: Situation) -> How | None:
 
 def _pivots_first(s: Situation) -> How | None:
     facts = s.facts
-    is_likely = facts.unknowns <= FEW_PIVOTS or facts.not_monotone
+    is_likely = facts.unknowns <= FEW_PIVOTS
     if facts.last_stage:
         is_likely = facts.last_stage == "pivoting"
     is_wanted = facts.method == "pivoting" or (facts.is_linearisation and is_likely)

@@ -1,65 +1,93 @@
 """A factorised basis whose columns are replaced one at a time, as in the simplex method."""
 
-from typing import Any
-
 import numpy as np
-import scipy.sparse as sp
-from fastvi_kernels.norms import largest
-from fastvi_kernels.scalars import Vector
+from fastvi_kernels.compiler.states import State, jitable
+from fastvi_kernels.linalg import markowitz
+from fastvi_kernels.linalg.markowitz import Lines, Pivots
+from fastvi_kernels.scalars import Indices, Offsets, Table, Vector
+from scipy.linalg.lapack import dgetrf
 
-from .factorisation import superlu
+from .blas import threads_for
 
-_MOST_UPDATES = 40
+_MOST_UPDATES = 100
 _MOST_GROWTH = 1e9  # of rounding errors in one update
+_FIRST_ROOM = 3  # for the factors, as a multiple of the entries of the columns
+_MOST_ROOM = 5 * 10**7  # entries of L; the factorisation then takes 3 GB
+# A factorisation's work, in entries of a solve: for each entry of its factors, and in Python.
+_FACTOR_ENTRY, _FACTOR_CALL = 30, 30_000
+_NO_SWAPS = np.empty(0, np.int32)
 
 
-class Columns:
-    """The sparse columns that a basis is chosen from. Entries at the same place add up.
+def _lines(count: int, room: int) -> Lines:
+    return np.zeros(count + 1, np.int64), np.empty(room, np.int32), np.empty(room)
 
-    On a small problem, stacking and slicing them in SciPy would take longer than the pivots.
+
+class Basis(State):
+    """LU factors of some columns of a pool, with updates in product form.
+
+    SuperLU takes longer to call than to factorise a small basis, and compiled code cannot call it.
     """
 
-    def __init__(self, height: int, rows: np.ndarray, columns: np.ndarray, values: Vector) -> None:
-        order = np.argsort(columns, kind="stable")
-        self._height = height
-        self._rows = rows[order].astype(np.int32)
-        self._values = values[order]
-        self._counts = np.bincount(columns)
-        self._starts = np.cumsum(self._counts) - self._counts
+    _pivots: Pivots
+    _diagonal: Vector
+    _L: Lines
+    _U: Lines
+    _core: Table
+    _swaps: Indices
+    _updates: Lines
+    _count: int  # of the updates
+    _factor_work: int
+    _update_work: int  # in all solves since the factorisation
+    work: int  # of a solve
+    is_stale: bool  # whether it is time to factorise afresh
 
-    def dense(self, j: int) -> Vector:
-        entries = slice(self._starts[j], self._starts[j] + self._counts[j])
-        return np.asarray(
-            np.bincount(self._rows[entries], self._values[entries], self._height), float
+    def __init__(self, pool: Lines, size: int) -> None:
+        self._pool = pool
+        self._pivots = np.empty((2, size), np.int32)
+        self._diagonal = np.empty(size)
+        self._updates = _lines(_MOST_UPDATES, _MOST_UPDATES * size)
+        self._allocate(min(_FIRST_ROOM * len(pool[2]), _MOST_ROOM))
+
+    def _allocate(self, room: int) -> None:
+        self._L = _lines(len(self._diagonal), room)
+        self._U = _lines(len(self._diagonal), room)
+
+    def factorise(self, columns: Offsets) -> bool:
+        """Return False if these columns are dependent, or their factors too large."""
+        while True:
+            factors = self._pivots, self._diagonal, self._L, self._U
+            steps, self._core = markowitz.eliminate(*factors, self._pool, columns)
+            room = 2 * len(self._L[2])
+            if steps != markowitz.OUT_OF_ROOM or room > _MOST_ROOM:
+                break
+            self._allocate(room)
+        if steps < 0:
+            return False
+
+        self._swaps, zero_pivot = _NO_SWAPS, 0
+        if len(self._core):
+            with threads_for(len(self._core)):
+                _, self._swaps, zero_pivot = dgetrf(self._core.T, overwrite_a=True)
+        self.work = int(self._L[0][steps] + self._U[0][steps]) + self._core.size + len(columns)
+        self._factor_work = _FACTOR_ENTRY * self.work + _FACTOR_CALL
+        self._count = self._update_work = 0
+        self.is_stale = False
+        return not zero_pivot
+
+    @jitable
+    def solve(self, out: Vector, rhs: Vector) -> None:
+        """Set ``out = B⁻¹ rhs``, and overwrite ``rhs``."""
+        markowitz.substitute(
+            out, rhs, self._pivots, self._diagonal, self._L, self._U, self._core, self._swaps
         )
+        markowitz.apply_updates(out, self._updates, self._count)
+        self._update_work += int(self._updates[0][self._count])
 
-    def chosen(self, columns: np.ndarray) -> sp.csc_array:
-        counts = self._counts[columns]
-        indptr = np.append(0, np.cumsum(counts)).astype(np.int32)
-        entries = np.arange(indptr[-1]) + np.repeat(self._starts[columns] - indptr[:-1], counts)
-        parts = self._values[entries], self._rows[entries], indptr
-        return sp.csc_array(parts, (self._height, len(columns)))
-
-
-class Basis:
-    """LU factors, with updates in product form."""
-
-    def __init__(self, matrix: Any) -> None:
-        self._lu = superlu(matrix)
-        self._updates: list[tuple[int, Vector]] = []
-        self.is_stale = False  # whether it is time to factorise afresh
-
-    def solve(self, rhs: Vector) -> Vector:
-        """Return ``B⁻¹ rhs``, which is not finite if ``B`` is singular."""
-        out = self._lu(rhs)
-        for place, column in self._updates:
-            if multiple := out[place] / column[place]:
-                out -= multiple * column
-                out[place] = multiple
-        return out
-
+    @jitable
     def replace(self, place: int, solved_column: Vector) -> None:
         """Put a column ``a`` at this place, given ``B⁻¹ a``."""
-        self._updates.append((place, solved_column))
-        growth = largest(solved_column) / min(1.0, abs(solved_column[place]))
-        self.is_stale = len(self._updates) >= _MOST_UPDATES or growth > _MOST_GROWTH
+        top = markowitz.add_update(self._updates, self._count, place, solved_column)
+        self._count += 1
+        is_inaccurate = top > _MOST_GROWTH * min(1.0, abs(solved_column[place]))
+        is_slow = self._update_work > self._factor_work
+        self.is_stale = bool(is_inaccurate or is_slow or self._count == _MOST_UPDATES)

@@ -15,185 +15,150 @@ powers of ``ε``: with probability one no two perturbed ratios are equal, so deg
 
 import math
 from collections.abc import Generator
-from typing import Any
 
 import numpy as np
+from fastvi_kernels.compiler.states import State, entry, jitable
+from fastvi_kernels.linalg.markowitz import Lines
+from fastvi_kernels.newton import pivoting
+from fastvi_kernels.newton.pivoting import Sides
 from fastvi_kernels.norms import largest
-from fastvi_kernels.scalars import Vector
+from fastvi_kernels.scalars import Offsets, Table, Vector
 
-from .._driver.stage import Budget, Ending, Outcome, Steps
-from .._linalg.basis import Basis, Columns
+from .._driver.stage import Budget, Ending, Outcome, Steps, Stride
+from .._linalg.basis import Basis
 from .._linalg.factorisation import System
-from .._linalg.matrices import Matrix
 from .active_set import ActiveSet
 from .kkt import KKT
-from .path_starts import AT_LOWER, AT_UPPER, BETWEEN, Start, lemke_howson_start, start_at
+from .path_starts import Start, lemke_howson_start, start_at
 
 _SHIFT = 1e-11  # makes the first basis regular
 _MOST_SHIFT_ERROR = 1e-3  # of the data: what the shift may add to the residual of a solution
-_SMALLEST_PIVOT = 1e-11  # of the largest entry of its column
-_TIE = 1e-12  # of an unknown: how far it may pass its limit in a tie
-_TIE_SPREAD = 10.0  # for the rounding that updates of the basis gather
 _LEAST_T = -1.0  # here the residual is twice that of the start
 
 # The limit on pivots. Work is in entries of a sparse product.
 _FEWEST_PIVOTS = 100
 _PIVOTS_PER_UNKNOWN = 20
-_PATH_WORK = 5e9  # a few seconds
-_PIVOT_INTERPRETER = 1.5e5
-_PIVOT_ENTRY = 100.0
-_PIVOT_SHARE = 0.25  # of a factorisation's cost
+_PATH_WORK = 3e9  # a few seconds
+_WORK_PER_UNKNOWN, _WORK_PER_ENTRY = 10, 3  # of a pivot, with its share of the factorisations
+
+_GOES_ON, _SOLVED, _RAY, _TURNED_BACK, _SINGULAR = range(5)
+_ENDINGS = None, Ending.solved, Ending.no_path, Ending.turned_back, Ending.stalled
 
 
-def _columns(K: Matrix, shift: float, covering: Vector) -> Columns:
-    """Return ``[K + shift I, r, -I]``: the columns of ``w``, of ``t`` and of ``Q``."""
-    size = len(covering)
-    indices = np.arange(size)
-    rows = K.compressed()
-    covered = np.flatnonzero(covering)
-    entries = [  # rows, columns and values
-        (np.repeat(indices, np.diff(rows.indptr)), rows.indices, rows.data),
-        (indices, indices, np.full(size, shift)),
-        (covered, np.full(len(covered), size), covering[covered]),
-        (indices, size + 1 + indices, np.full(size, -1.0)),
-    ]
-    return Columns(size, *map(np.concatenate, zip(*entries, strict=True)))
-
-
-class _Path:
+class _Path(State):
     """Unknown ``i`` is the member of pair ``i`` that may move, and the last unknown is ``t``.
 
     All are basic but the entering one, which drives the others along an edge.
     """
 
-    def __init__(self, kkt: KKT, start: Start) -> None:
+    _table: Table
+    _sides: Sides
+    _bounds: Table
+    _n: int
+    _pool: Lines  # the columns of w, of t and of Q
+    _columns: Offsets  # of each unknown, in the pool
+    _moving: Offsets  # the basic unknowns, and then the entering one
+    _sign: float  # whether that rises or falls
+    basis: Basis
+    _rhs: Vector
+    _column: Vector
+    _is_shifted: bool
+    _least_t: float
+    pivots: int
+    # A vertex to compare later ones with, as in Brent's search for a cycle.
+    _noted_sides: Sides
+    _noted_entering: float  # with its sign
+    work = 0  # no kernel of a pivot has threads
+
+    def __init__(self, kkt: KKT, start: Start, least_t: float) -> None:
         size = kkt.size
-        self._kkt = kkt
-        self._is_variable = np.arange(size) < kkt.n
+        self._table = np.empty((4, size + 1))
         self._sides = start.sides.copy()
-        self._is_shifted = not start.is_regular
-        self.t = size  # its index
-        self.unknowns = np.append(np.where(start.sides, start.multipliers, start.values), 0.0)
+        self._bounds = kkt.bounds
+        self._n = kkt.n
+        self._columns = np.empty(size + 1, np.int64)
+        self._rhs = w = np.empty(size)
+        self._column = Q = np.empty(size)
+        pivoting.begin_path(self._table, self._columns, w, Q, start[:3], kkt.bounds, kkt.n)
 
-        w = np.where(self._is_variable, start.values, start.multipliers)
-        Q = np.where(self._is_variable, start.multipliers, start.values)
         covering = kkt.K @ w + kkt.p - Q
-        self._columns = _columns(kkt.K, 0.0 if start.is_regular else _SHIFT, covering)
+        K = kkt.K.compressed().T
+        self._is_shifted = not start.is_regular
+        shift = _SHIFT if self._is_shifted else 0.0
+        self._pool = pivoting.pool_columns(K.indptr, K.indices, K.data, shift, covering)
+        self.basis = Basis(self._pool, size)
+        self._moving = np.arange(size + 1)
+        self._sign = 1.0
+        self._least_t = least_t
+        self.pivots = 0
+        self._noted_sides = self._sides.copy()
+        self._noted_entering = math.nan
 
-        self._column_of = np.full(size + 1, self.t)
-        self._low = np.full(size + 1, -math.inf)
-        self._high = np.full(size + 1, 1.0)
-        self._describe(slice(0, size))
+    def factorise(self) -> bool:
+        return self.basis.factorise(self._columns[self._moving[:-1]])
 
-        is_nearer_low = self.unknowns - self._low <= self._high - self.unknowns
-        sizes = np.random.default_rng(1).uniform(0.5, 1.5, size + 1)
-        self._perturbations = np.where(is_nearer_low, sizes, -sizes)
-        self._perturbations[self.t] = 0.0
+    @entry
+    def follow(self, last_pivot: int) -> int:
+        """Pivot until the path ends or the basis is stale."""
+        while self.pivots < last_pivot and not self.basis.is_stale:
+            ending = self._pivot()
+            if ending != _GOES_ON:
+                return ending
+            self.pivots += 1
+            if self._table[pivoting.VALUE, -1] < self._least_t or self._has_cycled():
+                return _TURNED_BACK
+        return _GOES_ON
 
-        self._basic = np.arange(size)
-        self._basis = self._factorised()
-        self.entering = self.t
-        self._sign = 1.0  # whether the entering unknown rises or falls
-
-    def pivot(self) -> Ending | None:
-        """Move along one edge. Return how the path ended, if it did."""
-        entering = self.entering
+    @jitable
+    def _pivot(self) -> int:
+        """Move along one edge."""
+        table, moving, column = self._table, self._moving, self._column
+        entering, t = moving[-1], len(column)
 
         # Direction: how the basic unknowns change with the entering one.
-        column = self._basis.solve(self._column(entering))
-        if not math.isfinite(largest(column)):
-            return Ending.stalled
-        rates = self._sign * np.append(-column, 1.0)
+        pivoting.scatter_column(self._rhs, self._pool, self._columns[entering])
+        self.basis.solve(column, self._rhs)
 
         # Ratio test. The entering unknown takes part, since it may reach its own other limit.
-        moving = np.append(self._basic, entering)
-        place = self._ratio_test(moving, rates)
-        if place is None:
-            return Ending.no_path
-        leaving = int(moving[place])
-        is_rising = rates[place] > 0
+        place = pivoting.ratio_test(table, moving, column, self._sign, self._is_shifted)
+        if place < 0:
+            return _RAY if place == pivoting.UNBLOCKED else _SINGULAR
+        leaving = moving[place]
 
         # Step, in the unknowns and in their perturbations.
-        limit = self._high[leaving] if is_rising else self._low[leaving]
-        length = max((limit - self.unknowns[leaving]) / rates[place], 0.0)
-        self.unknowns[moving] += length * rates
-        self._perturbations[moving] -= self._perturbations[leaving] / rates[place] * rates
-        if leaving == self.t:
-            return Ending.solved
+        is_rising = pivoting.move_along_edge(table, moving, column, self._sign, place)
+        if leaving == t:
+            return _SOLVED
 
         # Exchange.
         if leaving != entering:
-            self._basic[place] = entering
-            self._basis.replace(place, column)
-        if self._basis.is_stale:
-            self._basis = self._factorised()
+            moving[place] = entering
+            self.basis.replace(place, column)
 
         # Complementary rule: the partner of the unknown that left enters next.
-        self._enter_partner(leaving, is_rising)
-        return None
-
-    def w(self) -> Vector:
-        bounds = np.where(self._sides == AT_LOWER, self._kkt.lower, self._kkt.upper)
-        nonbasic = np.where(self._is_variable, bounds, 0.0)
-        w_moves = (self._sides == BETWEEN) == self._is_variable
-        return np.where(w_moves, self.unknowns[:-1], nonbasic)
-
-    def vertex(self) -> int:
-        """Return a hash of the basis and the entering unknown, which fix the rest of the path."""
-        return hash((self._sides.tobytes(), self.entering, self._sign))
-
-    def _ratio_test(self, moving: np.ndarray, rates: Vector) -> int | None:
-        """Return the place in ``moving`` of the unknown that first meets a limit, if any does."""
-        unknowns = self.unknowns[moving]
-        speeds = np.abs(rates)
-        room = np.where(rates > 0, self._high[moving] - unknowns, unknowns - self._low[moving])
-        is_pivot = speeds > _SMALLEST_PIVOT * largest(rates[:-1])
-        is_pivot[-1] = True  # the entering unknown's own limit needs no exchange
-        room = np.where(is_pivot, np.maximum(room, 0.0), np.inf)
-        # A shift separates ties by little, and those gaps are real. Without it they are rounding.
-        sizes = np.abs(unknowns) if self._is_shifted else _TIE_SPREAD * largest(unknowns)
-        longest = ((room + _TIE * sizes) / speeds).min()
-        if longest == math.inf:
-            return None
-        # Reaching t = 1 wins any tie, since it ends the path.
-        ends = np.flatnonzero((moving == self.t) & (room - _TIE <= longest * speeds))
-        if len(ends):
-            return int(ends[0])
-        tied = np.flatnonzero(room / speeds <= longest)
-        if len(tied) == 1:
-            return int(tied[0])
-        perturbed_lengths = -self._perturbations[moving[tied]] / rates[tied]
-        return int(tied[perturbed_lengths.argmin()])
-
-    def _enter_partner(self, i: int, is_rising: bool) -> None:
-        """Unknown ``i`` has met a limit, and from now on stands for the other of its pair."""
-        side = self._sides[i]
-        if side == BETWEEN:
-            self._sides[i] = AT_UPPER if is_rising else AT_LOWER
-            self.unknowns[i] = 0.0
-        else:
-            self._sides[i] = BETWEEN
-            self.unknowns[i] = self._kkt.lower[i] if side == AT_LOWER else self._kkt.upper[i]
-        self._describe(slice(i, i + 1))
-        self.entering = i
+        sides, bounds = self._sides, self._bounds
+        pivoting.swap_pair(table, self._columns, sides, bounds, self._n, leaving, is_rising)
+        moving[-1] = leaving
         self._sign = -1.0 if is_rising else 1.0
+        return _GOES_ON
 
-    def _describe(self, part: slice) -> None:
-        """Set the columns and the limits of these unknowns from their sides."""
-        lower, upper = self._kkt.bounds[:, part]
-        sides = self._sides[part]
-        is_value = sides == BETWEEN
-        is_in_Q = is_value != self._is_variable[part]
-        self._column_of[part] = np.arange(part.start, part.stop) + is_in_Q * (self.t + 1)
-        is_nonnegative = (sides == AT_LOWER) & (lower < upper)  # an equation's has either sign
-        self._low[part] = np.where(is_value, lower, np.where(is_nonnegative, 0.0, -np.inf))
-        self._high[part] = np.where(is_value, upper, np.where(sides == AT_UPPER, 0.0, np.inf))
+    @jitable
+    def _has_cycled(self) -> bool:
+        """The sides and the entering unknown fix the rest of the path."""
+        entering = self._sign * (1 + self._moving[-1])
+        is_noted = self.pivots & (self.pivots - 1) == 0  # at each power of two
+        is_repeated = entering == self._noted_entering
+        if is_noted or is_repeated:
+            is_repeated &= pivoting.note_sides(self._noted_sides, self._sides, is_noted)
+        if is_noted:
+            self._noted_entering = entering
+        return bool(is_repeated)
 
-    def _column(self, i: int) -> Vector:
-        return self._columns.dense(self._column_of[i])
-
-    def _factorised(self) -> Basis:
-        return Basis(self._columns.chosen(self._column_of[self._basic]))
+    def end(self) -> Vector:
+        """Return its ``w``."""
+        w = np.empty(len(self._sides))
+        pivoting.end_of_path(w, self._table, self._sides, self._bounds, self._n)
+        return w
 
 
 class Pivoting(ActiveSet):
@@ -207,20 +172,20 @@ class Pivoting(ActiveSet):
     def __init__(self, kkt: KKT, system: System, w: Vector, tol: float, *, from_ray: bool) -> None:
         super().__init__(kkt, system, w, tol)
         if from_ray:
-            self._start = lemke_howson_start(kkt) or start_at(kkt, w, on_ray=True)
+            self._start = lemke_howson_start(kkt) or start_at(kkt, w, self.Q, on_ray=True)
         else:
-            self._start = start_at(kkt, w, on_ray=False)
+            self._start = start_at(kkt, w, self.Q, on_ray=False)
         self._least_t = -math.inf if from_ray else _LEAST_T  # a ray's path never turns for good
 
     def run(self, budget: Budget) -> Steps:
         kkt = self.kkt
-        path = _Path(kkt, self._start)
+        path = _Path(kkt, self._start, self._least_t)
         ending = yield from self._follow(path)
         if ending is not Ending.solved:
             return Outcome(ending)
 
         # The shift bends a ray, so that it ends in a huge point that solves nothing.
-        w = path.w()
+        w = path.end()
         scale = max(largest(kkt.p), largest(self._start.values)) or 1.0
         if _SHIFT * largest(w) > _MOST_SHIFT_ERROR * scale:
             return Outcome(Ending.no_path)
@@ -229,18 +194,18 @@ class Pivoting(ActiveSet):
         yield True
         return (yield from super().run(budget))
 
-    def _follow(self, path: _Path) -> Generator[bool, Any, Ending]:
+    def _follow(self, path: _Path) -> Generator[int, Stride, Ending]:
         """The pivots count as no steps, since only the path's end is a candidate."""
         size = self.kkt.size
-        pivot_work = _PIVOT_INTERPRETER + _PIVOT_ENTRY * size + _PIVOT_SHARE * self._system.cost
-        affordable = max(_PATH_WORK / pivot_work, _FEWEST_PIVOTS)
-        visited = set()
-        for _ in range(int(min(_FEWEST_PIVOTS + _PIVOTS_PER_UNKNOWN * size, affordable))):
-            if ending := path.pivot():
+        most = _FEWEST_PIVOTS + _PIVOTS_PER_UNKNOWN * size
+        work = 0.0
+        while path.pivots < most and (work < _PATH_WORK or path.pivots < _FEWEST_PIVOTS):
+            if not path.factorise():
+                break
+            before = path.pivots
+            if ending := _ENDINGS[path.follow(most)]:
                 return ending
-            vertex = path.vertex()
-            if path.unknowns[path.t] < self._least_t or vertex in visited:
-                return Ending.turned_back
-            visited.add(vertex)
-            yield False
+            pivot_work = _WORK_PER_UNKNOWN * size + _WORK_PER_ENTRY * path.basis.work
+            work += (path.pivots - before) * pivot_work
+            yield 0
         return Ending.stalled
