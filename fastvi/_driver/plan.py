@@ -11,7 +11,8 @@ from .._linalg.factorisation import MAX_COST
 from .situation import Attempt, Choice, Facts, Situation, StageName, Start, Variant
 from .stage import Budget, Ending
 
-FEW_PIVOTS = 100  # unknowns up to which pivots are about as quick as the interior method
+FEW_UNKNOWNS = 100  # up to here a linearisation is cheap, however it is solved
+_SHORT_PATHS = 400  # unknowns up to which pivots are quicker than the interior method
 _FIRST_REVIEW = 24  # first-order steps; each later review comes after twice as many in all
 _LINEARISED_STEPS = 100  # first-order steps that a matrix-free linearisation gets
 _SUSPICIOUS = 400  # first-order steps after which a lack of progress suggests that there is none
@@ -20,7 +21,8 @@ _CLOSE = 1e-3  # of the first error: from here a point with rows tells which of 
 _NEAR_MISS = 1e4  # times the tolerance: a miss that is a matter of rounding
 _FAR_AHEAD = 0.01  # of the first-order method's error: a point worth moving it to
 _FAIR_TRIAL = 100  # products in a step, with which GMRES has had its chance
-_IDLE_ON_CONES = 5  # interior steps in a linearisation: a proximal term cures a stall sooner
+# Interior steps without a gain in a linearisation, where a proximal term cures a stall sooner
+_IDLE_IN_LINEARISATION, _IDLE_ON_CONES = 10, 5
 _LONGEST_PAUSE = 16  # solves between two tries of active-set steps that keep failing
 
 
@@ -55,9 +57,8 @@ def next_stage(facts: Facts, record: Sequence[Attempt]) -> Choice | None:
 
 @cache
 def _rules_of(method: str) -> tuple[Rule, ...]:
-    return tuple(
-        rule for rule in RULES if method == "auto" or rule.stage in (method, "certificate")
-    )
+    own = method, "certificate", "semismooth" if method == "newton" else method
+    return tuple(rule for rule in RULES if method == "auto" or rule.stage in own)
 
 
 # Active-set steps
@@ -120,9 +121,15 @@ def _interior_after_search(s: Situation) -> How | None:
     return _careful_interior(s) if s.facts.is_hard else None
 
 
+def _interior_without_monotonicity(s: Situation) -> How | None:
+    is_large = s.facts.unknowns > _SHORT_PATHS and not s.facts.is_dense
+    is_untried = all(attempt.choice.stage != "interior" for attempt in s.record)
+    return How() if is_large and is_untried and _pivots_without_monotonicity(s) else None
+
+
 def _interior_on_working_sets(s: Situation) -> How | None:
     facts = s.facts
-    is_fit = facts.is_linearisation and facts.is_dense and facts.unknowns > FEW_PIVOTS
+    is_fit = facts.is_linearisation and facts.is_dense and facts.unknowns > FEW_UNKNOWNS
     is_next = len(s.record) == 1 and s.just_ran("active_set")
     return How(Variant.on_working_sets, "best") if is_fit and is_next else None
 
@@ -133,8 +140,9 @@ def _interior(s: Situation) -> How | None:
     is_hopeless = s.facts.is_linearisation and any(path.ending is Ending.no_path for path in paths)
     if s.ran("interior", Variant.plain) or is_hopeless or not (work := s.affine_work()):
         return None
-    if s.facts.is_linearisation and not s.facts.is_polyhedron:
-        return How(budget=Budget(work=work, idle_steps=_IDLE_ON_CONES))
+    if s.facts.is_linearisation:
+        idle_steps = _IDLE_IN_LINEARISATION if s.facts.is_polyhedron else _IDLE_ON_CONES
+        return How(budget=Budget(work=work, idle_steps=idle_steps))
     return How(budget=Budget(work=work))
 
 
@@ -156,7 +164,7 @@ def _pivots_from_ray(s: Situation) -> How | None:
 
 def _pivots_first(s: Situation) -> How | None:
     facts = s.facts
-    is_likely = facts.unknowns <= FEW_PIVOTS
+    is_likely = facts.unknowns <= _SHORT_PATHS
     if facts.last_stage:
         is_likely = facts.last_stage == "pivoting"
     is_wanted = facts.method == "pivoting" or (facts.is_linearisation and is_likely)
@@ -182,6 +190,35 @@ def _newton_budget(s: Situation, work: float, variant: Variant) -> Budget:
     return Budget(work=work, products=0.0 if is_spent else work / s.facts.product_work)
 
 
+def _josephy(s: Situation, variant: Variant, start: Start, budget: Budget) -> How:
+    """On a large problem, semismooth steps cost less than linearisations without a solution."""
+    variant &= ~Variant.impatient
+    if s.facts.unknowns > FEW_UNKNOWNS and _has_semismooth_left(s):
+        variant |= Variant.impatient
+    return How(variant, start, budget)
+
+
+def _has_semismooth_left(s: Situation) -> bool:
+    return s.facts.is_box and all(attempt.choice.stage != "semismooth" for attempt in s.record)
+
+
+def _semismooth(s: Situation) -> How | None:
+    last = s.just_ran("newton")
+    has_failed = last and last.has_factorised and last.ending is not Ending.at_rounding
+    if not (last and has_failed and _has_semismooth_left(s)):
+        return None
+    return How(budget=last.choice.budget)
+
+
+def _newton_with_patience(s: Situation) -> How | None:
+    if not (s.record and s.record[-1].choice.stage == "semismooth"):
+        return None
+    before = s.record[-2]
+    if before.ending is not Ending.unsolvable:
+        return None
+    return _josephy(s, before.choice.variant, before.choice.start, before.choice.budget)
+
+
 def _newton_by_short_steps(s: Situation) -> How | None:
     last = s.just_ran("newton")
     if not last or Variant.by_short_steps in last.choice.variant:
@@ -190,7 +227,7 @@ def _newton_by_short_steps(s: Situation) -> How | None:
     is_trapped = is_persistent and last.has_factorised and last.ending is Ending.stalled
     if not (is_trapped or last.ending is Ending.diverged):
         return None
-    return How(last.choice.variant | Variant.by_short_steps, "same", last.choice.budget)
+    return _josephy(s, last.choice.variant | Variant.by_short_steps, "same", last.choice.budget)
 
 
 def _newton_without_monotonicity(s: Situation) -> How | None:
@@ -198,7 +235,7 @@ def _newton_without_monotonicity(s: Situation) -> How | None:
     is_untried = all(Variant.persistent not in attempt.choice.variant for attempt in s.record)
     if s.facts.is_affine or not (s.reviews and s.facts.not_monotone and is_untried):
         return None
-    return How(Variant.persistent, budget=_newton_budget(s, MAX_COST, Variant.persistent))
+    return _josephy(s, Variant.persistent, "given", _newton_budget(s, MAX_COST, Variant.persistent))
 
 
 def _newton(s: Situation) -> How | None:
@@ -208,7 +245,7 @@ def _newton(s: Situation) -> How | None:
     if (s.facts.is_affine and not is_named) or is_tried or not (work := s.second_order_work()):
         return None
     variant = Variant.persistent if is_named or s.first_order_has_failed else Variant.plain
-    return How(variant, start, _newton_budget(s, work, variant))
+    return _josephy(s, variant, start, _newton_budget(s, work, variant))
 
 
 def _newton_from_the_start(s: Situation) -> How | None:
@@ -219,7 +256,7 @@ def _newton_from_the_start(s: Situation) -> How | None:
     is_tried = any(a.choice.start == "given" and a.has_factorised for a in s.ran("newton"))
     if is_tried and Variant.persistent not in choice.variant:
         return None
-    return How(choice.variant, budget=choice.budget)
+    return _josephy(s, choice.variant, "given", choice.budget)
 
 
 # First-order steps, and the search for a certificate
@@ -269,12 +306,15 @@ RULES = tuple(Rule(*row) for row in (
     ("interior", "the interior method has missed narrowly", _interior_after_near_miss),
     ("pivoting", "the path from the start has failed", _pivots_from_ray),
     ("newton", "Newton's steps have run away, or have found no way past a local minimum", _newton_by_short_steps),
+    ("semismooth", "Newton's method has failed on a box", _semismooth),
+    ("newton", "semismooth steps have failed, so unsolvable linearisations are worth perturbing", _newton_with_patience),
     ("certificate", "first-order steps have stopped gaining, and their drift may be a proof", _search_along_the_drift),
     # Linearisations are solved many times, so their quickest way goes first.
     ("interior", "a large dense linearisation may have most variables at their bounds", _interior_on_working_sets),
-    ("pivoting", "earlier linearisations needed pivots, or the first hard one is small or not monotone", _pivots_first),
+    ("pivoting", "earlier linearisations needed pivots, or the first hard one is small", _pivots_first),
     # Without monotonicity, first-order steps promise nothing.
     ("active_set", "an affine F has shown itself not monotone", _guess_without_monotonicity),
+    ("interior", "a large sparse affine F is not monotone, so a path would be long", _interior_without_monotonicity),
     ("pivoting", "an affine F is not monotone, and active-set steps have failed", _pivots_without_monotonicity),
     ("newton", "a callable has shown itself not monotone", _newton_without_monotonicity),
     # Second-order stages take over when they are the cheaper way.

@@ -8,7 +8,9 @@ from typing import Literal, NamedTuple
 from .._linalg.factorisation import MAX_COST
 from .stage import Budget, Ending
 
-StageName = Literal["active_set", "interior", "pivoting", "newton", "first_order", "certificate"]
+StageName = Literal[
+    "active_set", "interior", "pivoting", "newton", "semismooth", "first_order", "certificate"
+]
 # Where a stage begins: at the caller's start, at the best point so far, at the point of the
 # first-order method, or where the stage before it began.
 Start = Literal["given", "best", "iterate", "same"]
@@ -29,6 +31,7 @@ class Facts(NamedTuple):
     is_affine: bool = False
     is_explicit: bool = True  # its matrices can be factorised, and its sets have a barrier
     is_polyhedron: bool = True
+    is_box: bool = True
     has_rows: bool = False  # a simplex counts as one
     is_program: bool = False  # F is the gradient of a convex quadratic
     is_hard: bool = False  # a program with rows, or a zero-sum game: first-order steps are slow
@@ -56,6 +59,7 @@ class Variant(Flag):
     from_ray = auto()  # pivoting, from Lemke's ray
     persistent = auto()  # newton, walking out of local minima
     by_short_steps = auto()  # newton, beginning with proximal steps
+    impatient = auto()  # newton, ending at a linearisation that has no solution
     along_the_drift = auto()  # certificate, among the rows and variables that keep moving
 
 

@@ -28,6 +28,7 @@ class Ending(StrEnum):
     diverged = "it has diverged"
     no_path = "its path has ended in a ray"
     turned_back = "its path has turned back"
+    unsolvable = "a linearisation has no solution that it can find"
     too_expensive = "it would cost more than its budget"
     proof = "it has proved that there is no solution"
     no_proof = "it has found no proof"

@@ -36,7 +36,7 @@ class Basis(State):
     _swaps: Indices
     _updates: Lines
     _count: int  # of the updates
-    _factor_work: int
+    factor_work: int
     _update_work: int  # in all solves since the factorisation
     work: int  # of a solve
     is_stale: bool  # whether it is time to factorise afresh
@@ -69,7 +69,7 @@ class Basis(State):
             with threads_for(len(self._core)):
                 _, self._swaps, zero_pivot = dgetrf(self._core.T, overwrite_a=True)
         self.work = int(self._L[0][steps] + self._U[0][steps]) + self._core.size + len(columns)
-        self._factor_work = _FACTOR_ENTRY * self.work + _FACTOR_CALL
+        self.factor_work = _FACTOR_ENTRY * self.work + _FACTOR_CALL
         self._count = self._update_work = 0
         self.is_stale = False
         return not zero_pivot
@@ -89,5 +89,5 @@ class Basis(State):
         top = markowitz.add_update(self._updates, self._count, place, solved_column)
         self._count += 1
         is_inaccurate = top > _MOST_GROWTH * min(1.0, abs(solved_column[place]))
-        is_slow = self._update_work > self._factor_work
+        is_slow = self._update_work > self.factor_work
         self.is_stale = bool(is_inaccurate or is_slow or self._count == _MOST_UPDATES)

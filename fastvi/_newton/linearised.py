@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from fastvi_kernels.scalars import Vector, at
 
-from .._driver.plan import FEW_PIVOTS
+from .._driver.plan import FEW_UNKNOWNS
 from .._driver.run import Ended, Run
 from .._driver.situation import Attempt, Choice, Facts, StageName, Variant
 from .._driver.stage import Budget, Ending, Outcome, Stage, Steps
@@ -88,7 +88,9 @@ class _Linearisation:
         assert start
         if choice.variant is Variant.on_working_sets:
             return _WithoutFirmBounds(self)
-        return self.affine.begin(choice._replace(budget=Budget(work=self.work)), start, self.tol)
+        return self.affine.begin(
+            choice._replace(budget=choice.budget._replace(work=self.work)), start, self.tol
+        )
 
     def solve(self) -> Generator[bool, Any, list[Attempt]]:
         """These steps are not the solve's own, so its driver sees only pauses."""
@@ -139,7 +141,7 @@ class _WithoutFirmBounds(Stage):
         working = np.zeros(self._model.n, bool)
         for _ in range(_MOST_WORKING_SETS):
             firmness = self._firmness()
-            count = max(np.count_nonzero(firmness <= 0), working.sum()) + FEW_PIVOTS
+            count = max(np.count_nonzero(firmness <= 0), working.sum()) + FEW_UNKNOWNS
             working[np.argsort(firmness)[:count]] = True
             if working.mean() > _LARGEST_WORKING_SET:
                 break

@@ -31,15 +31,15 @@ from .active_set import ActiveSet
 from .kkt import KKT
 from .path_starts import Start, lemke_howson_start, start_at
 
-_SHIFT = 1e-11  # makes the first basis regular
+_SHIFT = 1e-11  # makes the first basis regular; larger ones lose degenerate games
 _MOST_SHIFT_ERROR = 1e-3  # of the data: what the shift may add to the residual of a solution
 _LEAST_T = -1.0  # here the residual is twice that of the start
 
 # The limit on pivots. Work is in entries of a sparse product.
 _FEWEST_PIVOTS = 100
 _PIVOTS_PER_UNKNOWN = 20
-_PATH_WORK = 3e9  # a few seconds
-_WORK_PER_UNKNOWN, _WORK_PER_ENTRY = 10, 3  # of a pivot, with its share of the factorisations
+_PATH_WORK = 2e9  # about two seconds
+_WORK_PER_UNKNOWN = 10  # of a pivot, beside its solve
 
 _GOES_ON, _SOLVED, _RAY, _TURNED_BACK, _SINGULAR = range(5)
 _ENDINGS = None, Ending.solved, Ending.no_path, Ending.turned_back, Ending.stalled
@@ -205,7 +205,7 @@ class Pivoting(ActiveSet):
             before = path.pivots
             if ending := _ENDINGS[path.follow(most)]:
                 return ending
-            pivot_work = _WORK_PER_UNKNOWN * size + _WORK_PER_ENTRY * path.basis.work
-            work += (path.pivots - before) * pivot_work
+            pivot_work = _WORK_PER_UNKNOWN * size + path.basis.work
+            work += (path.pivots - before) * pivot_work + path.basis.factor_work
             yield 0
         return Ending.stalled

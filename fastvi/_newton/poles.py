@@ -22,10 +22,9 @@ class Poles:
         self._domain = domain
         box = domain.without_sums
         self._lower, self._upper = box.lower, box.upper
-        self._first_distance = np.zeros(
-            domain.size
-        )  # the furthest from which a step has met each one
+        self._first_distance = np.zeros(domain.size)  # the furthest from which a step has met one
         self._is_pole = np.zeros(domain.size, bool)
+        self._has_any = False
 
     def learn(self, x: Vector, trial: Vector, F_at_trial: Vector) -> bool:
         """Return whether the step from ``x`` shows a new one.
@@ -40,16 +39,22 @@ class Poles:
         np.maximum(self._first_distance, distance, out=self._first_distance)
         found = is_met & (distance < _KEPT * self._first_distance) & ~self._is_pole
         self._is_pole |= found
+        self._has_any = bool(self._is_pole.any())
         return bool(found.any())
 
     def avoided(self, x: Vector, target: Vector) -> Vector:
-        """Return a point of the domain: the target, less the moves from ``x`` onto a pole."""
+        """Return a point of the domain: the target, less the moves from ``x`` onto a pole.
+
+        The target must be within the bounds.
+        """
+        if self._domain.is_box and not self._has_any:
+            return target
         if not self._domain.is_box:  # a projection leaves rounding where it means zero
             is_rounding = np.abs(target) < np.minimum(
                 _ROUNDING * self._domain.extents(x), _KEPT * x
             )
             target = np.where(is_rounding, 0.0, target)
-        if self._is_pole.any():
+        if self._has_any:
             floor = np.minimum(_SIMPLEX_FLOOR * self._domain.extents(x), x - self._lower)
             low = self._lower + np.maximum(_KEPT * (x - self._lower), floor)
             high = self._upper - _KEPT * (self._upper - x)
@@ -59,7 +64,7 @@ class Poles:
 
     def sizes(self, x: Vector, usual: Vector) -> Vector:
         """Near a pole, F changes over the distance to it."""
-        if not self._is_pole.any():
+        if not self._has_any:
             return usual
         distance = np.maximum(np.minimum(x - self._lower, self._upper - x), _FINEST * np.abs(x))
         return np.where(self._is_pole & (distance > 0.0), np.minimum(distance, usual), usual)

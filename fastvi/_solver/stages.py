@@ -6,6 +6,8 @@ from .._driver.situation import Choice, Variant
 from .._driver.stage import Outcome, Stage
 from .._methods.first_order import FirstOrder
 from .._newton.josephy import Josephy
+from .._newton.linearising import Derivatives
+from .._newton.semismooth import Semismooth
 from .._problem.model import Point
 from .certificates import search
 from .facts import evaluation_work
@@ -30,17 +32,14 @@ class SolveStages:
             drift = self._method.drift() if self._method and choice.variant else None
             return search(workspace.scaling, drift, self._clock.deadline)
         assert start
-        if choice.stage == "newton":
-            return Josephy(
-                model,
-                start,
-                workspace.differences,
-                workspace.weigh,
-                evaluation_work(model),
-                persistent=Variant.persistent in choice.variant,
-                cautious=Variant.by_short_steps in choice.variant,
-                not_monotone=monitor.not_monotone,
+        if choice.stage in ("newton", "semismooth"):
+            derivatives = Derivatives(
+                workspace.differences, workspace.weigh, evaluation_work(model)
             )
+            if choice.stage == "semismooth":
+                return Semismooth(model, start, derivatives)
+            not_monotone = monitor.not_monotone
+            return Josephy(model, start, derivatives, choice.variant, not_monotone=not_monotone)
         if choice.variant is not Variant.unscaled:
             return workspace.affine.begin(choice, start, monitor.tol)
         if is_small(model):

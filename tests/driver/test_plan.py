@@ -103,7 +103,8 @@ def test_the_ray_follows_any_path_that_fails(ending):
     [
         ({}, "pivoting"),
         ({"unknowns": 5000}, "interior"),
-        ({"unknowns": 5000, "not_monotone": True}, "pivoting"),
+        ({"unknowns": 5000, "not_monotone": True}, "interior"),
+        ({"unknowns": 5000, "last_stage": "pivoting"}, "pivoting"),
         ({"last_stage": "interior"}, "interior"),
     ],
 )
@@ -111,8 +112,24 @@ def test_a_linearisation_after_a_wrong_guess(changes, stage):
     assert next_stage(LINEARISATION._replace(**changes), [failed("active_set")]).stage == stage
 
 
+@pytest.mark.parametrize(("is_dense", "stage"), [(False, "interior"), (True, "pivoting")])
+def test_a_large_affine_problem_that_is_not_monotone(is_dense, stage):
+    facts = AFFINE._replace(not_monotone=True, is_dense=is_dense)
+    assert next_stage(facts, [*reviews(0.5), failed("active_set")]).stage == stage
+
+
+def test_an_unsolvable_linearisation_leads_to_semismooth_steps_and_back():
+    facts = CALLABLE._replace(is_cheap=True)
+    assert next_stage(facts, []).variant is Variant.impatient
+    assert next_stage(facts._replace(is_box=False), []).variant is Variant.plain
+    record = [failed("newton", Variant.impatient, Ending.unsolvable)]
+    assert next_stage(facts, record).stage == "semismooth"
+    choice = next_stage(facts, [*record, failed("semismooth")])
+    assert (choice.stage, choice.variant) == ("newton", Variant.plain)
+
+
 def test_newton_restarts_by_short_steps_after_running_away():
-    choice = next_stage(CALLABLE, [failed("newton", ending=Ending.diverged)])
+    choice = next_stage(CALLABLE._replace(unknowns=9), [failed("newton", ending=Ending.diverged)])
     assert (choice.stage, choice.variant, choice.start) == (
         "newton",
         Variant.by_short_steps,
@@ -129,7 +146,8 @@ def test_a_solve_gives_up_only_after_first_order_steps_and_a_search(facts):
 
 @pytest.mark.parametrize("method", ["active_set", "interior", "pivoting", "newton", "first_order"])
 def test_a_named_method_runs_alone(method):
-    assert set(all_failing(AFFINE._replace(method=method))) == {method, "certificate"}
+    stages = set(all_failing(AFFINE._replace(method=method)))
+    assert stages == {method, "certificate"} | ({"semismooth"} if method == "newton" else set())
 
 
 def test_the_manual_shows_the_same_table():

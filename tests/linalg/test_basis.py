@@ -25,6 +25,7 @@ def test_solves_before_and_after_updates(n, density, seed):
     pool = rng.standard_normal((n, 2 * n)) * (rng.random((n, 2 * n)) < density)
     pool[rng.permutation(n), np.arange(n)] += rng.uniform(1, 2, n)  # regular, with no diagonal
     pool[rng.integers(n), :n] += 0.1 * rng.random(n)  # a full row
+    pool[:, rng.integers(n, size=2)] += 0.1 * rng.random((n, 2))  # and columns
     basis, chosen, rhs = basis_of(pool), np.arange(n), rng.standard_normal(n)
     assert basis.factorise(chosen)
     for entering in range(n, n + min(n, 10)):

@@ -29,6 +29,7 @@ _WORTH_BATCHING, _BATCH = 12, 64  # columns that a descendant meets; descendants
 _WORTH_BLAS = 400  # multiplications
 _ROUNDING = 1e-15
 _ABOVE_NOISE = 1e3
+_CLEARLY_NEGATIVE = 1e-7  # of its terms: such a pivot stands, since the matrix is not monotone
 
 # firsts, offsets, row_starts, rows and order, as the module ``symbolic`` finds them.
 Pattern = tuple[Indices, Offsets, Indices, Indices, Indices]
@@ -218,7 +219,9 @@ def _divide(
             U[_u(row) + c] *= inverses[_u(first) + c]
         if a < width:
             j, k = _u(order[_u(first + a)]), _u(first + a)
-            pivot = guarded_pivot(L[_u(row + a)] - taken, signs[j], cancelled[_u(a)] + size)
+            pivot, terms = L[_u(row + a)] - taken, cancelled[_u(a)] + size
+            if is_symmetric or pivot > -_CLEARLY_NEGATIVE * terms:
+                pivot = guarded_pivot(pivot, signs[j], terms)
             pivots[k], inverses[k] = (pivot, 1.0 / pivot) if free[j] else (0.0, 0.0)
     if width == 1:
         inverse = inverses[_u(first)]

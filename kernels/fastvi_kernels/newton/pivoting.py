@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..compiler.compilation import jit
 from ..linalg.markowitz import Lines
-from ..scalars import Indices, Offsets, Table, Vector, clamp, helper, span
+from ..scalars import Entries, Indices, Offsets, Table, Vector, at, clamp, helper, span
 from .active_set import value_and_force
 
 Sides = NDArray[np.int8]
@@ -113,19 +113,19 @@ def begin_path(
 
 @jit
 def pool_columns(
-    indptr: Indices, indices: Indices, data: Vector, shift: float, covering: Vector
+    indptr: Indices, indices: Indices, data: Vector, shift: Entries, covering: Vector
 ) -> Lines:
-    """Return ``[K + shift I, covering, -I]`` by columns, from those of K."""
+    """Return ``[K + diag(shift), covering, -I]`` by columns, from those of K."""
     size = len(covering)
     starts = np.empty(2 * size + 2, np.int64)
     rows, values = np.empty(len(data) + 3 * size, np.int32), np.empty(len(data) + 3 * size)
     end = 0
     for j in range(size):
-        starts[j], diagonal = end, shift
+        starts[j], diagonal = end, at(shift, j)
         for k in span(indptr[j], indptr[j + 1]):
             if indices[k] == j:
                 diagonal += data[k]
-            else:
+            elif data[k]:
                 rows[end], values[end] = indices[k], data[k]
                 end += 1
         rows[end], values[end] = j, diagonal

@@ -1,0 +1,89 @@
+"""The units of Newton's merit function, the points of its search, and Fischer and Burmeister's."""
+
+import math
+
+from ..compiler.compilation import jit
+from ..scalars import Entries, Table, Vector, at, clamp, helper, span
+from .active_set import value_and_force
+
+_AT_ZERO = 1e-6  # of a variable's size, which stays as it is while the variable is below this
+_MOST_SHRINKING = 0.3  # of that size, in one step
+_MOST_MOVE = 1e8  # times that size
+_AT_CORNER = 1.0 - math.sqrt(0.5)  # both derivatives of φ at (0, 0), along the diagonal
+
+
+@jit
+def follow_sizes(sizes: Vector, forces: Vector, x: Vector, Fx: Vector) -> None:
+    """Move the sizes of the variables towards ``|x|``, and set ``forces = |Fx|``."""
+    for i in span(0, len(x)):
+        if abs(x[i]) > _AT_ZERO * sizes[i]:
+            sizes[i] = max(abs(x[i]), _MOST_SHRINKING * sizes[i])
+        forces[i] = abs(Fx[i])
+
+
+@jit
+def complete_forces(forces: Vector, inverses: Vector) -> None:
+    """Give an entry without terms the largest unit of any, and invert them all."""
+    largest = 0.0
+    for force in forces:
+        largest = max(largest, force)
+    for i in span(0, len(forces)):
+        forces[i] = forces[i] or largest or 1.0
+        inverses[i] = 1.0 / forces[i]
+
+
+@jit
+def invert_slopes(slopes: Vector, sizes: Vector) -> None:
+    """In place, turn each variable's steepest slope into the move that shifts an entry by 1."""
+    for i in span(0, len(slopes)):
+        slopes[i] = min(1.0 / slopes[i], _MOST_MOVE * sizes[i]) if slopes[i] else sizes[i]
+
+
+@jit
+def along(
+    out: Vector, start: Vector, target: Vector, length: float, lower: Entries, upper: Entries
+) -> None:
+    """Go this share of the way to the target, and clip. A full step lands on it exactly."""
+    for i in span(0, len(out)):
+        point = target[i] + (1.0 - length) * (start[i] - target[i])
+        out[i] = clamp(point, at(lower, i), at(upper, i))
+
+
+@helper
+def _phi(a: float, b: float) -> tuple[float, float, float]:
+    """Return ``a + b - sqrt(a² + b²)``, which is zero where 0 <= a ⊥ b >= 0, and its slopes."""
+    radius = math.hypot(a, b)
+    if not radius:
+        return 0.0, _AT_CORNER, _AT_CORNER
+    value = 2.0 * a * b / (a + b + radius) if a + b > 0.0 else a + b - radius  # neither cancels
+    return value, 1.0 - a / radius, 1.0 - b / radius
+
+
+@jit
+def fischer_burmeister(
+    out: Table, w: Vector, Q: Vector, bounds: Table, w_units: Vector, Q_units: Vector, n: int
+) -> float:
+    """Write Φ, and its derivatives by the entries of ``w`` and of ``Q``, all in these units.
+
+    With two bounds it is Billups's ``φ(value - lower, -φ(upper - value, -force))``. Return ``‖Φ‖``.
+    """
+    squares = 0.0
+    for i in range(len(w)):
+        value, force = value_and_force(w, Q, i, n)
+        value_unit, force_unit = value_and_force(w_units, Q_units, i, n)
+        lower, upper = bounds[0, i], bounds[1, i]
+        entry, by_value, by_force = force / force_unit, 0.0, 1.0
+        if lower == upper:
+            entry, by_value, by_force = (value - lower) / value_unit, 1.0, 0.0
+        if lower < upper < math.inf:
+            entry, by_value, by_force = _phi((upper - value) / value_unit, -entry)
+            entry = -entry
+        if -math.inf < lower < upper:
+            entry, by_room, by_inner = _phi((value - lower) / value_unit, entry)
+            by_value = by_room + by_inner * by_value
+            by_force *= by_inner
+        out[0, i] = entry
+        out[1, i] = by_value if i < n else by_force
+        out[2, i] = by_force if i < n else by_value
+        squares += entry * entry + 0.0 * force  # a force that is not finite must show
+    return math.sqrt(squares) if math.isfinite(squares) else math.inf
