@@ -86,7 +86,8 @@ class Cones(State):
     _dz: Vector
     _v: Vector
     _etas: Vector
-    _targets: Vector
+    _scaled: Vector
+    _errors: Vector
     _rhs_terms: Vector
 
     def __init__(self, layout: ConeLayout, w: Vector, dual: float) -> None:
@@ -111,7 +112,8 @@ class Cones(State):
         self._dz = np.zeros(len(index))
         self._v = np.zeros(len(index))  # with the etas, it defines the scaling
         self._etas = np.ones(self.count)
-        self._targets = np.zeros(len(index))  # of the complementarity conditions
+        self._scaled = np.zeros(len(index))  # the point that the scaling takes both s and z to
+        self._errors = np.zeros(len(index))  # of the slacks, as they enter the right-hand side
         self._rhs_terms = np.zeros(len(index))  # each slot's share of the right-hand side
 
     @jitable
@@ -121,17 +123,17 @@ class Cones(State):
         shift_by_largest(self._z, self._heads, _DUAL_GROWTH)
 
     @jitable
-    def scale(self, diagonal: Vector) -> None:
+    def scale(self, diagonal: Vector, w: Vector) -> None:
         """Compute the scaling, and write its terms to the diagonal and to the border of ``K``."""
         data, places, extras = self._border
         s, z = self._s, self._z
         cones.scale_cones(self._v, self._etas, diagonal, data, places, extras, s, z, self._slots)
+        cones.cone_residuals(self._scaled, self._errors, w, s, self._v, self._etas, self._slots)
 
     @jitable
-    def add_to_rhs(self, rhs: Vector, w: Vector) -> None:
+    def add_to_rhs(self, rhs: Vector) -> None:
         """Add the cones' terms to the right-hand side of the Newton system."""
-        v, etas = self._v, self._etas
-        cones.cone_rhs(rhs, self._rhs_terms, self._targets, w, self._s, v, etas, self._slots)
+        cones.cone_rhs(rhs, self._rhs_terms, self._errors, self._slots)
 
     @jitable
     def complete_step(self, w: Vector, dw: Vector) -> float:
@@ -144,7 +146,8 @@ class Cones(State):
     def aim(self, mu: float, share: float) -> None:
         """Aim at the central point of ``mu``, with that share of Mehrotra's correction."""
         v, etas = self._v, self._etas
-        cones.cone_targets(self._targets, mu, share, self._ds, self._dz, v, etas, self._slots[0])
+        s, ds, dz, heads = self._s, self._ds, self._dz, self._slots[0]
+        cones.cone_targets(self._rhs_terms, mu, share, ds, dz, s, self._scaled, v, etas, heads)
 
     @jitable
     def products_after(self, length: float, keep: bool) -> float:

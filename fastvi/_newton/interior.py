@@ -31,6 +31,13 @@ _TO_BOUNDARY = 0.995  # the share of the way to the boundary that a step may go
 _TO_CONE_BOUNDARY = 0.98
 _LEAST_MU_RATIO = 1e-2  # in Mehrotra's centring rule, which cubes it
 
+# Gondzio's centrality correctors, where a factorisation costs many solves
+_SOLVES_A_FACTORISATION = 15.0
+_SOLVE_ENTRY = 20  # the work of a direction for each unknown, beside its products
+_CORRECTORS = 2
+_WANTED_GAIN = 0.3  # in the step length
+_LONG_ENOUGH = 0.9
+
 # Refinement tolerances: the relative residuals of the linear solves
 _PREDICTOR_TOLERANCE = 1e-3
 _CORRECTOR_TOLERANCE = 1e-6
@@ -81,6 +88,8 @@ class Interior(NewtonStage):
     _free: Flags
     _rhs: Vector
     _dw: Vector
+    _saved_dw: Vector
+    _correctors: int  # of centrality, at most, in a step
     _spare: Vector  # of the size of x
     _units: tuple[Vector, Vector]
     _tol: float
@@ -103,6 +112,10 @@ class Interior(NewtonStage):
         self._system = RefinedSystem(system, self._free, kkt.n)
         self._rhs = np.zeros(unknowns)
         self._dw = np.empty(unknowns)
+        self._saved_dw = np.empty(unknowns)
+        solve_cost = 2 * system.analysis.fill + system.K.work + _SOLVE_ENTRY * unknowns
+        is_worthwhile = system.cost > _SOLVES_A_FACTORISATION * solve_cost
+        self._correctors = _CORRECTORS if is_worthwhile and not kkt.cones else 0
         self._spare = np.empty(kkt.n)
         self._units = kkt.units()
         self._tol = tol
@@ -180,7 +193,8 @@ class Interior(NewtonStage):
         self._factor()
 
         # Predictor: the affine-scaling direction, which aims every product at zero.
-        to_boundary = self._direction(0.0, 0.0, is_predictor=True)
+        self._aim(0.0, 0.0)
+        to_boundary = self._direction(is_predictor=True)
         affine_length = min(to_boundary, 1.0)
 
         # Centring parameter: small if the predictor alone would cut mu well.
@@ -190,7 +204,10 @@ class Interior(NewtonStage):
 
         # Corrector. A short predictor's second-order term would mislead, so it is damped.
         second_order = affine_length if affine_length < SHORT_STEP else 1.0
-        to_boundary = self._direction(sigma * self.mu, second_order, is_predictor=False)
+        self._aim(sigma * self.mu, second_order)
+        to_boundary = self._direction(is_predictor=False)
+        if self._correctors:
+            to_boundary = self._correct_centrality(sigma * self.mu, to_boundary)
 
         # Step length: most of the way to the boundary.
         share = _TO_BOUNDARY if self._cones is None else _TO_CONE_BOUNDARY
@@ -210,28 +227,52 @@ class Interior(NewtonStage):
         """Assemble the Newton matrix, without the slacks and the duals, and factorise it."""
         self._slacks.write_diagonal(self._system.diagonal, self.w, self.Q)
         if self._cones is not None:
-            self._cones.scale(self._system.diagonal)
+            self._cones.scale(self._system.diagonal, self.w)
         self._system.factor()
 
     @jitable
-    def _direction(self, mu: float, second_order: float, is_predictor: bool) -> float:
-        """Solve the Newton system that aims at ``mu``. Return the step length to the boundary."""
+    def _aim(self, mu: float, second_order: float) -> None:
+        self._slacks.aim(mu, second_order)
+        if self._cones is not None:
+            self._cones.aim(mu, second_order)
+
+    @jitable
+    def _direction(self, is_predictor: bool) -> float:
+        """Solve the Newton system for the present aim. Return the step length to the boundary."""
         slacks, cones, system = self._slacks, self._cones, self._system
-        slacks.aim(mu, second_order)
         slacks.write_rhs(self._rhs, self.w, self.Q)
         if cones is not None:
-            cones.aim(mu, second_order)
-            cones.add_to_rhs(self._rhs, self.w)
+            cones.add_to_rhs(self._rhs)
 
         tolerance = self._refinement_tolerance(is_predictor)
         if is_predictor:
             system.solve_roughly(self._dw, self._rhs, tolerance)
         else:
-            system.solve(self._dw, self._rhs, tolerance, True)
+            system.solve(self._dw, self._rhs, tolerance, not self._correctors)
 
         to_boundary = slacks.complete_step(self._dw, system.diagonal, self._rhs, system.remainder)
         if cones is not None:
             to_boundary = min(to_boundary, cones.complete_step(self.w, self._dw))
+        return to_boundary
+
+    @jitable
+    def _correct_centrality(self, mu: float, to_boundary: float) -> float:
+        """Apply Gondzio's correctors while they lengthen the step. Return its new length."""
+        slacks = self._slacks
+        for _ in range(self._correctors):
+            if to_boundary >= _LONG_ENOUGH:
+                break
+            limits = slacks.primal_limit, slacks.dual_limit
+            slacks.save_direction()
+            vectors.affine(self._saved_dw, 1.0, self._dw, 0.0)
+            slacks.correct_outliers(mu, min(to_boundary + _WANTED_GAIN, 1.0))
+            longer = self._direction(is_predictor=False)
+            if not longer > to_boundary:
+                slacks.primal_limit, slacks.dual_limit = limits
+                slacks.restore_direction()
+                vectors.affine(self._dw, 1.0, self._saved_dw, 0.0)
+                break
+            to_boundary = longer
         return to_boundary
 
     @jitable

@@ -1,6 +1,7 @@
 """Bounds in the interior method: a slack and a dual for each, as ``cones`` has for each cone."""
 
 import numpy as np
+from fastvi_kernels import vectors
 from fastvi_kernels.compiler.states import State, jitable
 from fastvi_kernels.newton import interior
 from fastvi_kernels.newton.interior import Barriers
@@ -31,6 +32,7 @@ class Slacks(State):
     _targets: Vector  # of the products s z
     _infeasibilities: Vector
     _weights: Vector
+    _saved: tuple[Vector, Vector]
 
     def __init__(self, kkt: KKT, w: Vector, free: Flags) -> None:
         """Put ``w`` within the bounds, and mark the unknowns that are ``free`` to move."""
@@ -44,6 +46,7 @@ class Slacks(State):
         self._s, self._z, self._ds, self._dz = np.zeros((4, count))
         self._targets = np.empty(count)
         self._infeasibilities = np.empty(count)
+        self._saved = np.empty(count), np.empty(count)
         self._weights = np.empty(kkt.size)
         self.primal_limit = self.dual_limit = 0.0
 
@@ -59,6 +62,21 @@ class Slacks(State):
     def aim(self, mu: float, second_order: float) -> None:
         """Aim each product at ``mu``, less that share of the last direction's ``ds dz``."""
         interior.barrier_targets(self._targets, mu, second_order, self._ds, self._dz)
+
+    @jitable
+    def correct_outliers(self, mu: float, length: float) -> None:
+        """Also aim nearer ``mu`` the products that would be far from it after this length."""
+        interior.correct_outliers(self._targets, mu, length, self._s, self._z, self._ds, self._dz)
+
+    @jitable
+    def save_direction(self) -> None:
+        vectors.affine(self._saved[0], 1.0, self._ds, 0.0)
+        vectors.affine(self._saved[1], 1.0, self._dz, 0.0)
+
+    @jitable
+    def restore_direction(self) -> None:
+        vectors.affine(self._ds, 1.0, self._saved[0], 0.0)
+        vectors.affine(self._dz, 1.0, self._saved[1], 0.0)
 
     @jitable
     def write_diagonal(self, diagonal: Vector, w: Vector, Q: Vector) -> None:

@@ -8,6 +8,7 @@ from ..scalars import Flags, Indices, Vector, helper, span
 _LONG_ROW = 48.0  # entries
 _LONG_PER_MEAN = 2.5
 _MOST_EDGES = 0.8
+_FEW_STRAGGLERS = 0.05  # of the dense rest
 
 
 @jit
@@ -99,6 +100,24 @@ def _borders_the_rest(long: float, starts: Indices, neighbours: Indices) -> bool
     return bool(count * count <= starts[-1] and 2 * edges >= _MOST_EDGES * starts[-1])
 
 
+@helper
+def _defer_stragglers(aside: Flags, is_rest: Flags) -> None:
+    """Add to the dense rest the few rows that follow it, which costs next to nothing.
+
+    They are likely to be equations, whose tiny pivots would swamp the rest if they went first.
+    """
+    rest = stragglers = 0
+    for i in range(len(aside)):
+        rest += aside[i] and is_rest[i]
+        stragglers += aside[i] and not is_rest[i] and rest > 0
+    if stragglers > _FEW_STRAGGLERS * rest:
+        return
+    has_begun = False
+    for i in range(len(aside)):
+        has_begun |= aside[i] and is_rest[i]
+        is_rest[i] |= has_begun
+
+
 @jit
 def set_aside_full_rows(
     order: Indices, aside: Flags, starts: Indices, neighbours: Indices
@@ -119,6 +138,7 @@ def set_aside_full_rows(
         if aside[i] and not touched[i]:
             for p in span(starts[i], starts[i + 1]):
                 touched[neighbours[p]] = True
+    _defer_stragglers(aside, touched)
     for is_rest in (True, False):
         for i in range(n - 1, -1, -1):
             if aside[i] and touched[i] == is_rest:

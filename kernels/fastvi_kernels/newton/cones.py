@@ -94,35 +94,26 @@ def scale_cones(
 
 
 @jit
-def cone_rhs(
-    rhs: Vector,
-    rhs_terms: Vector,
-    wanted: Vector,
-    w: Vector,
-    s: Vector,
-    v: Vector,
-    etas: Vector,
-    slots: Slots,
+def cone_residuals(
+    scaled: Vector, errors: Vector, w: Vector, s: Vector, v: Vector, etas: Vector, slots: Slots
 ) -> None:
-    """Add to ``rhs`` what leads to ``λ ∘ λ = wanted``.
-
-    ``rhs_terms`` gets ``W⁻¹ (λ \\ wanted)``.
-    """
-    (heads, index, gain, shift), a = slots, s.copy()
+    """``scaled`` gets λ, and ``errors`` gets ``W⁻²`` times what ``w`` implies beyond the slack."""
+    heads, index, gain, shift = slots
+    for i in span(0, len(s)):
+        scaled[i] = s[i]
+        errors[i] = gain[i] * w[np.uint32(index[i])] + shift[i] - s[i]
     for k in range(len(etas)):
-        head, end = heads[k], heads[k + 1]
-        _scale(a, v, etas[k], -1.0, head, end)
-        size = _hyperbolic_norm(s, head, end) / etas[k]
-        rhs_terms[head] = (a[head] * wanted[head] - _tails(a, wanted, head, end)) / size**2
-        for i in span(head + 1, end):
-            rhs_terms[i] = (wanted[i] - rhs_terms[head] * a[i]) / a[head]
-        _scale(rhs_terms, v, etas[k], -1.0, head, end)
-        for i in span(head, end):
-            a[i] = gain[i] * w[np.uint32(index[i])] + shift[i] - s[i]
-        for _ in range(2):
-            _scale(a, v, etas[k], -1.0, head, end)
-        for i in span(head, end):
-            rhs[np.uint32(index[i])] += gain[i] * (rhs_terms[i] - a[i])
+        _scale(scaled, v, etas[k], -1.0, heads[k], heads[k + 1])
+    for _ in range(2):
+        for k in range(len(etas)):
+            _scale(errors, v, etas[k], -1.0, heads[k], heads[k + 1])
+
+
+@jit
+def cone_rhs(rhs: Vector, rhs_terms: Vector, errors: Vector, slots: Slots) -> None:
+    _, index, gain, _ = slots
+    for i in span(0, len(errors)):
+        rhs[np.uint32(index[i])] += gain[i] * (rhs_terms[i] - errors[i])
 
 
 @jit
@@ -139,37 +130,56 @@ def cone_step(
     slots: Slots,
 ) -> float:
     """Complete the step ``dw``. Returns how far it can go before it leaves a cone."""
-    (heads, index, gain, shift), steepest = slots, 1e-3
+    heads, index, gain, shift = slots
+    # Each pass is apart, so that the divisions of many small cones overlap.
+    for i in span(0, len(s)):
+        j = np.uint32(index[i])
+        ds[i] = dz[i] = gain[i] * dw[j] + (gain[i] * w[j] + shift[i] - s[i])
+    for _ in range(2):
+        for k in range(len(etas)):
+            _scale(dz, v, etas[k], -1.0, heads[k], heads[k + 1])
+    for i in span(0, len(s)):
+        dz[i] = rhs_terms[i] - z[i] - dz[i]
+    steepest = 1e-3
     for k in range(len(etas)):
         head, end = heads[k], heads[k + 1]
-        for i in span(head, end):
-            ds[i] = dz[i] = gain[i] * dw[np.uint32(index[i])] + (
-                gain[i] * w[np.uint32(index[i])] + shift[i] - s[i]
-            )
-        for _ in range(2):
-            _scale(dz, v, etas[k], -1.0, head, end)
-        for i in span(head, end):
-            dz[i] = rhs_terms[i] - z[i] - dz[i]
         steepest = max(steepest, _steepness(s, ds, head, end), _steepness(z, dz, head, end))
     return 1.0 / steepest
 
 
 @jit
 def cone_targets(
-    wanted: Vector,
+    rhs_terms: Vector,
     mu: float,
     share: float,
     ds: Vector,
     dz: Vector,
+    s: Vector,
+    scaled: Vector,
     v: Vector,
     etas: Vector,
     heads: Indices,
 ) -> None:
-    """Mehrotra's ``μ e - share (W⁻¹ ds) ∘ (W dz)``. The two steps are overwritten."""
+    """Aim ``λ ∘ λ`` at Mehrotra's ``t = μ e - share (W⁻¹ ds) ∘ (W dz)``.
+
+    ``rhs_terms`` gets ``W⁻¹ (λ \\ t)``, where ``scaled`` is λ. The two steps are overwritten.
+    """
+    t = rhs_terms
+    if mu == 0.0 and share == 0.0:
+        for i in span(0, len(t)):
+            t[i] = 0.0
+        return
     for k in range(len(etas)):
         head, end = heads[k], heads[k + 1]
         _scale(ds, v, etas[k], -1.0, head, end)
         _scale(dz, v, etas[k], 1.0, head, end)
-        wanted[head] = mu - share * (ds[head] * dz[head] + _tails(ds, dz, head, end))
+        t[head] = mu - share * (ds[head] * dz[head] + _tails(ds, dz, head, end))
         for i in span(head + 1, end):
-            wanted[i] = -share * (ds[head] * dz[i] + dz[head] * ds[i])
+            t[i] = -share * (ds[head] * dz[i] + dz[head] * ds[i])
+    for k in range(len(etas)):
+        head, end = heads[k], heads[k + 1]
+        size = _hyperbolic_norm(s, head, end) / etas[k]
+        t[head] = (scaled[head] * t[head] - _tails(scaled, t, head, end)) / size**2
+        for i in span(head + 1, end):
+            t[i] = (t[i] - t[head] * scaled[i]) / scaled[head]
+        _scale(t, v, etas[k], -1.0, head, end)

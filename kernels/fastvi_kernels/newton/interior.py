@@ -15,6 +15,7 @@ _LONGEST = 1e3  # stands for the length of a step that nothing blocks
 _LEAST_SLACK = 1e-2  # at the start; the problem is equilibrated
 _START_REGULARISATION = 1e-8  # for unknowns that no bound determines
 _PROXIMAL = 1e-17  # keeps the steps finite where the solutions are unbounded
+_CENTRAL_BAND = 10.0  # the factor within which a product counts as near mu
 
 Barriers = tuple[Indices, Vector, Vector]  # the index, the sign and the bound of each
 
@@ -184,6 +185,17 @@ def barrier_targets(
     """Mehrotra's: products of ``mu``, less a share of the last step's second-order term."""
     for k in span(0, len(targets)):
         targets[k] = mu - second_order * ds[k] * dz[k]
+
+
+@jit
+def correct_outliers(
+    targets: Vector, mu: float, length: float, s: Vector, z: Vector, ds: Vector, dz: Vector
+) -> None:
+    """Gondzio's: aim products that a step of this length would leave far from ``mu`` nearer it."""
+    least, most = mu / _CENTRAL_BAND, mu * _CENTRAL_BAND
+    for k in span(0, len(targets)):
+        product = (s[k] + length * ds[k]) * (z[k] + length * dz[k])
+        targets[k] += max(clamp(product, least, most) - product, -most)
 
 
 @reordered
