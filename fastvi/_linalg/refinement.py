@@ -45,7 +45,8 @@ class RefinedSystem(State):
     _trial: tuple[Vector, Vector]  # a solution and its remainder, with other shifts
     _rounds: tuple[Table, Table, Vector]  # each one's step, its image, and that one's squared norm
 
-    def __init__(self, system: SparseSystem, free: Flags, n: int) -> None:
+    def __init__(self, system: SparseSystem, free: Flags, n: int, *, has_curvature: bool) -> None:
+        """Without curvature in the variables, no solve goes unchecked."""
         size = len(free)
         self._factors = system.lend_factors()
         self._K = system.K.indptr, system.K.indices, system.K.data
@@ -53,7 +54,7 @@ class RefinedSystem(State):
         self._n = n
         self._variable_shift, self._other_shift = _FIRST_SHIFTS
         self._pause = 0
-        self._is_accurate = True
+        self._is_accurate = has_curvature
         self.diagonal = np.zeros(size)
         self.remainder = np.empty(size)
         self._shifted = np.empty(size)

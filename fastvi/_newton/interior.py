@@ -109,7 +109,7 @@ class Interior(NewtonStage):
         super().__init__(kkt, w)
         self.work = system.K.work
         self._step_work = system.cost
-        self._system = RefinedSystem(system, self._free, kkt.n)
+        self._system = RefinedSystem(system, self._free, kkt.n, has_curvature=kkt.M.largest() > 0)
         self._rhs = np.zeros(unknowns)
         self._dw = np.empty(unknowns)
         self._saved_dw = np.empty(unknowns)

@@ -10,7 +10,7 @@ from numba import prange, types
 from numba.extending import overload_method
 from numpy.typing import NDArray
 
-from ..compiler.compilation import reordered
+from ..compiler.compilation import jit, reordered
 from ..compiler.launch import TASK, kernel
 from ..linalg.rows import add_dense_absolute
 from ..measures.stopping import entry_sizes, overall_sizes, relative_entries
@@ -20,7 +20,6 @@ from ..scalars import (
     Indices,
     Table,
     Vector,
-    borrowing_helper,
     clamp,
     helper,
     shard_ends,
@@ -52,14 +51,14 @@ class _Problem(NamedTuple):
     relative_tol: float
 
     def solve_on(self, targets: Vector, free: Flags) -> bool:
-        return bool(_solve_on(self, targets, free))
+        return bool(_solve_on(self.arrays, targets, free))
 
     def review(self, residual: float, changes: int, had_settled: bool) -> bool:
-        return bool(_passes(self, residual))
+        return residual <= self.tol and bool(_passes(*self))
 
 
-@borrowing_helper
-def _evaluate(Q: Vector, K: Vector, w: Vector, p: Vector) -> None:
+@reordered
+def _evaluate(Q: Vector, K: Table, w: Vector, p: Vector) -> None:
     for i in span(0, len(w)):
         total = 0.0
         for j in span(0, len(w)):
@@ -67,8 +66,8 @@ def _evaluate(Q: Vector, K: Vector, w: Vector, p: Vector) -> None:
         Q[i] = total + p[i]
 
 
-@borrowing_helper
-def _eliminate(part: Vector, rhs: Vector, count: int) -> None:
+@reordered
+def _eliminate(part: Table, rhs: Vector, count: int) -> None:
     """Gauss's, with row pivoting. At these sizes a call of LAPACK costs more than the work."""
     for k in span(0, count):
         top = k
@@ -91,9 +90,9 @@ def _eliminate(part: Vector, rhs: Vector, count: int) -> None:
             rhs[i] -= part[i, k] * rhs[k]
 
 
-@borrowing_helper
-def _solve_on(problem: _Problem, targets: Vector, free: Flags) -> bool:
-    K, part, vectors, numbers, _, _, chosen = problem.arrays
+@reordered
+def _solve_on(arrays: Arrays, targets: Vector, free: Flags) -> bool:
+    K, part, vectors, numbers, _, _, chosen = arrays
     w, p, rhs = vectors[W], vectors[P], vectors[_RHS]
     count = 0
     for i in span(0, len(w)):
@@ -116,13 +115,11 @@ def _solve_on(problem: _Problem, targets: Vector, free: Flags) -> bool:
     return True
 
 
-@borrowing_helper
-def _passes(problem: _Problem, residual: float) -> bool:
+@reordered
+def _passes(arrays: Arrays, n: int, tol: float, relative_tol: float) -> bool:
     """Apply the stopping test to ``w``, clipped to its bounds, with no allowance for rounding."""
-    if not residual <= problem.tol:
-        return False
-    K, _, vectors, numbers, _, _, _ = problem.arrays
-    n, size = problem.n, len(K)
+    K, _, vectors, numbers, _, _, _ = arrays
+    size = len(K)
     p, lower, upper = vectors[P], vectors[LOWER], vectors[UPPER]
     w, Q, row_sums = vectors[_ANSWER], vectors[_ANSWER_Q], vectors[_ROW_SUMS]
     magnitudes, terms = vectors[_MAGNITUDES], vectors[_TERMS]
@@ -146,7 +143,7 @@ def _passes(problem: _Problem, residual: float) -> bool:
     relative = 0.0
     for i in span(0, size):
         relative = max(relative, terms[i])
-    if not (residual <= problem.tol and relative <= problem.relative_tol):
+    if not (residual <= tol and relative <= relative_tol):
         return False
     numbers[_LAST] = residual
     numbers[_RELATIVE] = relative
@@ -156,7 +153,7 @@ def _passes(problem: _Problem, residual: float) -> bool:
 @overload_method(types.NamedTuple, "solve_on", jit_options=_INLINED)
 def _attach_solve_on(problem: Any, targets: Any, free: Any) -> Any:
     def solve_on(problem: Any, targets: Any, free: Any) -> Any:
-        return _solve_on(problem, targets, free)
+        return _solve_on(problem.arrays, targets, free)
 
     return solve_on if problem.instance_class is _Problem else None
 
@@ -164,51 +161,44 @@ def _attach_solve_on(problem: Any, targets: Any, free: Any) -> Any:
 @overload_method(types.NamedTuple, "review", jit_options=_INLINED)
 def _attach_review(problem: Any, residual: Any, changes: Any, had_settled: Any) -> Any:
     def review(problem: Any, residual: Any, changes: Any, had_settled: Any) -> Any:
-        return _passes(problem, residual)
+        return residual <= problem.tol and _passes(*problem)
 
     return review if problem.instance_class is _Problem else None
 
 
-@borrowing_helper
-def _set_up(problem: _Problem) -> None:
+@reordered
+def _set_up(K: Table, vectors: Table, numbers: Vector, n: int) -> None:
     """Find the shift, and the sums of the rows as the stopping test has them, and evaluate."""
-    K, _, vectors, numbers, _, _, _ = problem.arrays
     largest = 0.0
     for i in span(0, len(K)):
         total = 0.0
-        for j in span(0, problem.n):
+        for j in span(0, n):
             total += abs(K[i, j])
             largest = max(largest, abs(K[i, j]))
         vectors[_ROW_SUMS, i] = total
     numbers[_SHIFT] = SHIFT * (largest or 1.0)
-    numbers[_RELATIVE] = np.inf
-    for i in span(0, problem.n):
+    for i in span(0, n):
         vectors[W, i] = clamp(vectors[W, i], vectors[LOWER, i], vectors[UPPER, i])
     _evaluate(vectors[_Q], K, vectors[W], vectors[P])
 
 
-@borrowing_helper
-def _advance(problem: _Problem, progress: Progress, most_steps: int) -> tuple[Progress, bool]:
-    K, _, vectors, numbers, free, sides, _ = problem.arrays
-    guess = vectors[_TARGETS], free, sides
-    unknowns = vectors[W], vectors[_Q], vectors[LOWER], vectors[UPPER], problem.n
-    if progress[0] == 0:
-        _set_up(problem)
-        numbers[_FIRST], progress = begin(guess, unknowns)
-        if _passes(problem, numbers[_FIRST]):
-            return progress, True
-    numbers[_RELATIVE] = np.inf
-    rules = False, problem.n == len(K)
-    progress = iterate(problem, guess, unknowns, progress, most_steps, rules)
-    return progress, numbers[_RELATIVE] < np.inf
-
-
-@reordered
+@jit
 def advance(
     arrays: Arrays, n: int, tol: float, relative_tol: float, progress: Progress, most_steps: int
 ) -> tuple[Progress, bool]:
     """Take up to so many steps, from the start if none were taken. Say whether ``w`` has passed."""
-    return _advance(_Problem(arrays, n, tol, relative_tol), progress, most_steps)
+    K, _, vectors, numbers, free, sides, _ = arrays
+    guess = vectors[_TARGETS], free, sides
+    unknowns = vectors[W], vectors[_Q], vectors[LOWER], vectors[UPPER], n
+    numbers[_RELATIVE] = np.inf
+    if progress[0] == 0:
+        _set_up(K, vectors, numbers, n)
+        numbers[_FIRST], progress = begin(guess, unknowns)
+        if numbers[_FIRST] <= tol and _passes(arrays, n, tol, relative_tol):
+            return progress, True
+    problem = _Problem(arrays, n, tol, relative_tol)
+    progress = iterate(problem, guess, unknowns, progress, most_steps, (False, n == len(K)))
+    return progress, numbers[_RELATIVE] < np.inf
 
 
 @helper
