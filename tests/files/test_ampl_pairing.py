@@ -86,6 +86,21 @@ def test_linear_equations_on_nonnegative_variables(rng, tmp_path):
     assert found == pytest.approx(x, abs=1e-6) and found.min() >= 0
 
 
+def test_constraints_in_any_order_go_with_their_multipliers(rng, tmp_path):
+    """The optimality conditions of a linear program, in which two variables are free."""
+    A = rng.normal(size=(5, N))
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(N))
+    m.y = pyo.Var(range(5))
+    x = list(m.x.values())
+    costs = [1 - A[:, j] @ list(m.y.values()) for j in range(N)]
+    m.free = pyo.Constraint([1, 0], rule=lambda m, j: (-1) ** j * costs[j] == 0)
+    m.c = Complementarity(range(2, N), rule=lambda m, j: (m.x[j] >= 0, costs[j] >= 0))
+    m.e = pyo.Constraint([3, 0, 4, 1, 2], rule=lambda m, i: (-1) ** i * A[i] @ x == 1)
+    M = written(m, tmp_path)._solved_as().F.M.to_dense()
+    np.testing.assert_allclose(M, -M.T, atol=1e-12)
+
+
 def two_plants():
     """Any outputs that add up to 2 are a solution."""
     m = pyo.ConcreteModel()

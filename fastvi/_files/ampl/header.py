@@ -30,6 +30,8 @@ class Header:
 def open_nl(path: Path) -> tuple[Header, Scanner]:
     """Read the header, and return it with a scanner that stands at the first segment."""
     start = read_bytes(path, 2).decode("latin-1").lower()
+    if not start:
+        raise ValueError(f"{path}, line 1: the file is empty")
     scanner: Scanner
     if start[:1] in BINARY_FORMATS and "\0" not in start:  # UTF-16 has a zero there
         header, scanner = _open_binary(path, start[0])

@@ -9,12 +9,10 @@ from fastvi_kernels.scalars import Flags, Vector
 from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching
 
 from ..._inputs.user_code import warn
+from .matching import match_equations
 from .reader import NlFile
 from .slacks import System
 
-_SHARES = (0.5, 1e-3, 0.0)  # of a row's largest entry, which a matched entry should exceed
-_LEAST_SIZE = 1e-3  # of a variable, when its column is weighed
-_TINY = 1e-300
 _MOST_LISTED = 6  # names in a message
 
 
@@ -53,7 +51,7 @@ def with_lost_partners(file: NlFile) -> NlFile:
 
 def pair(file: NlFile, system: System, start: Vector) -> Pairing:
     """Match the equations with the variables that no condition complements."""
-    rows = system.definitions.copy()
+    rows = np.full(system.n, -1)
     conditions = np.flatnonzero(system.partners >= 0)
     rows[system.partners[conditions]] = conditions
     factors = np.ones(system.n)
@@ -63,15 +61,13 @@ def pair(file: NlFile, system: System, start: Vector) -> Pairing:
     if len(variables) != len(equations):
         variables, equations, spare = _made_square(file, system, variables, equations)
 
-    # Any order of the equations has the same solutions. This one gives F a positive diagonal.
     if len(variables):
         point = _telling_point(file, system, start)
-        J = _derivatives(system, file.trees.jacobian(point))[equations][:, variables]
-        sizes = np.maximum(np.abs(point), _LEAST_SIZE)[variables]
-        J.data = np.nan_to_num(J.data * sizes[J.indices], nan=_TINY)
-        matched = _matched(J)
-        rows[variables] = equations[matched]
-        factors[variables] = np.where(J[matched, np.arange(len(matched))] < 0.0, -1.0, 1.0)
+        J = system.terms[:, : system.n] + system.terms[:, system.n : -1] @ file.trees.jacobian(
+            point
+        )
+        match_equations(J, point, variables, equations, rows, factors)
+    rows = np.maximum(rows, system.definitions)
     return Pairing(rows, factors, np.isin(np.arange(system.n), variables), spare)
 
 
@@ -83,10 +79,6 @@ def _telling_point(file: NlFile, system: System, start: Vector) -> Vector:
     if np.isfinite(file.trees(start)).all():
         return np.where(is_on_bound & system.is_unpaired(), inside, start)
     return np.where(is_on_bound | (start == 0.0), inside, start)
-
-
-def _derivatives(system: System, of_trees: Any) -> Any:
-    return system.terms[:, : system.n] + system.terms[:, system.n : -1] @ of_trees
 
 
 def pattern(file: NlFile, system: System) -> Any:
@@ -150,20 +142,6 @@ def _listed(names: list[str]) -> str:
     listed = ", ".join(names[:_MOST_LISTED])
     others = len(names) - _MOST_LISTED
     return f"{listed} and {others} more" if others > 0 else listed
-
-
-def _matched(J: Any) -> np.ndarray:
-    """Return a row for each column, on entries that are as large within their rows as can be."""
-    sizes = abs(J).tocoo()
-    shares = sizes.data / np.maximum(abs(J).max(axis=1).toarray().ravel(), _TINY)[sizes.row]
-    for least in _SHARES:
-        strong = shares > least
-        graph = sp.csr_array((shares[strong], (sizes.row[strong], sizes.col[strong])), J.shape)
-        rows: np.ndarray = maximum_bipartite_matching(graph, "row")
-        if rows.min() >= 0:
-            return rows
-    rows[rows < 0] = np.setdiff1d(np.arange(len(rows)), rows)
-    return rows
 
 
 def completed_start(file: NlFile, start: Vector) -> Vector:

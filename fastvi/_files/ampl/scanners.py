@@ -33,7 +33,7 @@ class Scanner(ABC):
 
     def error(self, cause: str, position: int | None = None) -> ValueError:
         """Return an error that names the file and the place, by default that of the last record."""
-        return ValueError(f"{self._path}, {self.unit} {position or self.position}: {cause}")
+        return ValueError(f"{self._path}, {self.unit} {position or self.position or 1}: {cause}")
 
     @abstractmethod
     def has_more(self) -> bool:
