@@ -95,7 +95,7 @@ def _restricted(
         return replace(group, lb=lb, ub=ub, span=None)
 
     def jac(strategy: Vector) -> Any:
-        J = group.jacobian(profile(strategy), lb, (x, x))
+        J = group.jacobian(profile(strategy))
         return np.nan if J is None else J.block(slice(0, len(lb)), block).to_sparse()
 
     given = jac if group.jac else None

@@ -31,6 +31,7 @@ from .._problem.constraints import (
     sized_rows,
 )
 from .._problem.evaluators import UserFunction
+from .._problem.nonlinear_rows import is_plain
 from .._problem.operators import Function, Noisy
 from .._problem.sets import Box, ConvexSet, Product, as_set, sized_set
 from .differences import DifferencedCost
@@ -128,9 +129,11 @@ class Individuals(Cast):
             raise TypeError("players must be a Population, or a non-empty sequence of Player")
         self.domains = [player.domain for player in self._players]
         self.whole, self.rows, self._differenced = Product(*self.domains), [], {}
+        self._calls: list[tuple[slice, tuple[int], UserFunction | None]] = []
         for k, block in enumerate(slices([domain.size for domain in self.domains])):
             player = self._players[k]
             _check_functions(player.gradient, player.cost)  # they may have been assigned since
+            self._calls.append((block, (player.domain.size,), player.gradient))
             self.rows += [self._placed(group, k, block) for group in player._rows]
             if player.cost is not None and player.gradient is None:
                 box = player.domain._layout().bounding_box()
@@ -148,10 +151,16 @@ class Individuals(Cast):
         return group._replace(prefix=prefix, A=assemble(A.shape[:1], widths, {(0, 1): A}))
 
     def gradients(self, x: Vector) -> Any:
-        each = (self.gradient_of(k, x) for k in range(len(self._players)))
+        whole = np.empty(len(x))
+        noise = np.zeros(len(x))
+        for k, (block, shape, gradient) in enumerate(self._calls):
+            if gradient is None:
+                whole[block], noise[block] = self._differenced[k](x)
+                continue
+            value = gradient(x.copy())
+            whole[block] = value if is_plain(value, shape) else self._checked(k, value)
         if self.is_noisy:
-            return np.hstack([np.broadcast_arrays(*pair) for pair in each])
-        whole = np.concatenate([gradient for gradient, _ in each])
+            return whole, noise
         # The type tells Newton's method how long its differences must be.
         return whole.astype(np.float32) if len(self._single) == len(self._players) else whole
 
@@ -159,11 +168,15 @@ class Individuals(Cast):
         player = self._players[k]
         if player.gradient is None:
             return self._differenced[k](x)
+        return self._checked(k, player.gradient(x.copy())), 0.0
+
+    def _checked(self, k: int, value: Any) -> Vector:
+        player = self._players[k]
         name = f"the gradient of player {k}"
-        value = aligned(player.gradient(x.copy()), player._labels, name)
+        value = aligned(value, player._labels, name)
         if is_single(value):
             self._single.add(k)
-        return flat(np.atleast_1d(value), name, player.domain.size), 0.0
+        return flat(np.atleast_1d(value), name, player.domain.size)
 
     def cost_of(self, k: int) -> UserFunction | None:
         return self._players[k].cost

@@ -14,7 +14,7 @@ from fastvi_kernels.norms import largest
 from fastvi_kernels.scalars import Vector
 
 from .._linalg.matrices import Matrix, Sparse
-from .._newton.differences import Differences
+from .._newton.quotients import Quotients
 from .._problem.model import Model
 from .._problem.probes import Probe
 
@@ -29,7 +29,7 @@ _CLOSE = 1e-3  # once two quotients agree to this, worse agreement is rounding a
 
 def refined_jacobian(model: Model, x: Vector) -> Matrix:
     """Steps shrink from those of the largest variable to each one's own, while entries gain."""
-    differences = Differences()
+    differences = Quotients()
     sizes = np.maximum(np.abs(x), _FIRST_SIZE * (largest(x) or 1.0))
     _finished(differences.evaluations(model, x, sizes, np.inf))
     first = _finished(differences.jacobian(model, x, sizes))

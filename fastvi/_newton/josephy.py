@@ -213,7 +213,11 @@ class Josephy(Linearising):
             J = add(J, Diagonal(damping * units.force / units.x, model.n))
         if J.explicit:
             accuracy = _KINK_ACCURACY if self._is_at_kink else _ACCURACY
-            target = yield from self._solver.directly(J, here.point, here.Fx, units, accuracy)
+            target = yield from self._differences.solved(
+                J,
+                here.point[0],
+                lambda J: self._solver.directly(J, here.point, here.Fx, units, accuracy),
+            )
             self.has_factorised = True
             return target
         # Inexact Newton: only as accurate as fast convergence needs.

@@ -99,7 +99,7 @@ class Linearising(Stage):
         sides = self._kinks.sides(x, here.Fx)
         self._is_at_kink = sides is not None
         if sides is None:
-            return (yield from self._differences.jacobian(model, x, sizes))
+            return (yield from self._differences.jacobian(model, x, sizes, here.Fx))
         sizes = model.domain.level(sizes.copy())  # a cone's entries share a unit
         ahead = yield from self._differences.jacobian(model, sides[0], sizes)
         behind = yield from self._differences.jacobian(model, sides[1], sizes)

@@ -9,12 +9,13 @@ the domain, and it is non-monotone.
 import math
 from collections import deque
 from collections.abc import Generator
+from functools import partial
 from typing import Any
 
 import numpy as np
 from fastvi_kernels.newton.merit import fischer_burmeister
 from fastvi_kernels.newton.pivoting import pool_columns
-from fastvi_kernels.scalars import Table, Vector
+from fastvi_kernels.scalars import Table
 
 from .._driver.stage import Budget, Ending, Outcome, Steps
 from .._linalg.assembly import kkt_matrix
@@ -87,27 +88,35 @@ class Semismooth(Linearising):
         self, J: Matrix, here: Trial, Phi: Table, recent: deque[float]
     ) -> Generator[int, Any, Trial | None]:
         """Raise the damping until a search succeeds."""
-        _, by_w, by_Q = Phi
         now = recent[-1]
-        K = kkt_matrix(J, self._model.A).compressed()
-        columns = K.scaled(by_Q / self._Q_units, self._w_units).compressed().T
         for damping in _DAMPINGS:
-            diagonal = by_w + damping * min(now, 1.0) * by_Q
-            pool = pool_columns(columns.indptr, columns.indices, columns.data, diagonal, Phi[0])
-            basis = Basis(pool, len(diagonal))
-            if basis.factorise(np.arange(len(diagonal))):
-                step = np.empty(len(diagonal))
-                basis.solve(step, -Phi[0])
-                if found := self._search(here.point, step * self._w_units, now, max(recent)):
-                    return found
-            yield 0
+            solve = partial(self._target, here.point, Phi, damping * min(now, 1.0))
+            target = yield from self._differences.solved(J, here.point[0], solve)
+            if target and (found := self._search(here.point, target, now, max(recent))):
+                return found
         return None
 
-    def _search(self, point: Point, step: Vector, now: float, worst: float) -> Trial | None:
-        if not np.isfinite(step).all():
+    def _target(
+        self, point: Point, Phi: Table, damping: float, J: Matrix
+    ) -> Generator[bool, Any, Point | None]:
+        """Return the end of the whole step, or None if the system is singular."""
+        _, by_w, by_Q = Phi
+        K = kkt_matrix(J, self._model.A).compressed()
+        columns = K.scaled(by_Q / self._Q_units, self._w_units).compressed().T
+        diagonal = by_w + damping * by_Q
+        pool = pool_columns(columns.indptr, columns.indices, columns.data, diagonal, Phi[0])
+        basis = Basis(pool, len(diagonal))
+        is_regular = basis.factorise(np.arange(len(diagonal)))
+        yield False
+        if not is_regular:
             return None
+        step = np.empty(len(diagonal))
+        basis.solve(step, -Phi[0])
+        step *= self._w_units
         n = self._model.n
-        target = point[0] + step[:n], point[1] + step[n:]
+        return (point[0] + step[:n], point[1] + step[n:]) if np.isfinite(step).all() else None
+
+    def _search(self, point: Point, target: Point, now: float, worst: float) -> Trial | None:
         for length in LENGTHS:
             trial = self._trial(point, target, length)
             if self._measure(trial)[0] <= worst - SUFFICIENT_DECREASE * length * now:

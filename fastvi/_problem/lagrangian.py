@@ -4,22 +4,38 @@ Each finite side of a row gets a price ``μ >= 0``, and an equality one free pri
 signed sum, the operator is ``(F(x) - g'(x)ᵀλ, the slacks)``, which is monotone for convex rows.
 """
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 from fastvi_kernels.scalars import Flags, Vector
 
-from .._linalg.assembly import add, assemble, kkt_matrix, slices
-from .._linalg.matrices import Matrix, Sparse
-from .evaluators import AffineEvaluator, Evaluator
+from .._inputs.caching import cached_property
+from .._linalg.assembly import add, assemble, kkt_matrix
+from .._linalg.matrices import Matrix, Sparse, signs
+from .equilibration import equilibrate
+from .evaluators import AffineEvaluator, Evaluator, Tally
 from .layout import Layout, product
 from .model import Model, Point, Restatement
 from .nonlinear_rows import NonlinearRows
-from .stencils import EPSILON
+from .probes import Probe
+from .row_batches import Batch, batches
 
 _NEGLIGIBLE = 1e-8  # noise that the default tolerance cannot feel
 _BENT_AWAY = 1e-6  # of a row's terms: more than rounding and differences can explain
+_HOLDING = 1e-6  # of the largest multiplier: the least with which a row holds the point
+_PROBE = 1e-4  # of the size of x: a step that shows curvature even in differenced slopes
+_DIFFERENCED_PRECISION = 1e-10  # of slopes that come from second-order differences
 _MOST_TWICE_DIFFERENCED = 10  # variables, where the rows' slopes are differences too
-_MOST_DIFFERENCED = 200  # variables; the rows' curvature is differenced one variable at a time
+_MOST_DIFFERENCED = 200  # variables; the rows' curvature may take a difference for each
+_MOST_ASSUMED_FULL = (
+    100  # variables of a group; the pattern of a wider one's Hessian is searched for
+)
+_MOST_UNWEIGHED = 100  # unknowns; up to here Newton's method goes first, and needs no diagonal
+_MOST_UNWEIGHED_WITH_JACOBIAN = 500
+_PRICE_WEIGHT = 0.5  # of what would even out its row: a price's entry in the diagonal
+_MOST_FORMED = 200  # variables, up to which a matrix-free Jacobian of F is formed from products
 
 
 class Lagrangian(Evaluator, Restatement):
@@ -27,10 +43,10 @@ class Lagrangian(Evaluator, Restatement):
 
     def __init__(self, linear: Model, groups: list[NonlinearRows], is_linear: Flags) -> None:
         self._linear = linear
-        self._groups = groups
         self._is_linear = is_linear
         self.blocks = linear.blocks
-        self._box, self._parts = linear.domain.bounding_box(), slices([len(g.lb) for g in groups])
+        self._box = linear.domain.bounding_box()
+        self._batches = batches(groups, self._box)
         lb, ub = (
             np.concatenate(side) for side in zip(*((g.lb, g.ub) for g in groups), strict=True)
         )
@@ -41,11 +57,12 @@ class Lagrangian(Evaluator, Restatement):
         self._floors = np.where((lb == ub)[self._rows], -np.inf, 0.0)
         self.size, self.tally = linear.n + len(self._rows), linear.F.tally
         self._is_differenced = not all(g.jac for g in groups)
+        self._is_complete = linear.F.has_jacobian and all(g.jac and g.hess for g in groups)
         most = _MOST_TWICE_DIFFERENCED if self._is_differenced else _MOST_DIFFERENCED
         # The caller's jac is worth completing. An affine F costs next to nothing to difference.
         completes = linear.n <= most and not isinstance(linear.F, AffineEvaluator)
-        is_complete = all(g.jac and g.hess for g in groups)
-        self.has_jacobian = linear.F.has_jacobian and (is_complete or completes)
+        self.has_jacobian = self._is_complete or (linear.F.has_jacobian and completes)
+        self._last_diagonal: tuple[Vector, Vector | None] | None = None
 
     def model(self) -> Model:
         linear, prices = self._linear, len(self._rows)
@@ -56,67 +73,129 @@ class Lagrangian(Evaluator, Restatement):
     def _multipliers(self, z: Vector) -> Vector:
         return np.bincount(self._rows, self._signs * z[self._linear.n :], self._count).astype(float)
 
+    def _values(self, x: Vector) -> Vector:
+        values = np.empty(self._count)
+        for batch in self._batches:
+            values[batch.rows] = batch.values(x)
+        return values
+
+    def _slopes(self, x: Vector) -> Any:
+        """Return the Jacobian of the rows as SciPy's array, or None if it is not finite."""
+        parts = [(batch.rows, batch.jacobian(x)) for batch in self._batches]
+        return _gathered(parts, (self._count, len(x)))
+
     def evaluate(self, out: Vector, x: Vector) -> None:
-        F, n, multipliers = self._linear.F, self._linear.n, self._multipliers(x)
-        point, values = x[:n], np.empty(self._count)
+        F, n = self._linear.F, self._linear.n
+        point = x[:n]
         F.evaluate(out[:n], point)
-        self.precision = max(F.precision, 1e-10 * self._is_differenced)
+        self.precision = max(F.precision, _DIFFERENCED_PRECISION * self._is_differenced)
+        multipliers = self._multipliers(x)
+        values = self._values(point)
         noise = np.zeros(self.size)
-        for group, part in zip(self._groups, self._parts, strict=True):
-            values[part] = value = group(point)
-            if multipliers[part].any():
-                J = group.jacobian(point, value, self._box)
-                out[:n][group.block] -= np.nan if J is None else J.T @ multipliers[part]
-                if J is not None and not group.jac:
-                    own = point[group.block]
-                    terms = np.abs(value) + J.row_sizes() * np.abs(own).sum()
-                    rounding = EPSILON ** (2 / 3) * (np.abs(multipliers[part]) @ terms)
-                    noise[:n][group.block] += rounding / np.maximum(np.abs(own), 1.0)
+        for batch in self._batches:
+            weights = multipliers[batch.rows]
+            if weights.any():
+                out[:n] -= batch.gradient(point, weights, values[batch.rows])
+                noise[:n] += batch.noise
         noise[:n] += 0.0 if F.noise is None else F.noise
         self.noise = noise if F.noise is not None or noise.max() > _NEGLIGIBLE else None
         out[n:] = self._signs * (values[self._rows] - self._sides)
 
     def jacobian(self, x: Vector) -> Matrix | None:
-        n, multipliers = self._linear.n, self._multipliers(x)
-        point, own = x[:n], self._linear.F.jacobian(x[:n]) if self.has_jacobian else None
-        if own is None:
+        """Return None if a derivative is missing. Newton's method then differences ``parts``."""
+        own = self._linear.F.jacobian(x[: self._linear.n]) if self._is_complete else None
+        return None if own is None else self.completed(x, [own])
+
+    def parts(self, x: Vector) -> list[Model]:
+        """Return what ``completed`` needs the Jacobians of, at the prices in ``x``.
+
+        The first is the caller's F. A second is the gradient of rows with a price but no ``hess``.
+        """
+        n = self._linear.n
+        lacking = [batch for batch in self._batches if not batch.has_hess]
+        gradient = _RowGradient(lacking, self._multipliers(x), n)
+        if not gradient.batches:
+            return [self._linear]
+        gradient.sparsity = self._curvature_pattern
+        return [self._linear, replace(self._linear, F=gradient, domain=Layout(n, *self._box))]
+
+    @cached_property
+    def _curvature_pattern(self) -> Any:
+        """A full block for each group without ``hess``, or None if one of them is wide."""
+        tables = [batch.columns for batch in self._batches if not batch.has_hess]
+        if any(table.shape[1] > _MOST_ASSUMED_FULL for table in tables):
             return None
-        is_formed = own.explicit or n <= _MOST_DIFFERENCED
-        top = own.to_sparse() if is_formed else sp.csr_array((n, n))
-        slopes = []
-        for group, part in zip(self._groups, self._parts, strict=True):
-            J = group.jacobian(point, group.lb if group.jac else group(point), self._box)
-            H = group.hessian(point, -multipliers[part], self._box)
-            if J is None or H is None:
-                return None
-            embed = sp.eye_array(n, format="csr")[group.block]
-            top = top + embed.T @ H.to_sparse() @ embed
-            slopes.append(J.to_sparse() @ embed)
-        left = sp.diags_array(self._signs) @ sp.vstack(slopes, format="csr")[self._rows]
-        whole = kkt_matrix(Sparse.from_scipy(top), Sparse.from_scipy(left)).compressed()
+        rows = np.concatenate([np.repeat(table, table.shape[1]) for table in tables])
+        columns = np.concatenate([np.tile(table, table.shape[1]).ravel() for table in tables])
+        return sp.csr_array((np.ones(len(rows), bool), (rows, columns)), (self._linear.n,) * 2)
+
+    def completed(self, x: Vector, jacobians: list[Matrix]) -> Matrix | None:
+        """Return the whole Jacobian from those of the ``parts``, or None if it is not finite."""
+        n = self._linear.n
+        point = x[:n]
+        weights = -self._multipliers(x)
+        given = [
+            (b.columns, b.hessian(point, weights[b.rows])) for b in self._batches if b.has_hess
+        ]
+        top = _gathered(given, (n, n))
+        slopes = self._slopes(point)
+        if top is None or slopes is None:
+            return None
+        matrix_free = []
+        for J in jacobians:
+            if J.explicit or n <= _MOST_FORMED:
+                top = top + J.to_sparse()
+            else:
+                matrix_free.append(J)
+        left = sp.diags_array(self._signs) @ slopes[self._rows]
+        whole: Matrix = kkt_matrix(Sparse.from_scipy(top), Sparse.from_scipy(left)).compressed()
         sizes = n, len(self._rows)
-        return whole if is_formed else add(whole, assemble(sizes, sizes, {(0, 0): own}))
+        for J in matrix_free:
+            whole = add(whole, assemble(sizes, sizes, {(0, 0): J}))
+        return whole
 
     def diagonal(self, x: Vector) -> Vector | None:
         """F's, with the rows' curvature. A price has none, and gets what evens out its row."""
+        if self._last_diagonal is None or not np.array_equal(x, self._last_diagonal[0]):
+            self._last_diagonal = x.copy(), self._diagonal(x)
+        return self._last_diagonal[1]
+
+    def _diagonal(self, x: Vector) -> Vector | None:
         point = x[: self._linear.n]
         own = self._linear.F.diagonal(point)
+        if own is None and self._is_weighed:
+            own = self._probed_diagonal(point)
         if own is None:
             return None
-        multipliers = self._multipliers(x)
-        for group, part in zip(self._groups, self._parts, strict=True):
-            own[group.block] += group.curvature(point, multipliers[part], self._box)
+        own += self._curvature(point, self._multipliers(x))
         is_curved = np.isfinite(own) & (own > 0.0)
         if not is_curved.any():
             return None
         typical = float(np.median(own[is_curved]))
         own = np.where(is_curved, own, typical)
         prices = np.zeros(self._count)
-        for group, part in zip(self._groups, self._parts, strict=True):
-            if J := group.jacobian(point, group(point), self._box):
-                even = J.scaled(np.ones(J.shape[0]), own[group.block] ** -0.5)
-                prices[part] = even.row_sizes() ** 2
+        if (slopes := self._slopes(point)) is not None:
+            even = Sparse.from_scipy(slopes).scaled(np.ones(self._count), own**-0.5)
+            prices = _PRICE_WEIGHT * even.row_sizes() ** 2
         return np.r_[own, np.where(prices > 0.0, prices, typical)[self._rows]]
+
+    @property
+    def _is_weighed(self) -> bool:
+        """Whether F's diagonal is estimated. Probes of the whole would confuse prices with x."""
+        return self.size > (_MOST_UNWEIGHED_WITH_JACOBIAN if self.has_jacobian else _MOST_UNWEIGHED)
+
+    def _probed_diagonal(self, x: Vector) -> Vector:
+        no_rows = replace(self._linear, A=Sparse.zeros(0, len(x)), lb=np.empty(0), ub=np.empty(0))
+        weights = equilibrate(no_rows, x)
+        return weights.slope / weights.d**2
+
+    def _curvature(self, x: Vector, multipliers: Vector) -> Vector:
+        """Return about the sizes of the rows of the Hessian, from one difference."""
+        n = len(x)
+        length = _PROBE * (np.abs(x).max() or 1.0)
+        gradient = _RowGradient(self._batches, multipliers, n)
+        probe = Probe(gradient, Layout(n, *self._box), x, np.full(n, length), both_ways=True)
+        return np.abs(probe.change(signs(n))) / length
 
     def missing_derivative(self) -> str:
         if not self._linear.F.has_jacobian:
@@ -152,14 +231,46 @@ class Lagrangian(Evaluator, Restatement):
         x, places = point[0][:n], np.flatnonzero(~self._is_linear)
         nearby = x + 0.01 * np.random.default_rng(0).standard_normal(n) * (np.abs(x).max() or 1.0)
         self._linear.domain.project(nearby)
-        for group, part in zip(self._groups, self._parts, strict=True):
-            signs = np.sign(multipliers[part]) * (
-                np.abs(multipliers[part]) > 1e-6 * np.abs(multipliers).max()
-            )
-            J = group.jacobian(x, value := group(x), self._box) if signs.any() else None
-            if J is not None:
-                bend = group(nearby) - value - J @ (nearby - x)[group.block]
-                terms = np.abs(value) + J.row_sizes() * np.abs(nearby).sum() / n
-                for row in places[part][signs * bend > _BENT_AWAY * terms]:
-                    return f" Row {row} is not convex, so this may be only a stationary point."
+        sides = np.sign(multipliers) * (
+            np.abs(multipliers) > _HOLDING * np.abs(multipliers).max(initial=0.0)
+        )
+        slopes = self._slopes(x) if sides.any() else None
+        if slopes is None:
+            return ""
+        values = self._values(x)
+        bend = self._values(nearby) - values - slopes @ (nearby - x)
+        terms = np.abs(values) + Sparse.from_scipy(slopes).row_sizes() * np.abs(nearby).sum() / n
+        for row in places[sides * bend > _BENT_AWAY * terms]:
+            return f" Row {row} is not convex, so this may be only a stationary point."
         return ""
+
+
+class _RowGradient(Evaluator):
+    """``-g'(x)ᵀλ`` for fixed multipliers. Its Jacobian is the rows' curvature."""
+
+    def __init__(self, batches: list[Batch], multipliers: Vector, size: int) -> None:
+        self.batches = [batch for batch in batches if multipliers[batch.rows].any()]
+        self.size = size
+        self.tally = Tally()
+        self._weights = -multipliers
+        if not all(batch.has_jac for batch in self.batches):
+            self.precision = _DIFFERENCED_PRECISION
+
+    def evaluate(self, out: Vector, x: Vector) -> None:
+        out[:] = 0.0
+        noise = np.zeros(self.size)
+        for batch in self.batches:
+            out += batch.gradient(x, self._weights[batch.rows])
+            noise += batch.noise
+        self.noise = noise
+
+
+def _gathered(parts: list[tuple[Any, Sparse | None]], shape: tuple[int, int]) -> Any:
+    """Add up matrices whose rows go to these places. Return None if one of them is None."""
+    total = sp.csr_array(shape)
+    for places, part in parts:
+        if part is None:
+            return None
+        rows = np.repeat(places.ravel(), np.diff(part.indptr))
+        total += sp.csr_array((part.data, (rows, part.indices)), shape)
+    return total

@@ -1,12 +1,11 @@
-"""A group of nonlinear rows: its values and derivatives, given or differenced."""
+"""A group of nonlinear rows: the caller's functions, and checks of what they return."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
-from fastvi_kernels.scalars import Flags, Vector
+from fastvi_kernels.scalars import Vector
 
 from .._inputs.labels import (
     Labels,
@@ -20,13 +19,9 @@ from .._inputs.labels import (
 from .._inputs.user_code import call_user
 from .._inputs.values import NotFiniteError, bounds, flat
 from .._linalg.assembly import with_shape
-from .._linalg.matrices import Matrix, signs
-from .layout import Layout
-from .probes import Probe
-from .stencils import Derivatives, differentiate
+from .._linalg.matrices import Matrix
 
-_PROBE = 1e-4  # of the size of x: a step that shows curvature even in differenced slopes
-_TOO_CURVED = 1e-3  # the change of a derivative over one step, over the largest one of its row
+_DOUBLE = np.dtype(np.float64)
 
 
 @dataclass(frozen=True)
@@ -59,71 +54,49 @@ class NonlinearRows:
         lb, ub = bounds(lb, ub, names, count)
         return replace(self, lb=lb, ub=ub, labels=of_length(labels, count))
 
-    def _value(self, own: Vector, count: int | None) -> Vector:
+    def checked_value(self, value: Any) -> Vector:
+        """Return what ``fun`` gave as a vector of our own."""
+        if is_plain(value, self.lb.shape):
+            return np.array(value, ndmin=1)
         name = f"the value of {self.prefix}fun"
-        value = aligned(call_user(self.fun, own.copy()), self.labels, name)
-        return flat(np.atleast_1d(value), name, count)
+        return flat(np.atleast_1d(aligned(value, self.labels, name)), name, len(self.lb))
+
+    def checked_jacobian(self, given: Any, width: int) -> Matrix | None:
+        """Return what ``jac`` gave as a matrix, or None if it is not finite."""
+        name = f"the value of {self.prefix}jac"
+        given = matched_table(given, self.labels, self.columns, name)[0]
+        if width == 1 and np.ndim(given) < 2:
+            given = np.reshape(given, (-1, 1))
+        return _checked(given, name, (len(self.lb), width), vector_is_row=True)
+
+    def checked_hessian(self, given: Any, width: int) -> Matrix | None:
+        """Return what ``hess`` gave as a matrix, or None if it is not finite."""
+        name = f"the value of {self.prefix}hess"
+        return _checked(matched_square(given, self.columns, name)[0], name, (width, width))
 
     def __call__(self, x: Vector) -> Vector:
-        return self._value(x[self.block], len(self.lb))
+        return self.checked_value(call_user(self.fun, x[self.block].copy()))
 
-    def jacobian(self, x: Vector, value: Vector, box: tuple[Vector, Vector]) -> Matrix | None:
-        """In the variables of its block. None where it is not finite."""
-        own, name = x[self.block], f"the value of {self.prefix}jac"
-        if self.jac:
-            given = call_user(self.jac, own.copy())
-            given = matched_table(given, self.labels, self.columns, name)[0]
-            given = np.reshape(given, (-1, 1)) if len(own) == 1 and np.ndim(given) < 2 else given
-        else:
-            g = partial(self._value, count=len(value))
-            given = self._differenced(g, own, value, box)
-        return _checked(given, name, (len(value), len(own)), vector_is_row=True)
+    def jacobian(self, x: Vector) -> Matrix | None:
+        """Return the value of ``jac``, in the variables of the block."""
+        assert self.jac
+        own = x[self.block].copy()
+        return self.checked_jacobian(call_user(self.jac, own), len(own))
 
-    def hessian(self, x: Vector, weights: Vector, box: tuple[Vector, Vector]) -> Matrix | None:
-        """Of the weighted sum of the rows. Without ``hess``, their Jacobian is differenced."""
-        hess, own, name = self.hess, x[self.block], f"the value of {self.prefix}hess"
-        if hess:
-            given = call_user(lambda point: hess(point, weights.copy()), own.copy())
-            given = matched_square(given, self.columns, name)[0]
-        elif weights.any():
-            g = partial(self._gradient, x, weights, box)
-            given = self._differenced(g, own, g(own), box)
-        else:
-            given = 0.0
-        return _checked(given, name, (len(own), len(own)))
-
-    def curvature(self, x: Vector, weights: Vector, box: tuple[Vector, Vector]) -> Vector:
-        """About the sizes of the rows of ``hessian``, from one difference."""
-        own = x[self.block]
-        if not weights.any():
-            return np.zeros(len(own))
-        domain = Layout(len(own), box[0][self.block], box[1][self.block])
-        length = _PROBE * (np.abs(own).max() or 1.0)
-        g = partial(self._gradient, x, weights, box)
-        probe = Probe(g, domain, own, np.full(len(own), length), both_ways=True)
-        return np.abs(probe.change(signs(len(own)))) / length
-
-    def _differenced(
-        self, g: Callable[[Vector], Vector], own: Vector, value: Vector, box: tuple[Vector, Vector]
-    ) -> Vector:
-        """Return the Jacobian of ``g``, a function of the variables in the block."""
-        own_box = box[0][self.block], box[1][self.block]
-        return differentiate(g, own, value, own_box, _is_too_long).gradients.T.copy()
-
-    def _gradient(
-        self, x: Vector, weights: Vector, box: tuple[Vector, Vector], own: Vector
-    ) -> Vector:
-        point = x.copy()
-        point[self.block] = own
-        J = self.jacobian(point, self.lb if self.jac else self(point), box)
-        return np.full(len(own), np.nan) if J is None else J.T @ weights
+    def hessian(self, x: Vector, weights: Vector) -> Matrix | None:
+        """Return the value of ``hess``, for the weighted sum of the rows."""
+        hess = self.hess
+        assert hess
+        own = x[self.block].copy()
+        given = call_user(lambda point: hess(point, weights.copy()), own)
+        return self.checked_hessian(given, len(own))
 
 
-def _is_too_long(found: Derivatives) -> Flags:
-    """A constraint is near zero where it matters, so its gradient sets the steps, not its value."""
-    allowed = np.outer(_TOO_CURVED * found.steps, np.abs(found.gradients).max(axis=0))
-    is_straight = np.abs(found.second_differences) <= allowed
-    return np.logical_not(is_straight.all(axis=1))
+def is_plain(value: Any, shape: tuple[int, ...]) -> bool:
+    """Say whether a caller's function gave doubles of this shape, which need no conversion."""
+    if type(value) is np.ndarray:
+        return value.shape == shape and value.dtype is _DOUBLE
+    return shape == (1,) and isinstance(value, float)
 
 
 def _checked(value: Any, name: str, shape: tuple[int, int], **form: bool) -> Matrix | None:

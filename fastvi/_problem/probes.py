@@ -3,8 +3,9 @@
 from collections.abc import Callable
 
 import numpy as np
-from fastvi_kernels.scalars import Flags, Vector
+from fastvi_kernels.scalars import Flags, Indices, Vector
 
+from .._inputs.caching import cached_property
 from .layout import Layout
 
 
@@ -17,6 +18,8 @@ class Probe:
 
     On a simplex the largest entry is basic: it has no step, and makes up for those of the others.
     The Jacobian is then right along the simplex, which is all that a Newton step needs.
+
+    ``Fx`` is the value at ``x``, if that is known.
     """
 
     def __init__(
@@ -27,9 +30,11 @@ class Probe:
         reach: Vector,
         *,
         both_ways: bool = False,
+        Fx: Vector | None = None,
     ) -> None:
         self._F = F
         self._domain = domain
+        self._is_box = domain.is_box
         self.x = domain.inside(x, reach, boxes=both_ways)
         ahead = np.minimum(reach, domain.upper - self.x)
         behind = np.minimum(reach, self.x - domain.lower)
@@ -43,7 +48,7 @@ class Probe:
             steps[members] = np.minimum(steps[members], (x[self._basic] / counts)[owners])
             steps[self._basic] = 0.0
         self.steps = (self.x + steps) - self.x  # as floating point will take them
-        self.Fx = F(self.x)
+        self.Fx = F(self.x) if Fx is None or (self.x != x).any() else Fx
 
     def point(self, fractions: Vector | Flags) -> Vector:
         """Return the point of the domain at which each variable took this fraction of its step."""
@@ -58,8 +63,26 @@ class Probe:
         """Return the change in F from the base point to ``point(fractions)``."""
         return self._F(self.point(fractions)) - self.Fx
 
+    @cached_property
+    def _ahead(self) -> Vector:
+        return self.point(np.ones(len(self.x)))
+
+    def value(self, moved: int | Indices | Flags) -> Vector:
+        """Return F at the point where these variables took their whole steps."""
+        if self._is_box:
+            y = self.x.copy()
+            y[moved] = self._ahead[moved]
+            return self._F(y)
+        fractions = np.zeros(len(self.x))
+        fractions[moved] = 1.0
+        return self._F(self.point(fractions))
+
+    def along(self, step: Vector) -> tuple[Vector, Vector]:
+        """Return what the projection onto the domain leaves of a step, and the change in F."""
+        y = self.x + step
+        self._domain.project(y)
+        return y - self.x, self._F(y) - self.Fx
+
     def product(self, v: Vector, length: float) -> Vector:
         """Estimate ``J v`` from the step ``length * v``, projected onto the domain."""
-        y = self.x + length * v
-        self._domain.project(y)
-        return (self._F(y) - self.Fx) / length
+        return self.along(length * v)[1] / length

@@ -142,11 +142,6 @@ class Problem:
         self._is_linear = None
         if linear:
             self._warn_of_faint_rows()
-        if self._nonlinear and self._model().F.sparsity is not None:
-            warn(
-                "sparsity is not used beside nonlinear constraints, which add entries of their "
-                "own to the Jacobian. Its pattern is searched for where that pays."
-            )
 
     def _warn_of_faint_rows(self) -> None:
         if not (faint := faint_rows(self._A, self._lb, self._ub)):

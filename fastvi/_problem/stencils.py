@@ -39,46 +39,51 @@ def differentiate(
 
     ``box`` holds their bounds. A variable below 1 may be in small units, or only near zero. So its
     step begins as that of a variable of size 1, and shortens towards its own while ``is_too_long``.
+
+    Several functions are differenced at once if ``x`` has a column for each, and ``value`` a row.
     """
     lower, upper = box
-    n = len(lower)
-    sizes = np.abs(x[first : first + n])
+    own = x[first : first + len(lower)]
+    sizes = np.abs(own)
     share = relative_step(precision)
     steps = np.minimum(share * np.maximum(sizes, 1.0), (upper - lower) / 4)  # two fit on one side
     shortest = share * np.maximum(sizes, _LEAST_SIZE)
-    table = np.zeros((n, 3, *np.shape(value)))
-    found = Derivatives(table[:, 0], table[:, 1], table[:, 2], steps)
-    pending = steps.nonzero()[0]
-    while len(pending):
-        for j in pending.tolist():
-            table[j] = _stencil(g, x, value, first + j, steps.item(j), lower[j], upper[j])
-        pending = (is_too_long(found) & (steps > shortest)).nonzero()[0]
-        steps[pending] = np.maximum(_SHORTENING * steps[pending], shortest[pending])
-    return found
+    near, far = np.full((2, len(own), *np.shape(value)), value)
+    is_pending = steps != 0.0
+    while True:
+        # Central where there is room, and otherwise one-sided, away from the bound.
+        fits_behind = lower <= own - steps
+        is_central = fits_behind & (own + steps <= upper)
+        step = np.where(fits_behind & ~is_central, -steps, steps)
+        near_places = own + step
+        far_places = own + np.where(is_central, -1.0, 2.0) * step
+        for j in np.flatnonzero(is_pending.reshape(len(own), -1).any(axis=1)).tolist():
+            near[j] = g(_moved(x, first + j, near_places[j]))
+            far[j] = g(_moved(x, first + j, far_places[j]))
+        found = _derivatives(value, near, far, step, is_central)
+        is_pending = is_too_long(found) & (steps > shortest)
+        if not is_pending.any():
+            return found
+        steps = np.where(is_pending, np.maximum(_SHORTENING * steps, shortest), steps)
 
 
-def _stencil(
-    g: Callable[[Vector], Any], x: Vector, value: Any, j: int, h: float, low: float, high: float
-) -> tuple[Any, Any, Any]:
-    """Return the derivative in ``x[j]``, the second difference, and the gain of rounding."""
-    t = x.item(j)
+def _moved(x: Vector, j: int, place: Any) -> Vector:
+    moved = x.copy()
+    moved[j] = place
+    return moved
 
-    def after(step: float) -> Any:
-        moved = x.copy()
-        moved[j] = t + step
-        return g(moved)
 
-    if low <= t - h and t + h <= high:  # central
-        near = after(h)
-        far = after(-h)
-        derivative = (near - far) / (2 * h)
-        second_difference = near + far - 2 * value
-        weight = 1.0
-    else:  # one-sided, away from the bound
-        step = h if t - h < low else -h
-        near = after(step)
-        far = after(2 * step)
-        derivative = (4 * near - far - 3 * value) / (2 * step)
-        second_difference = far + value - 2 * near
-        weight = 4.0
-    return derivative, second_difference, weight * np.maximum(abs(near), abs(far)) / (2 * h)
+def _derivatives(
+    value: Any, near: Vector, far: Vector, step: Vector, is_central: Flags
+) -> Derivatives:
+    """``near`` is the value after one step, and ``far`` after one step back or two ahead."""
+    shape = step.shape + (1,) * (near.ndim - step.ndim)
+    is_central = is_central.reshape(shape)
+    span = np.where(step, 2.0 * step, np.inf).reshape(shape)  # a fixed variable has no slope
+    rise = near - value
+    reach = far - value
+    gradients = np.where(is_central, near - far, 4.0 * rise - reach) / span
+    second_differences = reach + np.where(is_central, rise, -2.0 * rise)
+    gain = np.where(is_central, 1.0, 4.0) / np.abs(span)
+    rounding = gain * np.maximum(np.abs(near), np.abs(far))
+    return Derivatives(gradients, second_differences, rounding, np.abs(step))

@@ -156,7 +156,6 @@ def test_subclasses_may_keep_their_arguments():
             lambda: vi.Problem(cubic, X, NonlinearConstraint(sum, 0, 1, finite_diff_rel_step=1)),
             "finite_diff_rel_step",
         ),
-        (lambda: vi.Problem(vi.Function(cubic, sparsity=np.eye(2)), X, DISC), "sparsity"),
         (lambda: vi.nearest_psd(np.eye(2), multipliers0=0), "multipliers0"),
     ],
 )
