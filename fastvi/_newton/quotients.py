@@ -6,7 +6,6 @@ are the typical magnitudes of the variables, to which the steps are proportional
 
 import math
 from collections.abc import Generator
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -18,18 +17,13 @@ from .._linalg.entries import offsets
 from .._linalg.matrices import Dense, Matrix, Sparse
 from .._problem.model import Model
 from .._problem.probes import Probe
+from .checks import STRICT, Check, declared_noise
 from .dense_rows import DenseRows
 from .sparsity import Groups, SparsitySearch, dense_rows
 
 _NEVER_SEARCHED = 100  # variables; up to here a search would cost as much as it saves
 _SEARCH_STEP = 1e-3  # of a variable's size: long enough that rounding cannot hide its effect
 _SEARCH_FRACTIONS = 0.2, 0.7  # of that step; drawn at random, so that effects do not cancel
-_CHECK_FRACTIONS = 0.5, 1.0  # the same, for the step that checks a Jacobian
-_STEP_GROWTHS = 1.0, 1e3, 1e6, 1e9, 1e12  # tried in turn, until F changes visibly
-_VISIBLE = 1e-3  # of the relative change in F that the usual step should make
-_MISMATCH = 0.01  # of the terms of J times a step: more than curvature would explain
-_ROUNDING = 1e3  # times the precision of the terms of F: more than rounding would explain
-_NOISE = 4.0  # times the noise that F declares: more than it would put in a difference
 _MOST_ENTRIES = 10**8  # of a Jacobian, which then takes about a gigabyte
 _BATCH_ENTRIES = 2**24  # held dense at a time, so that a sparse Jacobian never fills memory
 
@@ -38,7 +32,6 @@ _WORTH_GUESSING = (
     900  # values of F times their length, from which colouring costs less than they do
 )
 _GUESS_SHARE = 0.65  # of the values of F that a Jacobian takes otherwise
-_GUESS_STRICTNESS = 0.01  # of the mismatch that a searched pattern may have
 _SPARE_MISSES = 3  # by which wrong guesses may outnumber right ones
 
 
@@ -46,11 +39,14 @@ class Quotients:
     """Forms Jacobians of one function, and keeps what it has learnt of their sparsity pattern.
 
     If it ``may_estimate``, a few dense rows may be only estimates. They are then in ``dense_rows``.
+    Then, too, a function that appears to be affine is differenced once, with long steps.
     """
 
     def __init__(self, *, may_estimate: bool = False) -> None:
         self.dense_rows: DenseRows | None = None
         self._may_estimate = may_estimate
+        self._may_be_affine = may_estimate
+        self._affine: tuple[Matrix, Probe] | None = None  # a Jacobian from long steps, and those
         self._groups: Groups | None = None
         self._search: SparsitySearch | None = None
         self._searches = 0
@@ -81,12 +77,32 @@ class Quotients:
         self, model: Model, x: Vector, sizes: Vector, Fx: Vector | None = None
     ) -> Generator[bool, Any, Matrix | None]:
         """Return the Jacobian at ``x``, or None if it is not finite or is too large to store."""
-        check = _Check(model, x, sizes, Fx)
-        probe = check.probe
+        check = Check(model, x, sizes, Fx)
+        if self._affine and check.continues(*self._affine):
+            return self._affine[0]
+        self._affine = None
+        if self._may_be_affine and (long := check.straight_probe(model, sizes)):
+            # Long steps lose less to rounding, which can leave a singular matrix indefinite.
+            J = yield from self._formed(model, x, sizes, check, long)
+            if J is not None and self._passes(check, J, STRICT):
+                self._affine = None if self.dense_rows else (J, long)
+                return J
+        self._may_be_affine = False
+        return (yield from self._formed(model, x, sizes, check, check.probe))
+
+    def _passes(self, check: Check, J: Matrix, strictness: float = 1.0) -> bool:
+        """Say whether every row that is no estimate passes the check."""
+        is_estimate = self.dense_rows.is_dense if self.dense_rows else False
+        return bool((check.passes(J, strictness) | is_estimate).all())
+
+    def _formed(
+        self, model: Model, x: Vector, sizes: Vector, check: Check, probe: Probe
+    ) -> Generator[bool, Any, Matrix | None]:
+        """Take the probe's steps in the fewest groups that give a Jacobian which passes."""
         count = self._groups.count if self._groups else model.n
         if guess := self._guessed_groups(count):
             guessed = yield from _by_groups(probe, guess, None, model.F.precision)
-            if check.passes(guessed, _GUESS_STRICTNESS).all():
+            if self._passes(check, guessed, STRICT):
                 self._misses -= 1
                 return Dense(guessed.to_dense()) if model.n <= _NEVER_SEARCHED else guessed
             self._misses += 1
@@ -99,8 +115,8 @@ class Quotients:
         if J is None or not math.isfinite(J.largest()):
             return None
         if self._groups and self._searches:  # only a pattern from a search is in doubt
-            if (yield from self._has_outgrown_pattern(model, x, sizes, check.passes(J))):
-                return (yield from self.jacobian(model, x, sizes, Fx))
+            if not self._passes(check, J) and (yield from self._extend_pattern(model, x, sizes)):
+                return (yield from self._formed(model, x, sizes, check, probe))
         elif count * model.n >= _WORTH_GUESSING and not (model.domain.simplices or self.dense_rows):
             self._unseen = J, probe, check.noise
         return J
@@ -144,7 +160,7 @@ class Quotients:
             shift, lengths = random.uniform(*_SEARCH_FRACTIONS, (2, model.n))
             nearby = Probe(model.F, model.domain, x, _SEARCH_STEP * sizes).point(shift)
             probe = Probe(model.F, model.domain, nearby, _SEARCH_STEP * lengths * sizes)
-            noise = _noise(model)
+            noise = declared_noise(model)
 
             def changes(moved: Flags) -> Flags:
                 return ~(np.abs(probe.value(moved) - probe.Fx) <= noise)
@@ -165,12 +181,8 @@ class Quotients:
             return self.dense_rows.is_dense
         return None if self._may_estimate else np.zeros(n, bool)
 
-    def _has_outgrown_pattern(
-        self, model: Model, x: Vector, sizes: Vector, passes: Flags
-    ) -> Generator[bool, Any, bool]:
-        """If a row has failed its check, add the pattern at ``x``. Return whether that was new."""
-        if (passes | (self.dense_rows.is_dense if self.dense_rows else False)).all():
-            return False
+    def _extend_pattern(self, model: Model, x: Vector, sizes: Vector) -> Generator[bool, Any, bool]:
+        """After a failed check, add the pattern at ``x``. Return whether the groups changed."""
         # A piecewise or flat F has other patterns elsewhere. Searches that find nothing grow rarer:
         # they follow the 1st, 2nd, 4th, 8th... mismatch.
         self._mismatches += 1
@@ -192,46 +204,6 @@ class Quotients:
         return True
 
 
-class _Check:
-    """A probe whose steps show in F, and the change in F when all the variables move together.
-
-    Where ``x`` is far below its natural size, the usual step is lost in the rounding of F.
-    """
-
-    def __init__(self, model: Model, x: Vector, sizes: Vector, Fx: Vector | None) -> None:
-        self._precision = model.F.precision
-        self._fractions = _check_fractions(model.n)
-        relative_step = math.sqrt(self._precision)
-        for growth in _STEP_GROWTHS:
-            self.probe = Probe(model.F, model.domain, x, relative_step * growth * sizes, Fx=Fx)
-            self._change = self.probe.change(self._fractions)
-            is_lost = np.abs(self._change) <= _VISIBLE * relative_step * np.abs(self.probe.Fx)
-            if not is_lost.all():
-                break
-        self.noise = _noise(model)
-
-    def passes(self, J: Matrix, strictness: float = 1.0) -> Flags:
-        """Mark the rows of J that predict the change."""
-        probe = self.probe
-        rounding = _ROUNDING * self._precision
-        allowed = rounding * np.abs(probe.Fx)
-        J.add_terms(allowed, rounding * np.abs(probe.x) + _MISMATCH * np.abs(probe.steps))
-        allowed = strictness * allowed + self.noise
-        predicted = J @ (self._fractions * probe.steps)
-        return np.isfinite(predicted) & ~(np.abs(self._change - predicted) > allowed)
-
-
-@lru_cache(maxsize=4)
-def _check_fractions(n: int) -> Vector:
-    """Seeding a generator costs as much as a small Jacobian."""
-    return np.random.default_rng(0).uniform(*_CHECK_FRACTIONS, n)
-
-
-def _noise(model: Model) -> Entries:
-    """Return the change that means nothing near the last point, if F is itself differenced."""
-    return 0.0 if model.F.noise is None else _NOISE * model.F.noise
-
-
 def _visible_entries(J: Matrix, probe: Probe, noise: Entries) -> Any:
     """Return the pattern of the entries that changed F by more than its noise."""
     stored = J.compressed()
@@ -239,11 +211,6 @@ def _visible_entries(J: Matrix, probe: Probe, noise: Entries) -> Any:
     is_visible = np.abs(stored.data * probe.steps[stored.indices]) > floors
     indptr = offsets(is_visible, np.int32)[stored.indptr]
     return sp.csr_array((is_visible[is_visible], stored.indices[is_visible], indptr), J.shape)
-
-
-def _divisors(probe: Probe) -> Vector:
-    """A fixed variable gets a zero column."""
-    return np.where(probe.steps, probe.steps, np.inf)
 
 
 def _by_groups(
@@ -259,7 +226,7 @@ def _by_groups(
         if dense:
             changes_of_dense.append(change[dense.rows])
         yield False
-    data /= _divisors(probe)[pattern.indices]
+    data /= probe.divisors[pattern.indices]
     is_kept = data != 0.0
     indptr = offsets(is_kept, np.int32)[pattern.indptr]
     J = Sparse(indptr, pattern.indices[is_kept].astype(np.int32), data[is_kept], len(probe.x))
@@ -273,7 +240,7 @@ def _by_columns(probe: Probe) -> Generator[bool, Any, Matrix | None]:
     """Difference one column at a time. Return None if there are too many entries to store."""
     n = len(probe.x)
     steps = probe.steps.tolist()
-    divisors = _divisors(probe)
+    divisors = probe.divisors
     width = max(_BATCH_ENTRIES // n, 1)
     parts: list[Matrix] = []  # of the transpose, in which a column is contiguous
     for first in range(0, n, width):

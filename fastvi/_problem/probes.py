@@ -63,6 +63,11 @@ class Probe:
         """Return the change in F from the base point to ``point(fractions)``."""
         return self._F(self.point(fractions)) - self.Fx
 
+    @property
+    def divisors(self) -> Vector:
+        """The steps, with infinity for a variable that cannot move, whose quotients are then 0."""
+        return np.where(self.steps, self.steps, np.inf)
+
     @cached_property
     def _ahead(self) -> Vector:
         return self.point(np.ones(len(self.x)))
