@@ -7,7 +7,7 @@ import numpy as np
 from fastvi_kernels.norms import largest
 from fastvi_kernels.scalars import Entries, Flags, Vector
 
-from .._linalg.matrices import Matrix
+from .._linalg.matrices import Matrix, norm
 from .._problem.model import Model
 from .._problem.probes import Probe
 
@@ -29,11 +29,13 @@ class Check:
     Where ``x`` is far below its natural size, the usual step is lost in the rounding of F.
     """
 
-    def __init__(self, model: Model, x: Vector, sizes: Vector, Fx: Vector | None) -> None:
+    def __init__(
+        self, model: Model, x: Vector, sizes: Vector, Fx: Vector | None, *, may_be_constant: bool
+    ) -> None:
         self._precision = model.F.precision
         self._fractions = _check_fractions(model.n)
         relative_step = math.sqrt(self._precision)
-        for growth in _STEP_GROWTHS:
+        for growth in _STEP_GROWTHS[:2] if may_be_constant else _STEP_GROWTHS:
             self.probe = Probe(model.F, model.domain, x, relative_step * growth * sizes, Fx=Fx)
             self._change = self.probe.change(self._fractions)
             is_lost = np.abs(self._change) <= _VISIBLE * relative_step * np.abs(self.probe.Fx)
@@ -63,7 +65,8 @@ class Check:
         terms = np.abs(earlier.Fx)
         J.add_terms(terms, np.abs(x) + np.abs(earlier.x))
         errors = np.abs(self.probe.Fx - earlier.Fx - J @ (x - earlier.x))
-        is_on_plane = errors <= _SAME_PLANE * terms
+        distance = norm((x - earlier.x) / earlier.divisors)  # in steps, each with the noise of F
+        is_on_plane = errors <= _SAME_PLANE * terms + self.noise * (1.0 + distance)
         return bool((is_on_plane & self.passes(J, STRICT)).all())
 
     def passes(self, J: Matrix, strictness: float = 1.0) -> Flags:

@@ -1,6 +1,6 @@
 """The Jacobian of a model that lacks some of its derivatives, as a matrix or as products.
 
-A model with nonlinear rows has two parts, the caller's F and the gradient of the rows. Each is
+A model with nonlinear rows has parts: the caller's F, and gradients of the rows. Each is
 differenced only if its derivative is missing, and with its own pattern. The rows' slopes, which
 would make every column share a row with every other, are never differenced again.
 
@@ -17,7 +17,7 @@ from fastvi_kernels.norms import largest
 from fastvi_kernels.scalars import Vector
 
 from .._linalg.matrices import Implicit, Matrix
-from .._problem.lagrangian import Lagrangian
+from .._problem.lagrangian import Lagrangian, Part
 from .._problem.model import Model
 from .._problem.probes import Probe
 from .dense_rows import Solution
@@ -31,13 +31,19 @@ class Differences:
     """
 
     def __init__(self) -> None:
-        self._quotients: list[Quotients] = []
+        self._quotients: dict[int, Quotients] = {}
 
-    def _parts(self, model: Model, x: Vector) -> list[tuple[Model, Quotients]]:
-        parts = model.F.parts(x) if isinstance(model.F, Lagrangian) else [model]
-        if not self._quotients:
-            self._quotients = [Quotients(may_estimate=not parts[0].F.has_jacobian), Quotients()]
-        return list(zip(parts, self._quotients, strict=False))
+    def _parts(self, model: Model, x: Vector) -> list[tuple[Part, Quotients]]:
+        F = model.F
+        parts = F.parts(x) if isinstance(F, Lagrangian) else [Part(0, model, 1.0)]
+        for key, own, _ in parts:
+            if key not in self._quotients:
+                self._quotients[key] = Quotients(
+                    may_estimate=key == 0 and not own.F.has_jacobian,
+                    may_be_affine=True,
+                    may_be_constant=own is not model,
+                )
+        return [(part, self._quotients[part.key]) for part in parts]
 
     def evaluations(
         self, model: Model, x: Vector, sizes: Vector, budget: float
@@ -47,7 +53,7 @@ class Differences:
         Up to ``budget`` values may first go into the search for a pattern.
         """
         most = 0
-        for part, quotients in self._parts(model, x):
+        for (_, part, _), quotients in self._parts(model, x):
             n = part.n
             if _given_jacobian(model, part, x) is None:
                 most = max(most, (yield from quotients.evaluations(part, x[:n], sizes[:n], budget)))
@@ -64,13 +70,13 @@ class Differences:
         if not isinstance(model.F, Lagrangian):
             return (yield from parts[0][1].jacobian(model, x, sizes, Fx))
         jacobians = []
-        for part, quotients in parts:
+        for (_, part, factor), quotients in parts:
             J = _given_jacobian(model, part, x)
             if J is None:
                 J = yield from quotients.jacobian(part, x[: part.n], sizes[: part.n])
             if J is None:
                 return None
-            jacobians.append(J)
+            jacobians.append(J.scaled(np.full(part.n, factor), np.ones(part.n)))
         return model.F.completed(x, jacobians)
 
     def solved(self, J: Matrix, x: Vector, solve: Callable[[Matrix], Solution]) -> Solution:

@@ -39,13 +39,21 @@ class Quotients:
     """Forms Jacobians of one function, and keeps what it has learnt of their sparsity pattern.
 
     If it ``may_estimate``, a few dense rows may be only estimates. They are then in ``dense_rows``.
-    Then, too, a function that appears to be affine is differenced once, with long steps.
+    A function that ``may_be_affine`` is differenced once, with long steps, if it appears to be so.
+    One that ``may_be_constant`` is not followed far in search of a change.
     """
 
-    def __init__(self, *, may_estimate: bool = False) -> None:
+    def __init__(
+        self,
+        *,
+        may_estimate: bool = False,
+        may_be_affine: bool = False,
+        may_be_constant: bool = False,
+    ) -> None:
         self.dense_rows: DenseRows | None = None
         self._may_estimate = may_estimate
-        self._may_be_affine = may_estimate
+        self._may_be_affine = may_be_affine
+        self._may_be_constant = may_be_constant
         self._affine: tuple[Matrix, Probe] | None = None  # a Jacobian from long steps, and those
         self._groups: Groups | None = None
         self._search: SparsitySearch | None = None
@@ -77,7 +85,7 @@ class Quotients:
         self, model: Model, x: Vector, sizes: Vector, Fx: Vector | None = None
     ) -> Generator[bool, Any, Matrix | None]:
         """Return the Jacobian at ``x``, or None if it is not finite or is too large to store."""
-        check = Check(model, x, sizes, Fx)
+        check = Check(model, x, sizes, Fx, may_be_constant=self._may_be_constant)
         if self._affine and check.continues(*self._affine):
             return self._affine[0]
         self._affine = None

@@ -5,7 +5,7 @@ signed sum, the operator is ``(F(x) - g'(x)ᵀλ, the slacks)``, which is monoto
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -35,7 +35,16 @@ _MOST_ASSUMED_FULL = (
 _MOST_UNWEIGHED = 100  # unknowns; up to here Newton's method goes first, and needs no diagonal
 _MOST_UNWEIGHED_WITH_JACOBIAN = 500
 _PRICE_WEIGHT = 0.5  # of what would even out its row: a price's entry in the diagonal
+_MOST_LONE_ROWS = 8  # each may keep a dense Hessian
 _MOST_FORMED = 200  # variables, up to which a matrix-free Jacobian of F is formed from products
+
+
+class Part(NamedTuple):
+    """A function whose Jacobian, times ``factor``, is a term of the Lagrangian's."""
+
+    key: int  # the same at every point
+    model: Model
+    factor: float
 
 
 class Lagrangian(Evaluator, Restatement):
@@ -106,28 +115,33 @@ class Lagrangian(Evaluator, Restatement):
         own = self._linear.F.jacobian(x[: self._linear.n]) if self._is_complete else None
         return None if own is None else self.completed(x, [own])
 
-    def parts(self, x: Vector) -> list[Model]:
-        """Return what ``completed`` needs the Jacobians of, at the prices in ``x``.
+    def parts(self, x: Vector) -> list[Part]:
+        """Return the functions whose Jacobians ``completed`` needs, at the prices in ``x``.
 
-        The first is the caller's F. A second is the gradient of rows with a price but no ``hess``.
+        The first is the caller's F. The others are gradients of rows with a price but no ``hess``.
+        A lone row's leaves out its multiplier, so that it stays the same function.
         """
-        n = self._linear.n
-        lacking = [batch for batch in self._batches if not batch.has_hess]
-        gradient = _RowGradient(lacking, self._multipliers(x), n)
-        if not gradient.batches:
-            return [self._linear]
-        gradient.sparsity = self._curvature_pattern
-        return [self._linear, replace(self._linear, F=gradient, domain=Layout(n, *self._box))]
+        multipliers = self._multipliers(x)
+        parts = [Part(0, self._linear, 1.0)]
+        for key, (members, pattern) in enumerate(self._without_hess, 1):
+            rows = np.concatenate([batch.rows.ravel() for batch in members])
+            if not multipliers[rows].any():
+                continue
+            factor = multipliers.item(rows[0]) if len(rows) == 1 else 1.0
+            gradient = _RowGradient(members, multipliers / factor, self._linear.n)
+            gradient.sparsity = pattern
+            box = Layout(self._linear.n, *self._box)
+            parts.append(Part(key, replace(self._linear, F=gradient, domain=box), factor))
+        return parts
 
     @cached_property
-    def _curvature_pattern(self) -> Any:
-        """A full block for each group without ``hess``, or None if one of them is wide."""
-        tables = [batch.columns for batch in self._batches if not batch.has_hess]
-        if any(table.shape[1] > _MOST_ASSUMED_FULL for table in tables):
-            return None
-        rows = np.concatenate([np.repeat(table, table.shape[1]) for table in tables])
-        columns = np.concatenate([np.tile(table, table.shape[1]).ravel() for table in tables])
-        return sp.csr_array((np.ones(len(rows), bool), (rows, columns)), (self._linear.n,) * 2)
+    def _without_hess(self) -> list[tuple[list[Batch], Any]]:
+        """The batches whose curvature is differenced together, with the pattern of it."""
+        lacking = [batch for batch in self._batches if not batch.has_hess]
+        lone = [batch for batch in lacking if batch.rows.size == 1][:_MOST_LONE_ROWS]
+        others = [batch for batch in lacking if batch not in lone]
+        pools = [[batch] for batch in lone] + [others]
+        return [(pool, _curvature_pattern(pool, self._linear.n)) for pool in pools if pool]
 
     def completed(self, x: Vector, jacobians: list[Matrix]) -> Matrix | None:
         """Return the whole Jacobian from those of the ``parts``, or None if it is not finite."""
@@ -263,6 +277,16 @@ class _RowGradient(Evaluator):
             out += batch.gradient(x, self._weights[batch.rows])
             noise += batch.noise
         self.noise = noise
+
+
+def _curvature_pattern(pool: list[Batch], n: int) -> Any:
+    """Return a full block for each group, or None if one of them is wide."""
+    tables = [batch.columns for batch in pool]
+    if any(table.shape[1] > _MOST_ASSUMED_FULL for table in tables):
+        return None
+    rows = np.concatenate([np.repeat(table, table.shape[1]) for table in tables])
+    columns = np.concatenate([np.tile(table, table.shape[1]).ravel() for table in tables])
+    return sp.csr_array((np.ones(len(rows), bool), (rows, columns)), (n, n))
 
 
 def _gathered(parts: list[tuple[Any, Sparse | None]], shape: tuple[int, int]) -> Any:

@@ -20,6 +20,7 @@ from .nonlinear_rows import NonlinearRows, is_plain
 from .stencils import EPSILON, Derivatives, differentiate
 
 _MOST_STACKED = 40_000  # entries in a derivative of a group: a larger one may be sparse
+_FEW_GROUPS = 8  # are kept apart, so that Newton's method can learn the curvature of each
 _TOO_CURVED = 1e-3  # the change of a derivative over one step, over the largest one of its row
 
 
@@ -144,15 +145,16 @@ def batches(groups: Sequence[NonlinearRows], box: tuple[Vector, Vector]) -> list
     for k, (group, width) in enumerate(zip(groups, widths, strict=True)):
         height = len(group.lb)
         entries = width * max(height, width if group.hess else 1)
-        alone = k if entries > _MOST_STACKED else -1
+        is_large = entries > _MOST_STACKED
+        apart = k if is_large or len(groups) <= _FEW_GROUPS else -1
         if height:
-            alike[height, width, alone, group.jac is None, group.hess is None].append(k)
+            alike[height, width, is_large, apart, group.jac is None, group.hess is None].append(k)
     tops = np.array([part.start for part in slices([len(group.lb) for group in groups])])
     found = []
-    for (height, width, alone, *_), members in alike.items():
+    for (height, width, is_large, *_), members in alike.items():
         rows = tops[members, None] + np.arange(height)
         columns = spans[members, :1] + np.arange(width)
-        kind = Batch if alone < 0 else _Large
+        kind = _Large if is_large else Batch
         found.append(kind([groups[k] for k in members], rows, columns, box))
     return found
 

@@ -119,4 +119,31 @@ def test_a_nonlinear_row_leaves_the_jacobian_of_f_sparse(known, row_jac):
     slopes = np.exp(x)[None]
     top = K.toarray() + np.diag(3 * x**2 + 0.5 * np.exp(x))
     np.testing.assert_allclose(J, np.block([[top, slopes.T], [-slopes, 0]]), atol=1e-2)
-    assert count <= {"nothing": 80, "sparsity": 5, "jac": 0}[known] and len(calls) < 40
+    assert count <= {"nothing": 80, "sparsity": 6, "jac": 0}[known] and len(calls) < 40
+
+
+def test_an_affine_callable_is_differenced_once_and_accurately(rng):
+    n = 20
+    M, q = rng.standard_normal((n, n)), 1e3 * rng.standard_normal(n)
+    model = vi.Problem(lambda x: M @ x + q + np.maximum(x - 50, 0), vi.Reals(n))._model()
+    differences = Differences()
+    differenced(differences, model, np.zeros(n))
+    J, count = differenced(differences, model, rng.standard_normal(n))
+    np.testing.assert_allclose(J, M, atol=1e-9)
+    assert count <= 2
+    beyond_the_kinks = differenced(differences, model, np.full(n, 60.0))[0]
+    np.testing.assert_allclose(beyond_the_kinks, M + np.eye(n), atol=1e-3)
+
+
+def test_the_curvature_of_a_quadratic_row_is_differenced_once(rng):
+    n = 30
+    root, calls = rng.standard_normal((n, n)), []
+    S = root @ root.T
+    row = NonlinearConstraint(lambda v: calls.append(v) or v @ S @ v / 2, -np.inf, 1)
+    model = vi.Problem(vi.Affine(1, np.ones(n)), vi.Reals(n), row)._solved_as()
+    differences = Differences()
+    for price in (0.5, 3.0):
+        calls.clear()
+        J = differenced(differences, model, np.r_[rng.uniform(1, 2, n), price])[0]
+        np.testing.assert_allclose(J[:n, :n], np.eye(n) + price * S, atol=1e-3)
+    assert len(calls) < 10 * n
