@@ -35,6 +35,9 @@ _MOST_ASSUMED_FULL = (
 _MOST_UNWEIGHED = 100  # unknowns; up to here Newton's method goes first, and needs no diagonal
 _MOST_UNWEIGHED_WITH_JACOBIAN = 500
 _PRICE_WEIGHT = 0.5  # of what would even out its row: a price's entry in the diagonal
+_FARTHEST_STEP = 300.0  # times the size of x: beyond it, F is too flat to be a guide
+_MOST_RETURNING_STEPS = 8
+_CONVERGING = 0.3  # of the step before; far from a quadratic row, each is half the last
 _MOST_LONE_ROWS = 8  # each may keep a dense Hessian
 _MOST_FORMED = 200  # variables, up to which a matrix-free Jacobian of F is formed from products
 
@@ -60,6 +63,7 @@ class Lagrangian(Evaluator, Restatement):
             np.concatenate(side) for side in zip(*((g.lb, g.ub) for g in groups), strict=True)
         )
         lows, highs = np.flatnonzero(np.isfinite(lb)), np.flatnonzero(np.isfinite(ub) & (lb < ub))
+        self._bounds = lb, ub
         self._rows = np.r_[lows, highs]
         self._signs = np.repeat([1.0, -1.0], [len(lows), len(highs)])
         self._sides, self._count = np.r_[lb[lows], ub[highs]], len(lb)
@@ -181,7 +185,10 @@ class Lagrangian(Evaluator, Restatement):
             own = self._probed_diagonal(point)
         if own is None:
             return None
-        own += self._curvature(point, self._multipliers(x))
+        multipliers = self._multipliers(x)
+        if self._is_weighed and not multipliers.any() and (own > 0.0).all():
+            point, multipliers = self._rough_solution(point, own) or (point, multipliers)
+        own += self._curvature(point, multipliers)
         is_curved = np.isfinite(own) & (own > 0.0)
         if not is_curved.any():
             return None
@@ -189,8 +196,7 @@ class Lagrangian(Evaluator, Restatement):
         own = np.where(is_curved, own, typical)
         prices = np.zeros(self._count)
         if (slopes := self._slopes(point)) is not None:
-            even = Sparse.from_scipy(slopes).scaled(np.ones(self._count), own**-0.5)
-            prices = _PRICE_WEIGHT * even.row_sizes() ** 2
+            prices = _PRICE_WEIGHT * (slopes.power(2) @ (1.0 / own))
         return np.r_[own, np.where(prices > 0.0, prices, typical)[self._rows]]
 
     @property
@@ -202,6 +208,36 @@ class Lagrangian(Evaluator, Restatement):
         no_rows = replace(self._linear, A=Sparse.zeros(0, len(x)), lb=np.empty(0), ub=np.empty(0))
         weights = equilibrate(no_rows, x)
         return weights.slope / weights.d**2
+
+    def _rough_solution(self, x: Vector, diagonal: Vector) -> Point | None:
+        """Solve roughly, as if this diagonal were F's Jacobian and no two rows shared a variable.
+
+        A cold start says little of the rows' slopes at the solution, and nothing of their prices.
+        So take a gradient step, and return to the rows by Newton's steps. None if they are slow.
+        """
+        domain = self._linear.domain
+        lb, ub = self._bounds
+        free_step = -self._linear.F(x) / diagonal
+        if not np.abs(free_step).max() <= _FARTHEST_STEP * max(np.abs(x).max(), 1.0):
+            return None
+        y = domain.moved(x, free_step)
+        last_length = 0.0
+        for _ in range(_MOST_RETURNING_STEPS):
+            values = self._values(y)
+            slopes = self._slopes(y)
+            if slopes is None or not np.isfinite(values).all():
+                return None
+            responses = slopes.power(2) @ (1.0 / diagonal)  # of each row to its own price
+            responses[responses == 0.0] = np.inf
+            step = slopes.T @ ((np.clip(values, lb, ub) - values) / responses) / diagonal
+            length = np.abs(step).sum()
+            y = domain.moved(y, step)
+            if length <= _CONVERGING * last_length:
+                multipliers = slopes @ (y - x - free_step) / responses
+                has_bound = np.isfinite(np.where(multipliers > 0.0, lb, ub))
+                return y, multipliers * has_bound
+            last_length = length
+        return None
 
     def _curvature(self, x: Vector, multipliers: Vector) -> Vector:
         """Return about the sizes of the rows of the Hessian, from one difference."""
