@@ -16,6 +16,7 @@ _SHORT_PATHS = 400  # unknowns up to which pivots are quicker than the interior 
 _FIRST_REVIEW = 24  # first-order steps; each later review comes after twice as many in all
 _LINEARISED_STEPS = 100  # first-order steps that a matrix-free linearisation gets
 _SUSPICIOUS = 400  # first-order steps after which a lack of progress suggests that there is none
+_LAST_CHANCE = 96  # first-order steps; no later ones rescued a poor start of a small model
 _STUCK = 1.2  # the least factor by which the error should fall from one review to the next
 _CLOSE = 1e-3  # of the first error: from here a point with rows tells which of them are active
 _NEAR_MISS = 1e4  # times the tolerance: a miss that is a matter of rounding
@@ -262,6 +263,13 @@ def _newton_from_the_start(s: Situation) -> How | None:
 # First-order steps, and the search for a certificate
 
 
+def _is_hopeless(s: Situation) -> bool:
+    """Newton's method has tried all its ways, and first-order steps have no guarantee or gain."""
+    earlier, now = s.first_order_errors[-2:]
+    is_stuck = s.first_order_steps >= _LAST_CHANCE and earlier < _STUCK * now
+    return is_stuck and s.facts.not_monotone and s.facts.is_cheap and bool(s.ran("newton"))
+
+
 def _first_order(s: Situation) -> How | None:
     facts = s.facts
     if facts.is_linearisation:
@@ -269,7 +277,7 @@ def _first_order(s: Situation) -> How | None:
         return How(budget=Budget(_LINEARISED_STEPS)) if is_last_resort else None
     if not s.reviews:
         return How(budget=Budget(_FIRST_REVIEW))
-    if s.first_order_has_failed:
+    if s.first_order_has_failed or _is_hopeless(s):
         return None
     is_behind = s.best_error < _FAR_AHEAD * min(s.reviews[-1].lowest, facts.first_error)
     start: Start = "best" if is_behind and facts.method == "auto" else "iterate"
@@ -293,7 +301,9 @@ def _search(s: Situation) -> How | None:
 
 
 def _search_after_interior(s: Situation) -> How | None:
-    return _search(s) if s.ran("interior") else None
+    """On a small problem that may not be monotone, pivots are far quicker and so go first."""
+    is_early = s.facts.unknowns <= _SHORT_PATHS and _pivots_last(s)
+    return _search(s) if s.ran("interior") and not is_early else None
 
 
 # fmt: off

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from fastvi_kernels import metrics, norms, predictions, vectors
 from fastvi_kernels.compiler.states import State, jitable
-from fastvi_kernels.scalars import Entries, Vector
+from fastvi_kernels.scalars import Entries, Flags, Vector
 
 from .._linalg.assembly import add
 from .._linalg.factorisation import System, plan
@@ -137,27 +137,50 @@ class ClosedForm(Subproblem):
 
 
 class Factored(Subproblem):
-    """``f`` is affine, and the block is free."""
+    """``f`` is affine, and the block is free. The system is that of ``M + penalty K``."""
 
-    def __init__(self, piece: Piece, K: Matrix | None, M: Matrix, system: System) -> None:
-        """The system is that of ``M + K``."""
+    _system: System
+    _free: Flags
+    _rhs: Vector
+    _step: Vector
+
+    def __init__(self, piece: Piece, K: Matrix | None, system: System) -> None:
         super().__init__(piece, K)
-        self._M = M
         self._system = system
+        self._free = np.ones(len(piece.x), bool)
+        self._rhs, self._step = np.empty((2, len(piece.x)))
+
+    @jitable
+    def _prepare(self) -> None:
+        diagonal = self._step
+        self.write_metric(diagonal)
+        metrics.assign(diagonal, self.weight + _SHIFT * norms.largest(diagonal))
+        self._system.factor(diagonal, self._free)
+
+    @jitable
+    def solve(self, c: Entries, v: Vector) -> float:
+        self.f.evaluate(self._step, self.x)
+        vectors.weighted_sum(self._rhs, c, v, -1.0, self._step)
+        self._system.solve_into(self._step, self._rhs)
+        vectors.weighted_sum(self.new_x, 1.0, self.x, 1.0, self._step)
+        return self.squared_step()
+
+
+class _Refactored(Factored):
+    """Its penalty changes too, and with that the matrix itself."""
+
+    def __init__(self, piece: Piece, K: Matrix, M: Matrix, system: System) -> None:
+        super().__init__(piece, K, system)
+        self._matrices = M, K
         self._factored_penalty = 1.0
 
     def _prepare(self) -> None:
-        if self.K and self.penalty != self._factored_penalty:
+        if self.penalty != self._factored_penalty:
             self._factored_penalty = self.penalty
-            system = plan(add(self._M, self.K, self.penalty), math.inf)
+            system = plan(add(*self._matrices, self.penalty), math.inf)
             assert system, "the same pattern was affordable before"
             self._system = system
-        shift = _SHIFT * (self.penalty * np.max(self._K_sizes, initial=0.0) + self.weight)
-        self._system.factor(np.full(len(self.x), self.weight + shift), np.ones(len(self.x), bool))
-
-    def solve(self, c: Entries, v: Vector) -> float:
-        np.add(self.x, self._system.solve(c * v - self.f(self.x)), out=self.new_x)
-        return self.squared_step()
+        super()._prepare()
 
 
 def may_be_direct(piece: Piece) -> bool:
@@ -179,9 +202,13 @@ def direct_subproblem(piece: Piece, K: Matrix | None, *, has_weight: bool) -> Su
     elif domain.is_free:
         whole = add(f.M, K) if K else f.M
         if system := plan(whole, _FACTOR_BUDGET * (whole.work + f.size)):
-            return Factored(piece, K, f.M, system)
+            if K and has_weight:
+                return _Refactored(piece, K, f.M, system)
+            return Factored(piece, K, system)
     return None
 
 
 def _least(entries: Entries) -> float:
-    return float(entries.min(initial=math.inf)) if isinstance(entries, np.ndarray) else entries
+    if isinstance(entries, np.ndarray):
+        return float(entries[entries.argmin()]) if len(entries) else math.inf  # min() is slower
+    return entries

@@ -128,6 +128,23 @@ def test_an_unsolvable_linearisation_leads_to_semismooth_steps_and_back():
     assert (choice.stage, choice.variant) == ("newton", Variant.plain)
 
 
+@pytest.mark.parametrize(
+    ("not_monotone", "last_error", "stage"),
+    [(True, 0.5, "certificate"), (True, 0.1, "first_order"), (False, 0.5, "first_order")],
+)
+def test_a_hopeless_start_of_a_small_model_ends_soon(not_monotone, last_error, stage):
+    facts = CALLABLE._replace(is_cheap=True, is_box=False, not_monotone=not_monotone)
+    tries = [failed("newton", Variant.persistent | Variant.by_short_steps)]
+    record = [*tries, *reviews(0.5, 0.5, last_error), failed("newton", start="iterate")]
+    assert next_stage(facts, record).stage == stage
+
+
+@pytest.mark.parametrize(("unknowns", "stage"), [(20, "pivoting"), (5000, "certificate")])
+def test_a_small_problem_pivots_before_it_searches_for_a_proof(unknowns, stage):
+    record = [failed("active_set"), failed("interior"), failed("active_set", start="best")]
+    assert next_stage(SMALL._replace(unknowns=unknowns), record).stage == stage
+
+
 def test_newton_restarts_by_short_steps_after_running_away():
     choice = next_stage(CALLABLE._replace(unknowns=9), [failed("newton", ending=Ending.diverged)])
     assert (choice.stage, choice.variant, choice.start) == (

@@ -24,10 +24,17 @@ PROBLEMS = {
     "inequalities": lambda: cournot(50, 1).problem(),
     "dense": lambda: planted(1, inequalities=True).problem(),
     "coupled": lambda: planted(2, coupled=True).problem(sp.csr_array),
+    "free": lambda: vi.Problem(vi.Affine(planted(4).M, 1), vi.Reals(9), blocks=(5, 4)),
     "balls": lambda: two_balls(np.linspace(0.1, 2, 12)),
     "sets": cones_and_simplices,
 }
-UNFIT = {"coupled": ("ppdm", "pdpcm", "lqp"), "balls": ("lqp",), "sets": ("lqp",)}
+# padm factorises a free first block in Python.
+UNFIT = {
+    "free": ("padm",),
+    "coupled": ("ppdm", "pdpcm", "lqp"),
+    "balls": ("lqp",),
+    "sets": ("lqp",),
+}
 GIVEN = [
     vi.ADM(beta=0.05, variant="printed"),
     vi.PPDM(H=1, R=2, S=2),

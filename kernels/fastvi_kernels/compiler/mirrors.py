@@ -49,6 +49,12 @@ _TYPE, _DATA, _NDIM, _DTYPE, _FLAGS = _BODY - 1, _BODY, _BODY + 1, _BODY + 5, _B
 _CONTIGUOUS_AND_ALIGNED = 0x101
 _COUNT, _ITEM_SIZE, _ITEMS, _LENGTH, _STRIDE = range(2, 7)
 
+# The words before a mirror. They chain all mirrors in a queue, and in a hash table by their owners.
+_PREFIX = 4
+_OWNER, _LAYOUT, _NEXT, _NEXT_IN_BUCKET = range(-_PREFIX, 0)
+_BUCKETS = _LAST = 127  # after the buckets comes the end of the queue
+_ALIGNMENT = 16  # bytes, of Python's objects
+
 
 def _python(name: str, count: int, result: Any = types.intp) -> Any:
     return types.ExternalFunction(name, result(*[types.intp] * count))
@@ -60,8 +66,6 @@ _get_item = _python("PyObject_GetItem", 2)
 _item_at = _python("PySequence_GetItem", 2)
 _length = _python("PySequence_Size", 1)
 _append = _python("PyList_Append", 2, types.intc)
-_set_default = _python("PyDict_SetDefault", 3)
-_look_up = _python("PyDict_GetItem", 2)
 _new_bytes = _python("PyBytes_FromStringAndSize", 2)
 _contents = _python("PyBytes_AsString", 1)
 _is_subclass = _python("PyType_IsSubtype", 2, types.intc)
@@ -107,37 +111,37 @@ def _zeros(kept: int, count: int) -> int:
 @register_jitable
 def _mirror_of(state: int, required: int, pool: Any) -> int:
     """Find or make a state's mirror, and queue a new one to be filled. Zero if it can have none."""
-    layouts, known, queue, kept, _, _ = pool
-    key = _keep(kept, _new_int(state))
+    layouts, table, kept, _, _ = pool
     if not (state and _is_subclass(_memory(state)[_TYPE], required)):
         return 0
-    earlier = _look_up(known, key)
-    if earlier:
-        return int(_to_int(earlier))
+    buckets, bucket = _memory(table), state // _ALIGNMENT % _BUCKETS
+    mirror = buckets[bucket]
+    while mirror:
+        if _memory(mirror)[_OWNER] == state:
+            return int(mirror)
+        mirror = _memory(mirror)[_NEXT_IN_BUCKET]
+
     found = _keep(kept, _get_item(layouts, _memory(state)[_TYPE]))
     layout = _to_int(found) if found else 0
     if not layout:
         return 0
-    size = _memory(layout)[WORDS]
-    mirror = _zeros(kept, 2 * size)  # the second half remembers the numbers as they were
-    _memory(mirror)[0] = _memory(layout)[METHODS]
-    _set_default(known, key, _keep(kept, _new_int(mirror)))
-    for word in (state, layout, mirror):
-        _keep(queue, _new_int(word))
+    size = 2 * _memory(layout)[WORDS]  # the second half remembers the numbers as they were
+    mirror = _zeros(kept, _PREFIX + size) + WORD * _PREFIX
+    words = _memory(mirror)
+    words[0] = _memory(layout)[METHODS]
+    words[_OWNER] = state
+    words[_LAYOUT] = layout
+    words[_NEXT_IN_BUCKET] = buckets[bucket]
+    if buckets[_LAST]:
+        _memory(buckets[_LAST])[_NEXT] = mirror
+    buckets[bucket] = buckets[_LAST] = mirror
     return int(mirror)
-
-
-@register_jitable
-def _queued(queue: int, index: int) -> int:
-    item = _item_at(queue, index)
-    _release(item)
-    return int(_to_int(item))
 
 
 @register_jitable
 def _fill(place: int, value: int, row: Any, pool: Any) -> bool:
     """Write one value at its place in a mirror, if it has the type that its row asks for."""
-    _, _, _, kept, ndarray, none = pool
+    _, _, kept, ndarray, none = pool
     kind, out, header = row[KIND], _memory(place), _memory(value)
     if kind in (ARRAY, NUMBER_OR_VECTOR) and header[_TYPE] == ndarray:
         is_plain = header[_FLAGS] & _CONTIGUOUS_AND_ALIGNED == _CONTIGUOUS_AND_ALIGNED
@@ -183,16 +187,13 @@ def _raise_pending(_: Any) -> Any:
 
 
 @_holding_the_gil
-def copy_in(
-    state: int, layouts: int, known: int, queue: int, kept: int, ndarray: int, none: int
-) -> int:
+def copy_in(state: int, layouts: int, kept: int, ndarray: int, none: int) -> int:
     """Mirror a state and all that it refers to. Return the address, or zero if that fails."""
-    pool = layouts, known, queue, kept, ndarray, none
-    root = _mirror_of(state, _memory(state)[_TYPE], pool)
-    done = 0
-    while root and done < _length(queue):
-        owner, layout = _queued(queue, done), _queued(queue, done + 1)
-        mirror, size = _queued(queue, done + 2), _memory(layout)[WORDS]
+    pool = layouts, _zeros(kept, _BUCKETS + 1), kept, ndarray, none
+    root = mirror = _mirror_of(state, _memory(state)[_TYPE], pool)
+    while root and mirror:
+        owner, layout = _memory(mirror)[_OWNER], _memory(mirror)[_LAYOUT]
+        size = _memory(layout)[WORDS]
         for k in range(_memory(layout)[ROWS]):
             row = _memory(layout + WORD * (HEADER + k * WIDTH))
             value = _keep(kept, _get_attribute(owner, row[NAME]))
@@ -202,17 +203,19 @@ def copy_in(
                 root = 0
                 break
             _memory(mirror)[size + row[PLACE]] = _memory(mirror)[row[PLACE]]
-        done += 3
+        mirror = _memory(mirror)[_NEXT]
     _raise_pending()
     return root
 
 
 @_holding_the_gil
-def copy_out(queue: int) -> None:
+def copy_out(root: int) -> None:
     """Assign the numbers that have changed in the queued mirrors to their states."""
-    for done in range(0, _length(queue), 3):
-        owner, layout = _queued(queue, done), _queued(queue, done + 1)
-        mirror, size = _memory(_queued(queue, done + 2)), _memory(layout)[WORDS]
+    address = root
+    while address:
+        mirror = _memory(address)
+        owner, layout, address = mirror[_OWNER], mirror[_LAYOUT], mirror[_NEXT]
+        size = _memory(layout)[WORDS]
         for k in range(_memory(layout)[ROWS]):
             row = _memory(layout + WORD * (HEADER + k * WIDTH))
             word = mirror[row[PLACE]]
@@ -238,13 +241,11 @@ def load_copiers() -> None:
 
 def call_on_mirror(code: Compiled, state: Any, arguments: tuple[Any, ...]) -> Any:
     """Run compiled code on a state. Return ``NotImplemented`` if a part of it needs Python."""
-    known: dict[int, int] = {}
-    queue: list[int] = []
     kept: list[Any] = []
-    mirror = copy_in(id(state), id(LAYOUTS), id(known), id(queue), id(kept), _NDARRAY, _NONE)
+    mirror = copy_in(id(state), id(LAYOUTS), id(kept), _NDARRAY, _NONE)
     if not mirror:
         return NotImplemented
     try:
         return code(mirror, *arguments)
     finally:
-        copy_out(id(queue))
+        copy_out(mirror)
