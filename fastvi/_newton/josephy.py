@@ -27,6 +27,8 @@ _MEMORY = 10  # points whose worst merit a step must beat
 _PATIENCE = 10  # steps without a gain, after which the watchdog acts
 _SHORT_PATIENCE = 2  # the same for inexact steps, and at rounding
 _DAMPINGS = (0.0, 1e-4, 1e-2, 0.3, 3.0, 100.0)  # proximal weights, over the merit, tried in turn
+_MOST_OVERSHOOTS = 2
+_LEVEL_FOR_OVERSHOOTS = 3  # of those weights: the highest to which overshoots lead
 
 # Proximal perturbation
 _MOST_ESCAPES = 3
@@ -71,6 +73,7 @@ class Josephy(Linearising):
         self._is_cautious = Variant.by_short_steps in variant
         self._is_impatient = Variant.impatient in variant
         self._not_monotone = not_monotone
+        self._overshoots = 0  # full steps in a row at whose end F is not finite
 
     def run(self, budget: Budget) -> Steps:
         self._budget = budget
@@ -148,17 +151,28 @@ class Josephy(Linearising):
             if not target and self._is_impatient and J.explicit and now > AT_ROUNDING:
                 raise _Unsolvable
             if target and (found := self._search(here, target, recent)):
-                return found, max(level - 1, 0)
+                return found, self._next_level(level)
             level += 1
             if now < AT_ROUNDING:
                 break
         return None, level
+
+    def _next_level(self, level: int) -> int:
+        """Steps that keep ending where F has no value are aimed wrongly, so they get more damping.
+
+        With prices that have no numeraire each aims at zero, and halving it would gain for ever.
+        """
+        if self._overshoots < _MOST_OVERSHOOTS:
+            return max(level - 1, 0)
+        return min(level + 1, _LEVEL_FOR_OVERSHOOTS)
 
     def _search(self, here: Trial, target: Point, recent: Iterable[Trial]) -> Trial | None:
         """Backtrack until the merit is below that of some recent point, as in Armijo's rule."""
         merit = self._merit
         for length in LENGTHS:
             trial = self._trial(here.point, target, length)
+            if length == 1.0:
+                self._overshoots = self._overshoots + 1 if merit(trial) == math.inf else 0
             to_beat = merit(trial) + SUFFICIENT_DECREASE * length * merit(here)
             if to_beat <= merit(here) or any(to_beat <= merit(other) for other in recent):
                 return trial

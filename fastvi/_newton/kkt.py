@@ -41,6 +41,7 @@ class KKT(Transformation[Vector], State):
         model = scaling.model
         assert isinstance(model.F, AffineEvaluator)
         self.scaling = scaling
+        self.tally = model.F.tally
         self.n = model.n
         self.M = model.F.M
         self.A = model.A
@@ -192,7 +193,7 @@ class NewtonStage(Stage, State):
         self.w = w
         self.Q = np.empty(kkt.size)
         self.is_due = True
-        self._tally = kkt.scaling.model.F.tally
+        self._tally = kkt.tally
         self.evaluate()
 
     @jitable

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 from fastvi_kernels.scalars import Vector, at
 
-from .._driver.plan import FEW_UNKNOWNS
+from .._driver.plan import FEW_UNKNOWNS, next_stage
 from .._driver.run import Ended, Run
 from .._driver.situation import Attempt, Choice, Facts, StageName, Variant
 from .._driver.stage import Budget, Ending, Outcome, Stage, Steps
 from .._driver.trend import Reading
 from .._inputs.caching import cached_property
 from .._linalg.analysis import Analysis
+from .._linalg.factorisation import dense_cost
 from .._linalg.krylov import KrylovSystem
 from .._linalg.matrices import Dense, Matrix
 from .._methods import ADM
@@ -28,12 +29,15 @@ from .._problem.model import Model, Point, Units
 from .._problem.residual import Residual
 from .active_set import ActiveSet
 from .affine import TOO_EXPENSIVE, AffineStages
+from .box_step import BoxStages, BoxStep
 from .kkt import KKT
 
 _USEFUL = 0.7  # of the residual at the point: an inexact answer below it is still a direction
 _ROUNDING = 1e-13  # in units of the terms
 _MOST_WORKING_SETS = 4
 _LARGEST_WORKING_SET = 0.6  # of the variables; beyond that the whole problem is no dearer
+_SMALL_BOX = 400  # variables; beyond, the set-up of a run is slight beside the factorisations
+_ENDED = "in a linearisation, %s ended: %s"
 _logger = logging.getLogger("fastvi")
 
 
@@ -56,6 +60,7 @@ class _Linearisation:
         self.error = self.first_error = self._residual(*start, units)
         self.work = math.inf  # that a factorisation may cost
         self.known: Analysis | None = None
+        self.box: BoxStages | None = None  # whose opening has failed, before the run
 
     @property
     def success(self) -> bool:
@@ -88,16 +93,23 @@ class _Linearisation:
         assert start
         if choice.variant is Variant.on_working_sets:
             return _WithoutFirmBounds(self)
+        if choice.stage == "pivoting" and self.box:
+            return self.box.pivoting(choice, start, self.tol)
         return self.affine.begin(
             choice._replace(budget=choice.budget._replace(work=self.work)), start, self.tol
         )
 
     def solve(self) -> Generator[bool, Any, list[Attempt]]:
         """These steps are not the solve's own, so its driver sees only pauses."""
-        run = Run(self.facts._replace(tol=self.tol, first_error=self.error), self, self)
+        facts = self.facts._replace(tol=self.tol, first_error=self.error)
+        run = Run(facts, self, self)
+        if self.box and (choice := next_stage(facts, ())):
+            lowest = self.read(self.box.opening, 1).error
+            run.record.append(Attempt(choice, Ending.stalled, 1, lowest, self.error, True))
+            _logger.debug(_ENDED, choice.stage, Ending.stalled)
         for event in run.events():
             if isinstance(event, Ended):
-                _logger.debug("in a linearisation, %s ended: %s", event.name, event.attempt.ending)
+                _logger.debug(_ENDED, event.name, event.attempt.ending)
             yield False
         return run.record
 
@@ -185,6 +197,8 @@ class LinearisedSolver:
             not_monotone=not_monotone,
             is_linearisation=True,
         )
+        is_small = model.n <= _SMALL_BOX and dense_cost(model.n) <= work
+        self._is_small_box = is_small and not self._facts.has_rows
 
     def _linear(self, J: Matrix, offset: Vector) -> Model:
         return replace(self._model, F=AffineEvaluator(J, offset, Tally()))
@@ -196,15 +210,26 @@ class LinearisedSolver:
         model = self._model
         if not (model.A.explicit and model.domain.has_barrier):
             raise TooExpensive
+        box = None
+        if self._is_small_box:  # most linearisations end with the first stage, and need no run
+            step = BoxStep(model, J, point, Fx, units)
+            box = BoxStages(step, self._analysis)
+            self._analysis = box.analysis
+            tol = max(accuracy * step.first_error, _ROUNDING)
+            if box.open(min(tol, _USEFUL * step.first_error)):
+                _logger.debug(_ENDED, box.opening.name, Ending.solved)
+                return box.opening.point()
         facts = self._facts._replace(is_dense=isinstance(J, Dense) and model.domain.is_box)
         problem = _Linearisation(self._linear(J, Fx - J @ point[0]), point, units, facts)
         problem.tol = max(accuracy * problem.error, _ROUNDING)
         problem.work = self._work
         problem.known = self._analysis
+        problem.box = box
         record = yield from problem.solve()
         if record and record[0].ending is Ending.too_expensive:
             raise TooExpensive
-        self._analysis = problem.affine.analysis
+        if "affine" in vars(problem):
+            self._analysis = problem.affine.analysis
         self._facts = self._facts._replace(last_stage=_last_resort(record) or facts.last_stage)
         return problem.answer
 

@@ -49,6 +49,51 @@ def along(
         out[i] = clamp(point, at(lower, i), at(upper, i))
 
 
+@jit
+def state_step(
+    p: Vector,
+    bounds: Table,
+    left: Vector,
+    x: Vector,
+    Fx: Vector,
+    lower: Entries,
+    upper: Entries,
+    d: Vector,
+    c: float,
+) -> None:
+    """Write ``left = c d``, ``p = left Fx``, and the bounds on a step from ``x`` over ``d``."""
+    for i in range(len(x)):
+        left[i] = c * d[i]
+        p[i] = left[i] * Fx[i]
+        bounds[0, i] = (at(lower, i) - x[i]) / d[i]
+        bounds[1, i] = (at(upper, i) - x[i]) / d[i]
+
+
+@jit
+def step_error(
+    w: Vector, Q: Vector, bounds: Table, d: Vector, left: Vector, x_unit: Entries, F_unit: Entries
+) -> float:
+    """Return the natural residual of such a step in other units. NaN becomes infinity."""
+    error = 0.0
+    for i in range(len(w)):
+        per_unit = d[i] / at(x_unit, i)
+        least, most = (w[i] - bounds[1, i]) * per_unit, (w[i] - bounds[0, i]) * per_unit
+        entry = abs(clamp(Q[i] / (left[i] * at(F_unit, i)), least, most)) + 0.0 * Q[i]
+        error = max(error, entry if entry == entry else math.inf)
+    return error
+
+
+@jit
+def end_of_step(
+    out: Vector, w: Vector, bounds: Table, x: Vector, lower: Entries, upper: Entries, d: Vector
+) -> None:
+    """Set ``out = x + d w``, exactly at a bound where ``w`` is at or past its own."""
+    for i in range(len(x)):
+        low, high = at(lower, i), at(upper, i)
+        inside = clamp(x[i] + d[i] * w[i], low, high)
+        out[i] = low if w[i] <= bounds[0, i] else high if w[i] >= bounds[1, i] else inside
+
+
 @helper
 def _phi(a: float, b: float) -> tuple[float, float, float]:
     """Return ``a + b - sqrt(a² + b²)``, which is zero where 0 <= a ⊥ b >= 0, and its slopes."""
