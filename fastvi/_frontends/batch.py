@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from fastvi_kernels.newton.small import UNSOLVED
+from fastvi_kernels.newton.small import UNSOLVED, solve_small
 from fastvi_kernels.scalars import Flags, Vector
 from numpy.typing import ArrayLike, NDArray
 
@@ -23,7 +23,7 @@ from .._problem.operators import Affine
 from .._problem.problem import Problem
 from .._problem.sets import Box
 from .._problem.stopping import targets
-from .._solver.small import MOST_UNKNOWNS, run_small
+from .._solver.small import MOST_UNKNOWNS
 from .._solver.solver import Solver
 
 _WORK_A_CALL = 2e8  # multiplications between looks at Ctrl-C
@@ -84,15 +84,15 @@ def solve_batch(
     starts = _rows(_finite(0.0 if x0 is None else x0, "x0"), "x0", count, n)
     checked = Solver(Problem(Affine(0.0, 0.0), Box(0, np.ones(n))), **options)
 
-    x, nit = np.empty((count, n)), np.full(count, UNSOLVED, np.int64)
-    residual, relative = np.empty((2, count))
+    x, nit = np.empty((count, n)), np.full(count, UNSOLVED, np.int32)
+    residuals = np.empty((count, 3))
     x[:] = starts
     if n <= MOST_UNKNOWNS and checked._is_direct():
         length = int(_WORK_A_CALL // (n**3 + 1000))
         for part in (slice(first, first + length) for first in range(0, count, length)):
             data = x[part], _share(matrices, part), offsets[part], _share(boxes, part), n
-            nit[part], residuals = run_small(data, targets(checked._tol, None))
-            residual[part], relative[part] = residuals[:, 1], residuals[:, 2]
+            solve_small(nit[part], residuals[part], *data, *targets(checked._tol, None))
+    _, residual, relative = residuals.T.copy()
 
     status, success, failures = np.empty(count, object), np.ones(count, bool), {}
     status.fill(Status.solved)
@@ -109,7 +109,7 @@ def solve_batch(
         status=status,
         residual=residual,
         relative_residual=relative,
-        nit=nit,
+        nit=nit.astype(np.int64),
         failures=failures,
     )
 

@@ -21,11 +21,17 @@ def _libraries() -> Any:
     return ThreadpoolController().select(threading_layer="pthreads").select(internal_api="openblas")
 
 
+@cache
+def _no_libraries() -> Any:
+    """A ``with`` block on these is quick, since it has no settings to read and restore."""
+    return _libraries().select(internal_api=[])
+
+
 def _set_threads(counts: list[int]) -> None:
     for library, count in zip(_libraries().lib_controllers, counts, strict=True):
         library.set_num_threads(count)
     # threadpoolctl now ignores every other thread, until this one leaves a ``with`` block.
-    with _libraries().limit(limits=None):
+    with _no_libraries().limit(limits=None):
         pass
 
 

@@ -6,13 +6,15 @@ import numpy as np
 from fastvi_kernels.compiler.states import State, jitable
 from fastvi_kernels.linalg import factors as supernodal
 from fastvi_kernels.linalg import short_columns, substitution
+from fastvi_kernels.linalg.blas import MOST_IN_PIECES
 from fastvi_kernels.linalg.short_columns import Lists, Loads
 from fastvi_kernels.scalars import Flags, Vector
 
 from . import blas
 from .analysis import ShortColumns, Supernodes
 
-_BLAS_THREADS = 1e6, 3e7  # multiplications in a supernode, between which they start and do not pay
+# Multiplications in a supernode, between which they start and do not pay.
+_BLAS_THREADS = MOST_IN_PIECES, 3e7
 
 
 class _Panels(State):

@@ -9,8 +9,8 @@ from time import perf_counter
 import numpy as np
 from fastvi_kernels.newton import small
 from fastvi_kernels.newton.active_set import MOST_STEPS
-from fastvi_kernels.newton.small import UNSOLVED, solve_small
-from fastvi_kernels.scalars import Indices, Vector
+from fastvi_kernels.newton.small import UNSOLVED, solve_range
+from fastvi_kernels.scalars import Vector
 
 from .._driver.log import log_choice
 from .._driver.loop import Limits
@@ -26,6 +26,8 @@ from .._problem.stopping import targets
 MOST_UNKNOWNS = 100
 _SURELY_ENOUGH = 0.05  # seconds
 _VALUES_A_STEP = 2  # of F, as the general stage counts them
+_DEFAULT_TARGETS = targets(None, None)
+_ITERATIONS = [np.array([0, nit]) for nit in range(MOST_STEPS + 1)]  # a copy beats a new array
 _SOLVED, _MESSAGE = Status.solved, ADVICE[Status.solved]
 # The plan decides the same for all of these problems, so it is asked once.
 _CHOICE = next_stage(Facts(is_affine=True, is_cheap=True, unknowns=MOST_UNKNOWNS), [])
@@ -47,25 +49,21 @@ def is_unhindered(limits: Limits) -> bool:
     return not watched and limits.time_limit >= _SURELY_ENOUGH
 
 
-def run_small(data: Data, tolerances: tuple[float, float]) -> tuple[Indices, Vector]:
-    """Return the steps and the residuals of ``solve_small``, which overwrites ``w``."""
-    count = len(data[0])
-    steps, residuals = np.empty(count, np.int32), np.empty((count, 3))
-    solve_small(steps, residuals, *data, *tolerances)
-    return steps, residuals
-
-
 def small_result(data: Data, tol: float | None = None) -> Result | None:
     """Solve one problem, whose arrays have a first axis of 1. Return None if that fails."""
     began = perf_counter()
-    steps, residuals = run_small(data, targets(tol, None))
+    steps, residuals = np.empty(1, np.int32), np.empty((1, 3))
+    w, K, p, bounds, n = data
+    absolute, relative = targets(tol, None) if tol else _DEFAULT_TARGETS
+    solve_range(0, 1, steps, residuals, w, K, p, bounds, n, absolute, relative)
     nit, seconds = steps.item(), perf_counter() - began
     if nit == UNSOLVED:
         return None
     if nit:
         log_choice("active_set", _CHOICE)
-    w, n = data[0], data[-1]
     x = w[0, :n]
+    times = np.zeros(2)
+    times[1] = seconds
     return Result(
         x=x,
         multipliers=w[0, n:],
@@ -78,7 +76,7 @@ def small_result(data: Data, tol: float | None = None) -> Result | None:
         nfev=_VALUES_A_STEP * nit + 2 if nit else 1,
         time=seconds,
         method="active_set" if nit else "auto",
-        history=History(np.array((0, nit)), np.array((0.0, seconds)), residuals[0, :2]),
+        history=History(_ITERATIONS[nit].copy(), times, residuals[0, :2]),
     )
 
 

@@ -6,7 +6,7 @@ and upper bounds, and ``sizes`` has the first two. ``row_sums`` are of ``|M|``, 
 
 import numpy as np
 
-from ..compiler.compilation import jit
+from ..compiler.exact import borrowing
 from ..scalars import Entries, Table, Vector, at, helper, span
 
 _LEEWAY = 100.0  # how far a size may exceed its own terms, and x what the data explain
@@ -20,7 +20,7 @@ def _share(error: float, size: float) -> float:
     return 0.0 if error <= 0.0 else error / size if error < size else 1.0
 
 
-@jit
+@borrowing
 def write_pairs(
     pairs: Table,
     first: int,
@@ -38,7 +38,7 @@ def write_pairs(
         pairs[3, first + i] = at(upper, i)
 
 
-@jit
+@borrowing
 def relative_entries(out: Vector, pairs: Table, sizes: Table, noise: Entries, n: int) -> None:
     """Measure how far each value and its force are from complementary, each over its size."""
     for i in range(len(out)):
@@ -52,7 +52,7 @@ def relative_entries(out: Vector, pairs: Table, sizes: Table, noise: Entries, n:
         out[i] = max(unabsorbed, _share(violation - row_noise, sizes[0, i]))
 
 
-@jit
+@borrowing
 def overall_sizes(
     magnitudes: Vector, pairs: Table, extents: Entries, q: Entries, row_sums: Vector, n: int
 ) -> tuple[float, float]:
@@ -97,7 +97,7 @@ def overall_sizes(
     return length, force
 
 
-@jit
+@borrowing
 def entry_sizes(
     sizes: Table,
     magnitudes: Vector,

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..compiler.compilation import jit
+from ..compiler.exact import borrowing
 from ..scalars import Flags, Vector, borrowing_helper, clamp, helper, span
 
 MOST_STEPS = 40
@@ -83,7 +84,7 @@ def iterate(
     return steps, fewest, waited, allowed
 
 
-@jit
+@borrowing
 def guess_active(
     targets: Vector,
     free: Flags,

@@ -1,6 +1,7 @@
 """Small dense problems on boxes, from their data to a checked answer in one call.
 
-The loop is that of the module ``active_set``, and the check is that of ``stopping``.
+The loop is that of the module ``active_set``, and the check is that of ``stopping``. Until they are
+in the cache, Python runs them around the same compiled sums, and so to the same bits.
 """
 
 from typing import Annotated, Any, NamedTuple
@@ -10,7 +11,8 @@ from numba import prange, types
 from numba.extending import overload_method
 from numpy.typing import NDArray
 
-from ..compiler.compilation import jit, reordered
+from ..compiler.compilation import reordered
+from ..compiler.exact import borrowing, borrowing_reordered, exact_helper, patient
 from ..compiler.launch import TASK, kernel
 from ..linalg.rows import add_dense_absolute
 from ..measures.stopping import entry_sizes, overall_sizes, relative_entries
@@ -20,8 +22,11 @@ from ..scalars import (
     Indices,
     Table,
     Vector,
+    borrowing_helper,
     clamp,
+    from_magnitude,
     helper,
+    magnitude,
     shard_ends,
     span,
 )
@@ -35,6 +40,7 @@ _SIZES = _PAIRS + 4
 _VECTORS = _SIZES + 2
 _FIRST, _LAST, _RELATIVE, _SHIFT = range(4)  # three residuals, and the shift of the diagonal
 _NUMBERS = 4
+_LONG_ROW = 12  # entries, from which setting up a vectorised loop pays
 _u: Any = np.uint64
 _INLINED = {"_nrt": False, "forceinline": True}
 
@@ -57,7 +63,7 @@ class _Problem(NamedTuple):
         return residual <= self.tol and bool(_passes(*self))
 
 
-@reordered
+@borrowing_reordered
 def _evaluate(Q: Vector, K: Table, w: Vector, p: Vector) -> None:
     for i in span(0, len(w)):
         total = 0.0
@@ -66,7 +72,7 @@ def _evaluate(Q: Vector, K: Table, w: Vector, p: Vector) -> None:
         Q[i] = total + p[i]
 
 
-@reordered
+@borrowing_helper
 def _eliminate(part: Table, rhs: Vector, count: int) -> None:
     """Gauss's, with row pivoting. At these sizes a call of LAPACK costs more than the work."""
     for k in span(0, count):
@@ -80,8 +86,14 @@ def _eliminate(part: Table, rhs: Vector, count: int) -> None:
         part[k, k] = inverse = 1.0 / part[k, k]
         for i in span(k + _u(1), count):
             factor = part[i, k] * inverse
-            for j in span(k + _u(1), count if factor else 0):
-                part[i, j] -= factor * part[k, j]
+            j = k + _u(1)
+            if _u(count) - j >= _LONG_ROW:
+                for column in span(j, count if factor else 0):
+                    part[i, column] -= factor * part[k, column]
+            else:
+                while j < _u(count):
+                    part[i, j] -= factor * part[k, j]
+                    j += _u(1)
             rhs[i] -= factor * rhs[k]
     for back in range(count - 1, -1, -1):
         k = _u(back)
@@ -90,19 +102,21 @@ def _eliminate(part: Table, rhs: Vector, count: int) -> None:
             rhs[i] -= part[i, k] * rhs[k]
 
 
-@reordered
+@borrowing_reordered
 def _solve_on(arrays: Arrays, targets: Vector, free: Flags) -> bool:
     K, part, vectors, numbers, _, _, chosen = arrays
     w, p, rhs = vectors[W], vectors[P], vectors[_RHS]
-    count = 0
+    count, has_moved = 0, False
     for i in span(0, len(w)):
-        w[i] = w[i] if free[i] else targets[i]
+        value = w[i] if free[i] else targets[i]
+        has_moved |= value != w[i]
+        w[i] = value
         chosen[_u(count)] = i
         count += free[i]
     for a in span(0, count):
         i = _u(chosen[a])
-        total = targets[i] - p[i]
-        for j in span(0, len(w)):
+        total = targets[i] - (p[i] if has_moved else vectors[_Q, i])
+        for j in span(0, len(w) if has_moved else 0):
             total -= K[i, j] * w[j]
         rhs[a] = total
         for b in span(0, count):
@@ -115,7 +129,7 @@ def _solve_on(arrays: Arrays, targets: Vector, free: Flags) -> bool:
     return True
 
 
-@reordered
+@exact_helper
 def _passes(arrays: Arrays, n: int, tol: float, relative_tol: float) -> bool:
     """Apply the stopping test to ``w``, clipped to its bounds, with no allowance for rounding."""
     K, _, vectors, numbers, _, _, _ = arrays
@@ -124,9 +138,13 @@ def _passes(arrays: Arrays, n: int, tol: float, relative_tol: float) -> bool:
     w, Q, row_sums = vectors[_ANSWER], vectors[_ANSWER_Q], vectors[_ROW_SUMS]
     magnitudes, terms = vectors[_MAGNITUDES], vectors[_TERMS]
     pairs, sizes = vectors[_PAIRS:_SIZES], vectors[_SIZES:]
+    has_moved = False
     for i in range(size):
         w[i] = clamp(vectors[W, i], lower[i], upper[i]) if i < n else vectors[W, i]
-    _evaluate(Q, K, w, p)
+        Q[i] = vectors[_Q, i]
+        has_moved |= w[i] != vectors[W, i]
+    if has_moved:
+        _evaluate(Q, K, w, p)
 
     residual = 0.0
     for i in range(size):
@@ -166,23 +184,24 @@ def _attach_review(problem: Any, residual: Any, changes: Any, had_settled: Any) 
     return review if problem.instance_class is _Problem else None
 
 
-@reordered
+@borrowing_reordered
 def _set_up(K: Table, vectors: Table, numbers: Vector, n: int) -> None:
     """Find the shift, and the sums of the rows as the stopping test has them, and evaluate."""
-    largest = 0.0
+    largest = 0
     for i in span(0, len(K)):
         total = 0.0
         for j in span(0, n):
             total += abs(K[i, j])
-            largest = max(largest, abs(K[i, j]))
+            largest = max(largest, magnitude(K[i, j]))
         vectors[_ROW_SUMS, i] = total
-    numbers[_SHIFT] = SHIFT * (largest or 1.0)
+    numbers[_SHIFT] = SHIFT * (from_magnitude(largest) or 1.0)
     for i in span(0, n):
         vectors[W, i] = clamp(vectors[W, i], vectors[LOWER, i], vectors[UPPER, i])
     _evaluate(vectors[_Q], K, vectors[W], vectors[P])
 
 
-@jit
+@patient
+@borrowing
 def advance(
     arrays: Arrays, n: int, tol: float, relative_tol: float, progress: Progress, most_steps: int
 ) -> tuple[Progress, bool]:
@@ -215,8 +234,9 @@ def arrays_for(size: int) -> Arrays:
     )
 
 
+@patient
 @reordered
-def _solve_range(
+def solve_range(
     start: int,
     stop: int,
     steps: Indices,
@@ -229,6 +249,7 @@ def _solve_range(
     tol: float,
     relative_tol: float,
 ) -> None:
+    """``solve_small``, for the problems from ``start`` to ``stop``."""
     size = w.shape[1]
     # Copies, since views of the arguments would make the threads share a reference count.
     arrays = arrays_for(size)
@@ -278,4 +299,4 @@ def solve_small(
     shards = min(len(steps), TASK_SHARDS)
     for k in prange(shards):
         start, stop = shard_ends(k, shards, len(steps))
-        _solve_range(start, stop, steps, residuals, w, K, p, bounds, n, tol, relative_tol)
+        solve_range(start, stop, steps, residuals, w, K, p, bounds, n, tol, relative_tol)
