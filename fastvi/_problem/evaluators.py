@@ -144,7 +144,7 @@ class CallableEvaluator(Evaluator):
         self._labels = labels
         self._f, self._jac, self._diagonal, self.size, self.tally = f, jac, diagonal, size, tally
         self.has_jacobian, self.sparsity = jac is not None, sparsity
-        self._last_jacobian: tuple[Vector, Matrix | None] | None = None
+        self._last_jacobian: tuple[bytes, Matrix | None] | None = None
 
     def evaluate(self, out: Vector, x: Vector) -> None:
         self.tally.evaluations += 1
@@ -160,8 +160,9 @@ class CallableEvaluator(Evaluator):
     def jacobian(self, x: Vector) -> Matrix | None:
         if self._jac is None:
             return None
-        if self._last_jacobian is None or not np.array_equal(x, self._last_jacobian[0]):
-            self._last_jacobian = x.copy(), self._checked(call_user(self._jac, x.copy()))
+        place = x.tobytes()
+        if self._last_jacobian is None or place != self._last_jacobian[0]:
+            self._last_jacobian = place, self._checked(call_user(self._jac, x.copy()))
         return self._last_jacobian[1]
 
     def _checked(self, value: Any) -> Matrix | None:
