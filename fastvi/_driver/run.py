@@ -158,7 +158,7 @@ class Run:
             return step, Outcome(Ending.solved)
         if reading.trouble:
             return step, Outcome(Ending.diverged, reading.trouble)
-        trend.record(stage, reading)
+        trend.record(stage, reading, self._monitor.tol)
         return step, Outcome(Ending.stalled, _STALLED) if trend.has_stalled else None
 
 

@@ -9,6 +9,7 @@ from .stage import Stage, Stride
 _GAIN = 0.9  # of the lowest value so far: what counts as progress
 _PATIENCE_AT_NOISE = 100  # steps without progress, once little but rounding is left
 _PATIENCE_PER_STEP = 3  # a stage may idle for this many times the steps up to its last gain
+_MOST_EXCESS = 30.0  # of the error over the residual, for the guess at when a point will pass
 _SHORTEST_INTERVAL, _LONGEST_INTERVAL = 4, 25  # steps between measurements
 
 
@@ -54,12 +55,14 @@ class Trend:
             return stage.is_due
         return self.steps >= self._next_measurement or stage.step_norm <= self._passing_norm(tol)
 
-    def record(self, stage: Stage, reading: Reading) -> None:
+    def record(self, stage: Stage, reading: Reading, tol: float) -> None:
         error = reading.error
         if reading.is_first_judged:
             self.lowest = self._error_at_gain = math.inf
         self.lowest = min(self.lowest, error)
-        self._error_per_step_norm = error / stage.step_norm if stage.step_norm else math.inf
+        # An entry that waits for an exact zero has the same error however near that is.
+        expected = min(error, _MOST_EXCESS * max(reading.residual, tol))
+        self._error_per_step_norm = expected / stage.step_norm if stage.step_norm else math.inf
         interval = max(self.steps // 2, _SHORTEST_INTERVAL, stage.shortest_interval)
         self._next_measurement = self.steps + min(interval, _LONGEST_INTERVAL)
 
