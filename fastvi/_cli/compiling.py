@@ -5,6 +5,7 @@ import importlib
 import pkgutil
 import sys
 import time
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import as_completed
 from typing import NamedTuple
@@ -53,6 +54,8 @@ def _failures(forms: list[Form]) -> Iterator[str]:
     from loky import ProcessPoolExecutor, cpu_count
 
     pool = ProcessPoolExecutor(min(cpu_count(), len(forms), _MOST_WORKERS))
+    # A worker's memory grows with its compiled code, and loky warns when it replaces that worker.
+    warnings.filterwarnings("ignore", "A worker (was restarted|stopped)", UserWarning)
     try:
         futures = {pool.submit(_compile, form): form for form in forms}
         with counting_bar(len(forms), None, unit="kernel") as bar:

@@ -40,7 +40,10 @@ class Clock:
 
 
 class Loop:
-    """After a limit, another ``run`` goes on as if there had been none."""
+    """After a limit, another ``run`` takes the same steps as if there had been none.
+
+    The point at the limit is measured, so the solve may end there, a few steps early.
+    """
 
     def __init__(self, run: Run, monitor: Monitor, limits: Limits, clock: Clock) -> None:
         self.monitor = monitor

@@ -9,6 +9,7 @@ from .stage import Stage, Stride
 _GAIN = 0.9  # of the lowest value so far: what counts as progress
 _PATIENCE_AT_NOISE = 100  # steps without progress, once little but rounding is left
 _PATIENCE_PER_STEP = 3  # a stage may idle for this many times the steps up to its last gain
+_CAUTIOUS_AIM = 0.4  # of the tolerance, where a further step costs less than a near miss does
 _MOST_EXCESS = 30.0  # of the error over the residual, for the guess at when a point will pass
 _SHORTEST_INTERVAL, _LONGEST_INTERVAL = 4, 25  # steps between measurements
 
@@ -32,6 +33,7 @@ class Trend:
         self.has_stalled = False
         self._error_per_step_norm = 1.0
         self._next_measurement = stage.shortest_interval
+        self._aim = _CAUTIOUS_AIM if stage.shortest_interval > 1 else 1.0
         self._error_at_gain = math.inf
         self._merit_at_gain = math.inf
         self._step_of_gain = 0
@@ -47,7 +49,9 @@ class Trend:
         """Return the step norm at which the error is expected to reach the tolerance."""
         if self._error_per_step_norm == math.inf:  # the steps have stopped, and tell nothing
             return -math.inf
-        return tol / self._error_per_step_norm if self._error_per_step_norm else math.inf
+        if not self._error_per_step_norm:
+            return math.inf
+        return self._aim * tol / self._error_per_step_norm
 
     def is_due(self, stage: Stage, tol: float) -> bool:
         """A residual costs half an iteration or more, so the step's norm says when to take one."""

@@ -8,6 +8,7 @@ from fastvi_kernels.scalars import Indices, Offsets, Table, Vector
 from scipy.linalg.lapack import dgetrf
 
 from .blas import threads_for
+from .factorisation import MAX_DENSE
 
 _MOST_UPDATES = 100
 _MOST_GROWTH = 1e9  # of rounding errors in one update
@@ -43,6 +44,7 @@ class Basis(State):
 
     def __init__(self, pool: Lines, size: int) -> None:
         self._pool = pool
+        self.is_too_large = False
         self._pivots = np.empty((2, size), np.int32)
         self._diagonal = np.empty(size)
         self._updates = _lines(_MOST_UPDATES, _MOST_UPDATES * size)
@@ -53,7 +55,7 @@ class Basis(State):
         self._U = _lines(len(self._diagonal), room)
 
     def factorise(self, columns: Offsets) -> bool:
-        """Return False if these columns are dependent, or their factors too large."""
+        """Return False if these columns are dependent, or if it ``is_too_large``."""
         while True:
             factors = self._pivots, self._diagonal, self._L, self._U
             steps, self._core = markowitz.eliminate(*factors, self._pool, columns)
@@ -61,7 +63,8 @@ class Basis(State):
             if steps != markowitz.OUT_OF_ROOM or room > _MOST_ROOM:
                 break
             self._allocate(room)
-        if steps < 0:
+        self.is_too_large = steps == markowitz.OUT_OF_ROOM or len(self._core) > MAX_DENSE
+        if steps < 0 or self.is_too_large:
             return False
 
         self._swaps, zero_pivot = _NO_SWAPS, 0

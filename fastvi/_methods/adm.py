@@ -85,6 +85,7 @@ class Adm(Method):
     def __init__(self, model: Model, start: Point, settings: ADM, tuning: Tuning) -> None:
         rule = StepSize(settings.beta) if settings.beta else Backtracking(tuning)
         super().__init__(model, start, settings.gamma or 1.5, tuning, rule)
+        self._needs_descent = True
         self.F = model.F
         self.domain = model.domain
         self.A = model.A

@@ -49,7 +49,7 @@ class Method(State, ABC):
     revision: int  # counts the changes to the method's own parameters
     steady: bool  # asks the method to change them only when it must
     has_rows: bool
-    _needs_descent: bool
+    _needs_descent: bool  # whether a negative φ is a breakdown
     _failure: int
 
     backtracks = False  # whether it finds the Lipschitz constant of F by itself
@@ -74,7 +74,7 @@ class Method(State, ABC):
         self.revision = self._failure = 0
         self.steady = False
         self.has_rows = len(w) > n
-        self._needs_descent = bool(self.advice)
+        self._needs_descent = False
 
     @abstractmethod
     @jitable
@@ -146,6 +146,6 @@ class Method(State, ABC):
         if self._failure == _NO_DESCENT:
             return Verdict(Status.stalled, self.advice)
         may_be_undefined = not isinstance(self.model.F, AffineEvaluator) and largest(self.x) < _HUGE
-        if self._failure == _NO_VALUE and may_be_undefined:
+        if may_be_undefined and (self._failure == _NO_VALUE or math.isnan(self.step_squared)):
             return Verdict(Status.not_finite)
         return Verdict(Status.diverged)

@@ -8,7 +8,6 @@ from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Model, Point
 from . import Settings
 from .anderson import LONG_RUN, Anderson
-from .inner_iteration import MOST_INNER_STEPS
 from .iteration import FIRST_EPOCH, Iteration
 from .restarts import Restarts
 from .rounded import rounded
@@ -25,6 +24,7 @@ _PLATEAU = 30_000  # steps for which a program may show no gain, while its price
 _PRODUCTS, _PASSES = 3, 25  # about those of a step, over the matrices and over the vectors
 _CHEAP_STEP = 1e5  # in work; below it, a measurement costs more than a compiled step
 _CHEAP_INTERVAL = 12  # steps between measurements then: half of those before the first review
+_INNER_STEPS = 50  # about those of a subproblem that has the paper's parameters
 _NEVER = sys.maxsize
 
 
@@ -106,19 +106,18 @@ class FirstOrder(Stage):
 
     def _reorganise(self) -> int:
         """Do what is due and needs new arrays or a callable. Return the step at which more is."""
-        if not self._iteration.has_begun and self.steps >= min(self._next_choice, LONG_RUN):
-            return self.steps + 1
-        if self.steps >= self._next_choice:
-            self._choose_working_set()
-        iteration = self._iteration
-        if self._tracks_lipschitz and iteration.has_begun and self.steps >= iteration.epoch_end:
-            self._update_lipschitz()
-        if not isinstance(iteration, Anderson) or iteration.is_long:
-            return self._next_choice
-        if iteration.steps < LONG_RUN:
-            return min(self._next_choice, LONG_RUN)
-        iteration.lengthen()
-        return self._next_choice
+        if self._iteration.has_begun:
+            if self.steps >= self._next_choice:
+                self._choose_working_set()
+            elif self._tracks_lipschitz and self.steps >= self._iteration.epoch_end:
+                self._update_lipschitz()
+        iteration, pause = self._iteration, self._next_choice
+        if isinstance(iteration, Anderson) and not iteration.is_long:
+            if iteration.steps < LONG_RUN:
+                pause = min(pause, LONG_RUN)
+            else:
+                iteration.lengthen()
+        return max(pause, iteration.steps + 1)  # what is overdue waits for a first prediction
 
     def _choose_working_set(self) -> None:
         steps, epoch_end = self.steps, self._iteration.epoch_end
@@ -170,11 +169,11 @@ class FirstOrder(Stage):
 
 
 def _step_work(model: Model, settings: Settings) -> float:
-    """Estimate it generously. Where the caller's code or LAPACK takes part, there is no telling."""
+    """Estimate it. Where the caller's code or LAPACK takes part, there is no telling."""
     F = model.F
     is_explicit = isinstance(F, AffineEvaluator) and F.M.explicit and model.A.explicit
     if not (is_explicit and model.domain.has_barrier):
         return math.inf
     assert isinstance(F, AffineEvaluator)
     work = _PRODUCTS * (F.M.work + model.A.work) + _PASSES * (model.n + model.m)
-    return work if settings._untouched else work * MOST_INNER_STEPS / _PASSES
+    return work if settings._untouched else work * _INNER_STEPS

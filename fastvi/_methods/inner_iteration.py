@@ -14,7 +14,7 @@ from .adm import ADM, Adm
 from .subproblems import Piece, Subproblem
 from .tuning import Tuning
 
-MOST_INNER_STEPS = 500
+_MOST_STEPS = 500
 _ACCURACY = 1e-4  # of an inner solve, relative to the outer step, so it tightens as that shrinks
 _ROUNDING = 4e-16  # of x
 _ASSUMED_MODULUS = 1e-3  # of ‖N‖, where its least eigenvalue is unknown
@@ -85,7 +85,7 @@ class InnerIteration(Subproblem):
         inner.restore()
         metrics.assign(inner.new_x, inner.x)
         rounding = _ROUNDING * math.sqrt(norms.inner(self.x, 1.0, self.x))
-        for _ in range(MOST_INNER_STEPS):
+        for _ in range(_MOST_STEPS):
             if not inner.predict():
                 return math.nan
             error = math.sqrt(inner.direction_squared) / inner.beta

@@ -105,7 +105,7 @@ class Lqp(TwoBlock):
             K = None  # a further proximal term in its place decouples the roots
         R = None if given is None else self._proximal(given, name, side)
         assert R is None or isinstance(R, Diagonal)
-        r = self._default_weight(side, least_share(f))
+        r = self._default_weight(side, least_share(f) * self.tuning.lipschitz)
         return lqp_block(side, f, K, R, self._mu, self.H.scale, r)
 
     @jitable
@@ -138,13 +138,13 @@ class Lqp(TwoBlock):
     def _tune(self) -> None:
         self.H.tune(self.tuning)
         for block in (self._x, self._y):
-            r = self._default_weight(block.side, block.least_share)
+            least = block.least_share * self.tuning.lipschitz
+            r = self._default_weight(block.side, 1.0 / self.beta if block.is_inexact else least)
             block.tune(self.H.scale, self._curvature(block.side), r)
 
     @jitable
-    def _default_weight(self, side: Side, least_share: float) -> float:
+    def _default_weight(self, side: Side, least: float) -> float:
         tuning = self.tuning
-        least = least_share * tuning.lipschitz if least_share else 1.0 / self.beta
         weight = max(_CURVATURE_SHARE * self._curvature(side), least)
         return weight or tuning.primal_weight * tuning.row_norm
 

@@ -37,7 +37,8 @@ class LqpBlock(State, ABC):
     lower: Entries
     upper: Entries
     _floor: Entries
-    least_share: float  # of the Lipschitz constant, for a default R; zero if that backtracks
+    least_share: float  # of the Lipschitz constant, for a default R
+    is_inexact: bool
 
     def __init__(self, side: Side, f: Evaluator, mu: float) -> None:
         self.side = side
@@ -47,6 +48,7 @@ class LqpBlock(State, ABC):
         self.upper = side.domain.upper
         self._floor = self.lower + lqp.FLOOR
         self.least_share = least_share(f)
+        self.is_inexact = False
 
     @abstractmethod
     @jitable
@@ -190,7 +192,7 @@ class Inexact(LqpBlock):
 
     def __init__(self, side: Side, f: Evaluator, mu: float) -> None:
         super().__init__(side, f, mu)
-        self.least_share = 0.0
+        self.is_inexact = True
         self.step = _ForwardRoot(side.piece(f))
         self.step.mu = mu
 

@@ -86,6 +86,7 @@ class Padm(TwoBlock):
             parts = [restriction.f for restriction in self._restrictions]
         self._for_x = self._first_subproblem(parts[0])
         self._for_y = self._side_subproblem(self.second, parts[1], settings.Q, "Q")
+        self._needs_descent = not self.inexact  # otherwise the search sees to it
         self.configure()
 
     def _first_subproblem(self, f: Evaluator) -> Subproblem:

@@ -83,7 +83,8 @@ class Pdpcm(Splitting):
 
     dual_step: float
     _given_dual_step: float  # or zero
-    _weight: float  # of all blocks, or zero if their weights are given
+    _has_given_r: bool
+    _weight: float  # of all blocks, unless r is given
     _given_r: Entries
     _inverse_given_r: Entries
 
@@ -102,8 +103,8 @@ class Pdpcm(Splitting):
         self._Ax = np.empty(model.m)
 
         self.dual_step = self._given_dual_step = settings.beta or 0.0
-        self._weight = 1.0
-        self._given_r = self._inverse_given_r = 0.0
+        self._has_given_r = settings.r is not None
+        self._weight = self._given_r = self._inverse_given_r = 0.0
         if settings.r is not None:
             self._take_weights(settings.r)
         # Diagonal blocks share one pass, however many they are.
@@ -116,7 +117,6 @@ class Pdpcm(Splitting):
     def _take_weights(self, r: float | Sequence[float]) -> None:
         model = self.model
         weights = flat(r, "r, which needs one weight a block,", len(model.blocks))
-        self._weight = 0.0
         self._given_r = compact(np.repeat(weights, model.blocks))
         self._inverse_given_r = 1.0 / self._given_r
         weighted = model.A.scaled(np.ones(model.m), np.ones(model.n) / np.sqrt(self._given_r))
@@ -128,7 +128,7 @@ class Pdpcm(Splitting):
 
     def _block_subproblem(self, f: Evaluator, block: slice) -> Subproblem:
         piece = Piece(f, self.model.domain.part(block), self.x[block], self.new_x[block])
-        if not self._weight:
+        if self._has_given_r:
             N = Diagonal(compact(at(self._given_r, block)), f.size)
             return fixed_subproblem(piece, N, float(np.min(self._given_r)))
         subproblem = self._subproblem(piece)
@@ -171,13 +171,13 @@ class Pdpcm(Splitting):
     @jitable
     def _weights(self) -> tuple[Entries, Entries]:
         """Return r and its inverse."""
-        if self._weight:
-            return self._weight, 1.0 / self._weight
-        return self._given_r, self._inverse_given_r
+        if self._has_given_r:
+            return self._given_r, self._inverse_given_r
+        return self._weight, 1.0 / self._weight
 
     @jitable
     def _tune(self) -> None:
-        if not self._weight:
+        if self._has_given_r:
             return
         tuning = self.tuning
         squared_norm = tuning.row_norm * tuning.row_norm

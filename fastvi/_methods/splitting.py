@@ -59,7 +59,6 @@ class Splitting(Method):
     def _added(self, step: ForwardStep) -> ForwardStep:
         self.inexact.append(step)
         self.backtracks = True
-        self._needs_descent = False  # the search sees to it
         return step
 
     @jitable

@@ -33,6 +33,7 @@ from .path_starts import Start, lemke_howson_start, start_at
 
 _SHIFT = 1e-11  # makes the first basis regular; larger ones lose degenerate games
 _MOST_SHIFT_ERROR = 1e-3  # of the data: what the shift may add to the residual of a solution
+_NEARLY_ONE = 1.0 - 1e-8  # a t that only the shift has kept from 1
 _LEAST_T = -1.0  # here the residual is twice that of the start
 
 # The limit on pivots. Work is in entries of a sparse product.
@@ -121,8 +122,10 @@ class _Path(State):
 
         # Ratio test. The entering unknown takes part, since it may reach its own other limit.
         place = pivoting.ratio_test(table, moving, column, self._sign, self._is_shifted)
-        if place < 0:
-            return _RAY if place == pivoting.UNBLOCKED else _SINGULAR
+        if place == pivoting.UNBLOCKED:
+            return _SOLVED if table[pivoting.VALUE, t] > _NEARLY_ONE else _RAY
+        if place == pivoting.NOT_FINITE:
+            return _SINGULAR
         leaving = moving[place]
 
         # Step, in the unknowns and in their perturbations.

@@ -24,6 +24,7 @@ from .._linalg.entries import spread
 from .._linalg.matrices import Matrix
 from .._problem.model import Point
 from .affine import TOO_EXPENSIVE
+from .linearised import TooExpensive
 from .linearising import AT_ROUNDING, GAIN, LENGTHS, SUFFICIENT_DECREASE, Linearising
 from .merit import Trial
 
@@ -38,6 +39,12 @@ class Semismooth(Linearising):
 
     def run(self, budget: Budget) -> Steps:
         self._budget = budget
+        try:
+            return (yield from self._descend())
+        except TooExpensive:
+            return TOO_EXPENSIVE
+
+    def _descend(self) -> Steps:
         here = self._merit.trial(self._point)
         recent = deque[float](maxlen=_MEMORY)
         lowest, steps_without_gain = math.inf, 0
@@ -104,9 +111,12 @@ class Semismooth(Linearising):
         K = kkt_matrix(J, self._model.A).compressed()
         columns = K.scaled(by_Q / self._Q_units, self._w_units).compressed().T
         diagonal = by_w + damping * by_Q
-        pool = pool_columns(columns.indptr, columns.indices, columns.data, diagonal, Phi[0])
+        no_covering = np.zeros(len(diagonal))
+        pool = pool_columns(columns.indptr, columns.indices, columns.data, diagonal, no_covering)
         basis = Basis(pool, len(diagonal))
         is_regular = basis.factorise(np.arange(len(diagonal)))
+        if basis.is_too_large:
+            raise TooExpensive
         yield False
         if not is_regular:
             return None

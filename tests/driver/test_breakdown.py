@@ -41,3 +41,8 @@ def test_the_callers_arithmetic_is_left_alone():
         vi.solve(vi.Problem(lambda x: x - 3 + 0 / (float(x[0]) < 2), vi.Reals(1)))
     with pytest.raises(OverflowError):
         vi.solve(vi.Problem(vi.Affine(1, -1), vi.Reals(1)), callback=lambda it: 9.0**999)
+
+
+def test_an_inner_iteration_that_meets_nan_says_so():
+    problem = vi.Problem(lambda x: x - 3 + np.where(x > 1.01, np.nan, 0), vi.NonNegative(2))
+    assert vi.solve(problem, vi.LQP(gamma=1.3), maxiter=30).status == "not_finite"

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+import fastvi as vi
+
 from .games import Game
 
 
@@ -22,3 +24,9 @@ def test_random_games(form, players, most_strategies, ties):
         game = Game(seed, sizes, ties=ties)
         result = form(game, maxiter=600)
         assert result.success and game.regret(result) < 1e-5, seed
+
+
+def test_a_bound_that_ties_with_the_end_of_the_path():
+    problem = vi.Problem(vi.Affine([[0.0]], [-1.0]), vi.Box([0.0], [1.0]), ([[1.0]], 1, 1))
+    result = vi.solve(problem, "pivoting")
+    assert result.success and result.x == pytest.approx(1)

@@ -36,6 +36,7 @@ def _twin(source: Compiled) -> Compiled:
     return copy
 
 
+@functools.cache
 def _bind_callees(source: Compiled) -> None:
     """A worker thread could not report an error or Ctrl-C while it compiled one."""
     for name in source.__code__.co_names:

@@ -86,6 +86,8 @@ class Gate:
         if not self._is_pool_ready():
             return serial()
         count = numba.get_num_threads()  # each Python thread has its own
+        if count == 1:
+            return threaded()
         numba.set_num_threads(1)
         try:
             return threaded()

@@ -153,7 +153,7 @@ def _update_column(columns: Any, rows: Any, j: int, entry: float, L: Any, where:
 
 @borrowing_helper
 def _is_safe(columns: Any, j: int, place: int, long: Table) -> bool:
-    """The only entry of a row changes no other column, so it is safe at any size."""
+    """The only entry of a row is safe at any size, unless the long columns have entries there."""
     lines, indices, values = columns
     is_alone = True
     for k in range(len(long)):
