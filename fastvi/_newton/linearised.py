@@ -29,7 +29,7 @@ from .._problem.model import Model, Point, Units
 from .._problem.residual import Residual
 from .active_set import ActiveSet
 from .affine import TOO_EXPENSIVE, AffineStages
-from .box_step import BoxStages, BoxStep
+from .box_step import BoxStages
 from .kkt import KKT
 
 _USEFUL = 0.7  # of the residual at the point: an inexact answer below it is still a direction
@@ -37,6 +37,8 @@ _ROUNDING = 1e-13  # in units of the terms
 _MOST_WORKING_SETS = 4
 _LARGEST_WORKING_SET = 0.6  # of the variables; beyond that the whole problem is no dearer
 _SMALL_BOX = 400  # variables; beyond, the set-up of a run is slight beside the factorisations
+# The plan opens every linearisation on a box in the same way, so it is asked once.
+_OPENING = next_stage(Facts(is_affine=True, is_linearisation=True), ())
 _ENDED = "in a linearisation, %s ended: %s"
 _logger = logging.getLogger("fastvi")
 
@@ -101,12 +103,12 @@ class _Linearisation:
 
     def solve(self) -> Generator[bool, Any, list[Attempt]]:
         """These steps are not the solve's own, so its driver sees only pauses."""
-        facts = self.facts._replace(tol=self.tol, first_error=self.error)
-        run = Run(facts, self, self)
-        if self.box and (choice := next_stage(facts, ())):
+        run = Run(self.facts._replace(tol=self.tol, first_error=self.error), self, self)
+        if self.box:
+            assert _OPENING
             lowest = self.read(self.box.opening, 1).error
-            run.record.append(Attempt(choice, Ending.stalled, 1, lowest, self.error, True))
-            _logger.debug(_ENDED, choice.stage, Ending.stalled)
+            run.record.append(Attempt(_OPENING, Ending.stalled, 1, lowest, self.error, True))
+            _logger.debug(_ENDED, _OPENING.stage, Ending.stalled)
         for event in run.events():
             if isinstance(event, Ended):
                 _logger.debug(_ENDED, event.name, event.attempt.ending)
@@ -186,7 +188,7 @@ class LinearisedSolver:
     """From one linearisation to the next it keeps the analysis, and which stage was needed."""
 
     def __init__(self, model: Model, work: float, *, not_monotone: bool) -> None:
-        self._model = replace(model, guards=None)
+        self._model = model
         self._work = work
         self._analysis: Analysis | None = None
         self._facts = Facts(
@@ -198,10 +200,10 @@ class LinearisedSolver:
             is_linearisation=True,
         )
         is_small = model.n <= _SMALL_BOX and dense_cost(model.n) <= work
-        self._is_small_box = is_small and not self._facts.has_rows
+        self._box = BoxStages(model) if is_small and not self._facts.has_rows else None
 
     def _linear(self, J: Matrix, offset: Vector) -> Model:
-        return replace(self._model, F=AffineEvaluator(J, offset, Tally()))
+        return replace(self._model, F=AffineEvaluator(J, offset, Tally()), guards=None)
 
     def directly(
         self, J: Matrix, point: Point, Fx: Vector, units: Units, accuracy: float
@@ -210,13 +212,9 @@ class LinearisedSolver:
         model = self._model
         if not (model.A.explicit and model.domain.has_barrier):
             raise TooExpensive
-        box = None
-        if self._is_small_box:  # most linearisations end with the first stage, and need no run
-            step = BoxStep(model, J, point, Fx, units)
-            box = BoxStages(step, self._analysis)
-            self._analysis = box.analysis
-            tol = max(accuracy * step.first_error, _ROUNDING)
-            if box.open(min(tol, _USEFUL * step.first_error)):
+        if box := self._box:  # most linearisations end with its first stage, and need no run
+            error = box.restate(J, point, Fx, units)
+            if box.open(min(max(accuracy * error, _ROUNDING), _USEFUL * error)):
                 _logger.debug(_ENDED, box.opening.name, Ending.solved)
                 return box.opening.point()
         facts = self._facts._replace(is_dense=isinstance(J, Dense) and model.domain.is_box)

@@ -25,6 +25,7 @@ GAIN = 0.9  # of the best merit
 AT_ROUNDING = 1e-11  # a merit below which being stuck is no reason to leave
 
 _LEAST_SIZE = 0.01  # of a variable's recent size: what it counts as when differenced near zero
+_COARSE = 1e-8  # a precision of F whose rounding would swamp so short a difference
 _OFF_THE_BOUND = 1e-6  # of a variable's size
 _SEARCH_FOR_GROUPS = 5  # Jacobians' worth of values that may go into finding a pattern
 _FEWEST_PRODUCTS = 20  # of GMRES, in one step
@@ -75,7 +76,8 @@ class Linearising(Stage):
         merit.sizes = self._poles.sizes(x, merit.sizes)
         J = model.F.jacobian(x)
         if J is None:
-            sizes = self._poles.sizes(x, np.maximum(np.abs(x), _LEAST_SIZE * merit.sizes))
+            least = 1.0 if model.F.precision > _COARSE else _LEAST_SIZE
+            sizes = self._poles.sizes(x, np.maximum(np.abs(x), least * merit.sizes))
         if J is None and model.F.has_jacobian:  # a root is infinitely steep at its bound
             J = model.F.jacobian(model.domain.inside(x, _OFF_THE_BOUND * sizes, boxes=True))
         if J is None:
