@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from fastvi_kernels.linalg import sparse
+from fastvi_kernels.linalg.tidying import merge_repeats
 from fastvi_kernels.newton.kkt import join_saddle_point
 from fastvi_kernels.norms import largest
 from fastvi_kernels.scalars import Flags, Vector
@@ -129,14 +130,22 @@ def _from_sparse(value: Any, name: str) -> Sparse:
             raise ValueError(f"{name} is a sparse matrix with an index out of range")
         matrix = Sparse(indptr, indices, data, minor)
         if state == sparse.UNTIDY:
-            matrix = Sparse.from_scipy(matrix.to_sparse())
-        if layout == "csc":
+            matrix = _tidy_transpose(matrix)
+        if (layout == "csc") != (state == sparse.UNTIDY):
             matrix = matrix.T
     if not math.isfinite(largest(matrix.data)):
         k = int(np.argmin(np.isfinite(matrix.data)))
         row = np.searchsorted(matrix.indptr, k, side="right") - 1
         raise not_finite(name, (row, matrix.indices[k]), matrix.data[k])
     return matrix
+
+
+def _tidy_transpose(matrix: Sparse) -> Sparse:
+    """Transposing sorts the rows, which brings repeated entries together."""
+    used = slice(matrix.indptr[-1])
+    rows = Sparse(matrix.indptr, matrix.indices[used], matrix.data[used], matrix.shape[1]).T
+    kept = slice(merge_repeats(rows.indptr, rows.indices, rows.data))
+    return Sparse(rows.indptr, rows.indices[kept], rows.data[kept], rows.shape[1])
 
 
 def _from_triplets(value: Any, name: str) -> Sparse:

@@ -85,7 +85,7 @@ def find_signs(
 
 @helper
 def _borders_the_rest(long: float, starts: Indices, neighbours: Indices) -> bool:
-    """Whether the longer rows are few, have most of the edges, and do not touch each other.
+    """Whether the longer rows are few, and their edges to the other rows are most of all edges.
 
     Even if they fill their own block, it is then no larger than the matrix.
     """
@@ -93,10 +93,8 @@ def _borders_the_rest(long: float, starts: Indices, neighbours: Indices) -> bool
     for i in range(len(starts) - 1):
         if starts[i + 1] - starts[i] > long:
             count += 1
-            edges += starts[i + 1] - starts[i]
             for p in span(starts[i], starts[i + 1]):
-                if starts[neighbours[p] + 1] - starts[neighbours[p]] > long:
-                    return False
+                edges += starts[neighbours[p] + 1] - starts[neighbours[p]] <= long
     return bool(count * count <= starts[-1] and 2 * edges >= _MOST_EDGES * starts[-1])
 
 

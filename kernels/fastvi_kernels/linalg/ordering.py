@@ -7,9 +7,11 @@ neighbours. Nodes with the same neighbours merge into one, whose *weight* counts
 import numpy as np
 
 from ..compiler.compilation import jit
-from ..scalars import Flags, Indices
+from ..scalars import Flags, Indices, span
 
 _VARIABLE, _ELEMENT, _GONE = 0, 1, 2
+_LOW_BITS = 2**32 - 1
+_u = np.uint32
 
 
 @jit
@@ -18,7 +20,9 @@ def minimum_degree(
 ) -> bool:
     """Order the nodes that are not ``aside``. False once squared column counts pass ``budget``."""
     n, last, edges = len(aside), len(order), starts[len(aside)]
-    pool, scratch = np.empty(3 * (np.int64(edges) + n), np.int32), np.zeros((15, n + 1), np.int32)
+    # What is read from the pool is an index, which needs no check for wrapping round if unsigned.
+    pool = np.empty(3 * (np.int64(edges) + n), np.uint32)
+    scratch = np.zeros((15, n + 1), np.int32)
     first = scratch[0]
     length = scratch[1]
     degree = scratch[2]
@@ -33,9 +37,9 @@ def minimum_degree(
     # Neighbours that were set aside still count, or their fill would spread unseen.
     hidden = np.zeros(n, np.int32)
     for i in range(n):
-        for k in range(starts[i], starts[i + 1]):
+        for k in span(starts[i], starts[i + 1]):
             pool[k] = neighbours[k]
-            hidden[i] += aside[neighbours[k]]
+            hidden[i] += aside[pool[k]]
     for i in range(n + 1):
         head[i] = bucket[i] = merged[i] = -1
     for i in range(n):
@@ -62,38 +66,40 @@ def minimum_degree(
 
         # The new element joins the pivot's variables and those of its elements, which it absorbs.
         begin, member[pivot], size = free, stamp, 0
-        for k in range(first[pivot], first[pivot] + length[pivot]):
+        for k in span(first[pivot], first[pivot] + length[pivot]):
             e = pool[k]
-            low, high = (first[e], first[e] + length[e]) if state[e] == _ELEMENT else (k, k + 1)
-            for j in range(low, high):
+            is_element = state[e] == _ELEMENT
+            low = np.int64(first[e]) if is_element else np.int64(k)
+            for j in span(low, low + (length[e] if is_element else 1)):
                 i = pool[j]
                 if state[i] == _VARIABLE and member[i] != stamp:
-                    member[i], pool[free], free, size = stamp, i, free + 1, size + weight[i]
+                    member[i], pool[np.uint64(free)], free, size = stamp, i, free + 1, size + weight[i]
                     before[after[i]] = before[i]
                     if before[i] >= 0:
                         after[before[i]] = after[i]
                     else:
                         head[degree[i]] = after[i]
-            if state[e] == _ELEMENT:
+            if is_element:
                 state[e] = _GONE
         state[pivot] = _ELEMENT
         if cost + size**3 / 3.0 > budget:  # the clique has yet to be eliminated
             return False
 
         # How much of each neighbouring element lies outside the new one.
-        for k in range(begin, free):
+        for k in span(begin, free):
             i = pool[k]
-            for j in range(first[i], first[i] + length[i]):
+            own_weight = weight[i]
+            for j in span(first[i], first[i] + length[i]):
                 e = pool[j]
                 if state[e] == _ELEMENT and e != pivot:
-                    outside[e] = (outside[e] if seen[e] == stamp else degree[e]) - weight[i]
+                    outside[e] = (outside[e] if seen[e] == stamp else degree[e]) - own_weight
                     seen[e] = stamp
 
         # Prune each member's list, which frees a place for the new element, and bound its degree.
-        for k in range(begin, free):
+        for k in span(begin, free):
             i = pool[k]
-            kept, bound, key = first[i], np.int64(hidden[i]), 0
-            for j in range(first[i], first[i] + length[i]):
+            kept, bound, key = first[i], np.int64(hidden[i]), np.int64(0)
+            for j in span(first[i], first[i] + length[i]):
                 e = pool[j]
                 if state[e] == _GONE or member[e] == stamp:
                     continue
@@ -101,29 +107,30 @@ def minimum_degree(
                     state[e] = _GONE
                     continue
                 bound += outside[e] if state[e] == _ELEMENT else weight[e]
-                pool[kept], kept, key = e, kept + 1, key + e
+                pool[_u(kept)], kept, key = e, kept + 1, key + e
             if kept == first[i] and hidden[i] <= hidden[pivot]:  # so it goes with the pivot
                 size, state[i], weight[pivot] = size - weight[i], _GONE, weight[pivot] + weight[i]
                 merged[tail[pivot]], tail[pivot] = i, tail[i]
                 continue
-            pool[kept], length[i], degree[i] = pivot, kept + 1 - first[i], min(degree[i], bound)
-            key %= n
-            before[i], after[i], bucket[key] = key, bucket[key], i
+            pool[_u(kept)], length[i] = pivot, kept + 1 - first[i]
+            degree[i] = min(degree[i], bound)
+            slot = _u(key & _LOW_BITS) % _u(n)
+            before[i], after[i], bucket[slot] = slot, bucket[slot], i
 
         # Merge the members whose lists are equal. Their sums have brought them into one bucket.
-        for k in range(begin, free):
+        for k in span(begin, free):
             i = pool[k]
             if state[i] == _VARIABLE:
                 key = before[i]
                 i, bucket[key] = bucket[key], -1
                 while i >= 0 and after[i] >= 0:
                     mark, other = n + 1 if mark == 2**31 - 1 else mark + 1, after[i]
-                    for j in range(first[i], first[i] + length[i] * (state[i] == _VARIABLE)):
+                    for j in span(first[i], first[i] + length[i] * (state[i] == _VARIABLE)):
                         seen[pool[j]] = mark
                     while other >= 0 and state[i] == _VARIABLE:
                         j, end = first[other], first[other] + length[other]
                         if state[other] == _VARIABLE and length[other] == length[i]:
-                            while j < end and seen[pool[j]] == mark:
+                            while j < end and seen[pool[_u(j)]] == mark:
                                 j += 1
                         if j == end:
                             state[other], weight[i] = _GONE, weight[i] + weight[other]
@@ -136,12 +143,12 @@ def minimum_degree(
             order[placed], placed, i = i, placed + 1, merged[i]
         cost += weight[pivot] * (size + weight[pivot] / 2.0) ** 2
         end, free = free, begin
-        for k in range(begin, end):
+        for k in span(begin, end):
             i = pool[k]
             if state[i] == _VARIABLE:
                 degree[i] = d = min(degree[i] + size, last - placed + hidden[i]) - weight[i]
                 after[i], before[i] = head[d], -1
                 before[head[d]], head[d] = i, i
-                pool[free], free, lowest = i, free + 1, min(lowest, d)
+                pool[np.uint64(free)], free, lowest = i, free + 1, min(lowest, d)
         first[pivot], length[pivot], degree[pivot] = begin, free - begin, size
     return True
