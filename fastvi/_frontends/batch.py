@@ -73,14 +73,14 @@ def solve_batch(
     lb, problems, variables = matched_table(lb, problems, variables, "lb")
     ub, problems, variables = matched_table(ub, problems, variables, "ub")
     x0 = matched_table(x0, problems, variables, "x0")[0]
-    offsets, matrices = _finite(q, "q"), _finite(M, "M")
+    offsets, given_matrices = _finite(q, "q"), _readable(M, "M")
     if offsets.ndim != 2:
         raise ValueError(f"q must have a row for each problem, but has shape {offsets.shape}")
     count, n = offsets.shape
     require_variables(n, "each row of q")
-    if matrices.shape not in ((n, n), (1, n, n), (count, n, n)):
-        raise ValueError(f"M has shape {matrices.shape}, but {(count, n, n)} or {(n, n)} is needed")
-    matrices, boxes = matrices.reshape(-1, n, n), _boxes(lb, ub, count, n)
+    if (shape := given_matrices.shape) not in ((n, n), (1, n, n), (count, n, n)):
+        raise ValueError(f"M has shape {shape}, but {(count, n, n)} or {(n, n)} is needed")
+    matrices, boxes = given_matrices.reshape(-1, n, n), _boxes(lb, ub, count, n)
     starts = _rows(_finite(0.0 if x0 is None else x0, "x0"), "x0", count, n)
     checked = Solver(Problem(Affine(0.0, 0.0), Box(0, np.ones(n))), **options)
 
@@ -96,7 +96,10 @@ def solve_batch(
 
     status, success, failures = np.empty(count, object), np.ones(count, bool), {}
     status.fill(Status.solved)
-    for k in np.flatnonzero(nit == UNSOLVED).tolist():
+    unsolved = np.flatnonzero(nit == UNSOLVED).tolist()
+    if unsolved or not count:  # the kernel has checked the matrices of those that it solved
+        require_finite(given_matrices, "M")
+    for k in unsolved:
         matrix, box, start = (array[k % len(array)] for array in (matrices, boxes, starts))
         result = Solver(Problem(Affine(matrix, offsets[k]), Box(*box)), x0=start, **options).solve()
         x[k], status[k], nit[k] = result.x, result.status, result.nit
@@ -114,9 +117,13 @@ def solve_batch(
     )
 
 
-def _finite(value: Any, name: str) -> Vector:
+def _readable(value: Any, name: str) -> Vector:
     """Not a copy where that can be helped: it is only read."""
-    array = value if is_ready(value) else real_array(value, name)
+    return value if is_ready(value) else real_array(value, name)
+
+
+def _finite(value: Any, name: str) -> Vector:
+    array = _readable(value, name)
     require_finite(array, name)
     return array
 

@@ -95,7 +95,7 @@ class Interior(NewtonStage):
     _tol: float
     _is_careful: bool
     _closes_gap: bool
-    _skipped: Vector  # the best w that was not measured, because its gap was still open
+    _skipped: Vector  # the best w that was due but not measured
     _skipped_norm: float
     _has_two_lengths: bool
 
@@ -322,9 +322,12 @@ class Interior(NewtonStage):
             of_w, of_Q = self._units
             residual = interior.weighted_residual(self.w, self.Q, kkt.bounds, of_w, of_Q, kkt.n)
             self.step_norm = residual
-            self.is_due = is_wanted or residual <= _NEAR_TOL * self._tol
+            is_near = residual <= _NEAR_TOL * self._tol
+            self.is_due = is_wanted or is_near
+            # Only rounding lets a point pass far from tol, and then the residual no longer falls.
+            is_early = not is_near and self._progress.is_new_low(residual)
             is_gaining = self._closes_gap and self._progress.idle_steps <= 1
-            if self.is_due and is_gaining and not self.is_settled():
+            if self.is_due and (is_early or (is_gaining and not self.is_settled())):
                 self._skip()
         else:
             self.step_norm = math.inf
@@ -332,7 +335,7 @@ class Interior(NewtonStage):
 
     @jitable
     def _skip(self) -> None:
-        """The steps would go on even if this point passed, so keep it in case no later one does."""
+        """The steps will go on without measuring this point. Keep it in case none is better."""
         self.is_due = False
         if self.step_norm <= max(self._skipped_norm, self._tol):
             vectors.affine(self._skipped, 1.0, self.w, 0.0)

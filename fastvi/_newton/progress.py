@@ -43,8 +43,12 @@ class Progress(State):
         return True
 
     @jitable
+    def is_new_low(self, residual: float) -> bool:
+        return residual < _RESIDUAL_PROGRESS * self._lowest_residual
+
+    @jitable
     def record_errors(self, residual: float, mu: float) -> None:
-        residual_fell = residual < _RESIDUAL_PROGRESS * self._lowest_residual
+        residual_fell = self.is_new_low(residual)
         mu_fell = _NEGLIGIBLE_MU < mu < _MU_PROGRESS * self._lowest_mu
         if residual_fell or mu_fell:
             self.idle_steps = 0

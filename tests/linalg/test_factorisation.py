@@ -114,3 +114,10 @@ def test_short_columns_from_lists_agree_with_superlu(side, rng):
         factors.substitute(out, rhs)
         expected[free] = spsolve((K + sp.diags_array(diagonal)).tocsr()[free][:, free], rhs[free])
         np.testing.assert_allclose(out, expected, atol=1e-8)
+
+
+def test_a_few_long_rows_go_last_though_a_long_column_touches_them(rng):
+    A = sp.hstack([np.ones((60, 1)), sp.random_array((60, 600), density=0.2, rng=rng)])
+    K = as_matrix(saddle(sp.eye_array(601), A), "K")
+    order = analysis.Analysis.within(K, np.inf).order
+    assert set(order[-61:]) == {0, *range(601, 661)}

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
-from fastvi._linalg.assembly import slices
+from fastvi._linalg.assembly import as_matrix, slices
 from fastvi._linalg.entries import compact, concatenated
 from fastvi._linalg.matrices import Dense, Diagonal, signs
 from fastvi._linalg.pairs import DiagonalPair
@@ -93,3 +94,14 @@ def test_entries_stay_one_number_where_they_can():
 def test_short_probes_begin_as_long_ones_do():
     signs(10)[:] = 0.0
     np.testing.assert_array_equal(signs(10), signs(10_000)[:10])
+
+
+@pytest.mark.parametrize("layout", [sp.csr_array, sp.csc_array])
+def test_unsorted_repeated_and_zero_entries_are_tidied(layout):
+    data, indices = [1.0, 2, 3, 0, 4, -4, 5], [2, 0, 2, 1, 1, 1, 0]
+    shape = (4, 3) if layout is sp.csr_array else (3, 4)
+    given = layout((data, indices, [0, 3, 4, 4, 7]), shape=shape)
+    found, wanted = as_matrix(given, "M"), sp.csr_array(given.toarray())
+    assert found.shape == shape
+    for name in ("indptr", "indices", "data"):
+        assert np.array_equal(getattr(found, name), getattr(wanted, name))

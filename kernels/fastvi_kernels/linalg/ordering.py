@@ -73,7 +73,12 @@ def minimum_degree(
             for j in span(low, low + (length[e] if is_element else 1)):
                 i = pool[j]
                 if state[i] == _VARIABLE and member[i] != stamp:
-                    member[i], pool[np.uint64(free)], free, size = stamp, i, free + 1, size + weight[i]
+                    member[i], pool[np.uint64(free)], free, size = (
+                        stamp,
+                        i,
+                        free + 1,
+                        size + weight[i],
+                    )
                     before[after[i]] = before[i]
                     if before[i] >= 0:
                         after[before[i]] = after[i]

@@ -195,9 +195,13 @@ def _set_up(K: Table, vectors: Table, numbers: Vector, n: int) -> None:
             largest = max(largest, magnitude(K[i, j]))
         vectors[_ROW_SUMS, i] = total
     numbers[_SHIFT] = SHIFT * (from_magnitude(largest) or 1.0)
-    for i in span(0, n):
-        vectors[W, i] = clamp(vectors[W, i], vectors[LOWER, i], vectors[UPPER, i])
-    _evaluate(vectors[_Q], K, vectors[W], vectors[P])
+    w, is_zero = vectors[W], True
+    for i in range(len(w)):
+        w[i] = clamp(w[i], vectors[LOWER, i], vectors[UPPER, i]) if i < n else w[i]
+        is_zero &= w[i] == 0.0
+        vectors[_Q, i] = vectors[P, i]
+    if not is_zero:
+        _evaluate(vectors[_Q], K, w, vectors[P])
 
 
 @patient
@@ -254,6 +258,7 @@ def solve_range(
     # Copies, since views of the arguments would make the threads share a reference count.
     arrays = arrays_for(size)
     own, _, vectors, numbers, _, _, _ = arrays
+    own_entries, entries = own.reshape(size * size), K.reshape(len(K), size * size)
     for k in span(start, stop):
         matrix = k * _u(len(K) > 1)
         box = k * _u(len(bounds) > 1)
@@ -264,9 +269,9 @@ def solve_range(
             vectors[LOWER, i] = bounds[box, 0, i]
             vectors[UPPER, i] = bounds[box, 1, i]
             check += abs(p[k, i])
-            for j in span(0, size):
-                own[i, j] = K[matrix, i, j]
-                check += abs(own[i, j])
+        for e in span(0, len(own_entries)):
+            own_entries[e] = entries[matrix, e]
+            check += abs(entries[matrix, e])
         steps[k] = UNSOLVED
         if not check < np.inf:
             continue
