@@ -1,13 +1,29 @@
 """The loops with which ``fastvi._problem.stopping`` finds the terms of a nonlinear F."""
 
+import functools
 import math
+from typing import Any
 
-from ..compiler.compilation import jit
+from ..compiler.compilation import Compiled, jit
+from ..compiler.exact import patient
 from ..scalars import Entries, Flags, Table, Vector, at
 
 SLIGHT = 1e-2  # what is left of terms that cancel
+_TINY = 4  # variables, on which the interpreter takes a few microseconds
 
 
+def _patient_if_tiny(kernel: Compiled) -> Compiled:
+    """Spare a first example the wait for the compiler. The first argument gives the size."""
+    waiting = patient(kernel)
+
+    @functools.wraps(waiting)
+    def call(*arguments: Any) -> Any:
+        return (waiting if len(arguments[0]) <= _TINY else kernel)(*arguments)
+
+    return call
+
+
+@_patient_if_tiny
 @jit
 def largest_changes(out: Vector, values: Table, base: Entries, share: float) -> None:
     """Write the largest ``|values - base| / share`` of each column, among those that are finite."""
@@ -19,6 +35,7 @@ def largest_changes(out: Vector, values: Table, base: Entries, share: float) -> 
         out[i] = largest
 
 
+@_patient_if_tiny
 @jit
 def mark_free(
     is_free: Flags, x: Vector, lower: Entries, upper: Entries, extents: Vector, terms: Vector
@@ -32,6 +49,7 @@ def mark_free(
     return has_any
 
 
+@_patient_if_tiny
 @jit
 def note_cancelling(
     kept: Vector, group: Flags, is_free: Flags, forces: tuple[Vector, Vector, Vector], terms: Vector
