@@ -4,12 +4,14 @@ import math
 
 import numpy as np
 from fastvi_kernels.newton import merit
+from fastvi_kernels.norms import largest
 from fastvi_kernels.scalars import Vector
 
 from .._linalg.entries import spread
 from .._linalg.matrices import Matrix, norm
 from .._problem.model import Model, Point, Units
 from .._problem.residual import Residual
+from .._problem.stencils import EPSILON
 
 
 class Trial:
@@ -33,9 +35,11 @@ class Merit:
         self._ones = spread(1.0, model.n)
         self.units = Units()
         self.sizes = np.abs(x)
-        if zeros := len(x) - np.count_nonzero(x):
+        if largest(x) < EPSILON:  # what rounding has left of zero tells no size
+            self.sizes.fill(1.0)
+        elif zeros := len(x) - np.count_nonzero(x):
             nonzero = np.sort(self.sizes)[zeros:]
-            middle = nonzero[(len(nonzero) - 1) // 2 : len(nonzero) // 2 + 1].tolist() or [1.0]
+            middle = nonzero[(len(nonzero) - 1) // 2 : len(nonzero) // 2 + 1].tolist()
             self.sizes[x == 0.0] = sum(middle) / len(middle)
 
     def trial(self, point: Point) -> Trial:

@@ -86,3 +86,12 @@ def test_steps_towards_prices_of_zero_are_damped():
 @pytest.mark.parametrize("n", [1, 7, 1024, 1025])
 def test_the_directions_of_the_stopping_test_are_those_of_its_seed(n):
     assert np.array_equal(_directions(n), np.random.default_rng(0).uniform(-1.0, 1.0, (4, n)))
+
+
+def test_a_start_that_is_only_rounding_takes_no_more_values_than_zero():
+    def values_from(x0):
+        result = vi.solve_mcp(lambda x: x + np.sin(x[::-1]) / 2 - [1, 2], 0, None, x0=x0)
+        assert result.success
+        return result.nfev
+
+    assert values_from([0.0, 3e-18]) <= values_from([0.0, 0.0]) + 5
