@@ -12,6 +12,7 @@ from .factors import Factors
 
 _FIRST_SHIFTS = 1e-12, 1e-11  # of the variables, and of the other unknowns
 _LEAST_SHIFT = 0.5e-16
+_LEAST_LINEAR_SHIFT = 0.5e-14  # below it, 80bau3b jammed in 3 of 20 orders, and with it in 1
 _MOST_SHIFT = 2e-6
 _SHIFT_FACTORS = (1e-2, 1e-2), (1e-2, 1e2), (1e2, 1e-2), (1e2, 1e2)  # to try on the two shifts
 _MOST_ROUNDS = 20
@@ -38,6 +39,7 @@ class RefinedSystem(State):
     _n: int
     _variable_shift: float
     _other_shift: float
+    _least_shift: float
     _pause: int
     _is_accurate: bool  # whether every refined solve so far has needed only one round
     _shifted: Vector
@@ -46,13 +48,14 @@ class RefinedSystem(State):
     _rounds: tuple[Table, Table, Vector]  # each one's step, its image, and that one's squared norm
 
     def __init__(self, system: SparseSystem, free: Flags, n: int, *, has_curvature: bool) -> None:
-        """Without curvature in the variables, no solve goes unchecked."""
+        """Without curvature in the variables, no solve goes unchecked, and shifts stay larger."""
         size = len(free)
         self._factors = system.lend_factors()
         self._K = system.K.indptr, system.K.indices, system.K.data
         self._free = free
         self._n = n
         self._variable_shift, self._other_shift = _FIRST_SHIFTS
+        self._least_shift = _LEAST_SHIFT if has_curvature else _LEAST_LINEAR_SHIFT
         self._pause = 0
         self._is_accurate = has_curvature
         self.diagonal = np.zeros(size)
@@ -90,9 +93,9 @@ class RefinedSystem(State):
             of_variables = variable_factor * self._variable_shift
             of_others = other_factor * self._other_shift
             has_others = self._n < len(dw)
-            if not _LEAST_SHIFT < of_variables < _MOST_SHIFT:
+            if not self._least_shift < of_variables < _MOST_SHIFT:
                 continue
-            if has_others and not _LEAST_SHIFT < of_others < _MOST_SHIFT:
+            if has_others and not self._least_shift < of_others < _MOST_SHIFT:
                 continue
             self._factor(of_variables, of_others)
             trial_rounds, trial_error = self._refine(trial, remainder, rhs, tolerance)
