@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..compiler.compilation import jit
 from ..compiler.exact import borrowing
-from ..scalars import Flags, Vector, borrowing_helper, clamp, helper, span
+from ..scalars import Flags, Vector, borrowing_helper, clamp, from_magnitude, helper, magnitude, span
 
 MOST_STEPS = 40
 SHIFT = 1e-13  # of the largest entry: picks a step where rows are dependent; repeats remove it
@@ -100,25 +100,25 @@ def guess_active(
 
     A free unknown gets the target of its ``Q``; any other gets the target of its ``w``.
     """
-    residual, changes = 0.0, 0
+    worst = changes = 0
     for i in range(len(w)):
         value, force = value_and_force(w, Q, i, n)
-        side = 0
-        if force >= value - lower[i] or lower[i] == upper[i]:
-            side = -1
-        elif force <= value - upper[i]:
-            side = 1
+        low, high, before = lower[i], upper[i], int(sides[i])
+        # Which side holds is as good as random, so a branch on it would often be mispredicted.
+        is_low = force >= value - low
+        is_high = (force <= value - high) & (force < value - low)
         # Leaps from one bound to the other make the guesses cycle, so go by way of the inside.
-        at_other = value >= upper[i] if side < 0 else value <= lower[i]
-        if lower[i] < upper[i] and (side * sides[i] == -1 or at_other):
-            side = 0
-        changes += side != sides[i]
-        side = side if changes <= most_changes else sides[i]
-        sides[i], free[i] = side, (side == 0) == (i < n)
-        targets[i] = 0.0 if side == 0 else lower[i] if side < 0 else upper[i]
-        entry = abs(clamp(force, value - upper[i], value - lower[i]))
-        residual = max(residual, entry if entry == entry else np.inf)
-    return residual, changes
+        is_low &= (before != 1) & (value < high)
+        is_high &= (before != -1) & (value > low)
+        side = -1 if low == high else int(is_high) - int(is_low)
+        changes += side != before
+        sides[i] = side if changes <= most_changes else before
+        worst = max(worst, magnitude(clamp(force, value - high, value - low)))
+    for i in range(len(w)):
+        free[i] = (sides[i] == 0) == (i < n)
+        low, high = lower[i], upper[i]
+        targets[i] = 0.0 if sides[i] == 0 else low if sides[i] < 0 else high
+    return float(from_magnitude(min(worst, magnitude(np.inf)))), changes
 
 
 @jit

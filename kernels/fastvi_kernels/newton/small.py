@@ -34,9 +34,10 @@ from .active_set import MOST_STEPS, SHIFT, Progress, begin, iterate, value_and_f
 
 UNSOLVED = -1
 UNSTARTED: Progress = 0, 0, 0, 0
-W, P, LOWER, UPPER = range(4)  # the rows of a problem's vectors that its caller fills
-_Q, _TARGETS, _RHS, _ROW_SUMS, _ANSWER, _ANSWER_Q, _MAGNITUDES, _TERMS, _PAIRS = range(4, 13)
-_SIZES = _PAIRS + 4
+# The rows of a problem's vectors. The first four are the stopping test's pairs, and the caller
+# fills those with public names.
+_VALUES, _FORCES, LOWER, UPPER, W, P = range(6)
+_Q, _TARGETS, _RHS, _ROW_SUMS, _ANSWER, _ANSWER_Q, _MAGNITUDES, _TERMS, _SIZES = range(6, 15)
 _VECTORS = _SIZES + 2
 _FIRST, _LAST, _RELATIVE, _SHIFT = range(4)  # three residuals, and the shift of the diagonal
 _NUMBERS = 4
@@ -135,14 +136,14 @@ def _passes(arrays: Arrays, n: int, tol: float, relative_tol: float) -> bool:
     K, _, vectors, numbers, _, _, _ = arrays
     size = len(K)
     p, lower, upper = vectors[P], vectors[LOWER], vectors[UPPER]
-    w, Q, row_sums = vectors[_ANSWER], vectors[_ANSWER_Q], vectors[_ROW_SUMS]
+    w, row_sums = vectors[_ANSWER], vectors[_ROW_SUMS]
     magnitudes, terms = vectors[_MAGNITUDES], vectors[_TERMS]
-    pairs, sizes = vectors[_PAIRS:_SIZES], vectors[_SIZES:]
+    pairs, sizes = vectors[:W], vectors[_SIZES:]
     has_moved = False
     for i in range(size):
         w[i] = clamp(vectors[W, i], lower[i], upper[i]) if i < n else vectors[W, i]
-        Q[i] = vectors[_Q, i]
         has_moved |= w[i] != vectors[W, i]
+    Q = vectors[_ANSWER_Q if has_moved else _Q]
     if has_moved:
         _evaluate(Q, K, w, p)
 
@@ -150,11 +151,9 @@ def _passes(arrays: Arrays, n: int, tol: float, relative_tol: float) -> bool:
     for i in range(size):
         value, force = value_and_force(w, Q, i, n)
         residual = max(residual, abs(clamp(force, value - upper[i], value - lower[i])))
-        pairs[0, i], pairs[1, i] = value, force
-        pairs[2, i], pairs[3, i] = lower[i], upper[i]
-    overall = overall_sizes(magnitudes, pairs, 0.0, p, row_sums, n)
-    for i in span(0, size):
+        pairs[_VALUES, i], pairs[_FORCES, i] = value, force
         terms[i] = abs(p[i])
+    overall = overall_sizes(magnitudes, pairs, 0.0, p, row_sums, n)
     add_dense_absolute(terms, K, magnitudes, False)
     entry_sizes(sizes, magnitudes, terms, row_sums, n, overall)
     relative_entries(terms, pairs, sizes, 0.0, n)
