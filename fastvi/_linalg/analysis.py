@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from fastvi_kernels.linalg import graph, short_columns, symbolic
 from fastvi_kernels.linalg.dissection import nested_dissection
+from fastvi_kernels.linalg.blas import MOST_IN_PIECES
 from fastvi_kernels.linalg.factors import Pattern
 from fastvi_kernels.linalg.ordering import minimum_degree
 from fastvi_kernels.scalars import Flags, Indices, Vector
@@ -19,7 +20,7 @@ _PER_WORK = 8.0  # multiplications by BLAS in the time of one entry of a sparse 
 _WORTH_DISSECTING = 400  # multiplications for each entry of the matrix
 _LARGE = 200_000  # unknowns, from which a mesh is not worth a second ordering
 _MESH = 40  # times n^1.5: the multiplications of a good dissection in the plane
-_LARGE_PANEL = 2**18 // symbolic.WIDEST  # entries; BLAS stays serial up to 2¹⁸ multiplications
+_LARGE_PANEL = MOST_IN_PIECES // symbolic.WIDEST  # entries; smaller ones start no BLAS threads
 _WORTH_THREADS, _TASKS = 4e7, 8
 _SHORT_COLUMN = 20  # entries; longer columns gain more from being joined in supernodes
 _MOST_LISTED = 1 << 20  # unknowns; beyond, the lists take too much memory
@@ -190,12 +191,19 @@ class Supernodes:
         self.updates = np.empty((self.update_starts[-1], 3), np.int32)
         symbolic.list_updates(self.update_starts[:-1].copy(), self.updates, *sources)
 
-        self.heaviest = 0.0  # of the supernodes with products for which BLAS starts threads
-        if largest > _LARGE_PANEL:
+        self.heaviest = 0.0  # the most work in a supernode, if any call would start BLAS's threads
+        if largest > _LARGE_PANEL and self._largest_call() > MOST_IN_PIECES:
             self.heaviest = float(work[np.diff(panels) > _LARGE_PANEL].max())
         self.subtrees: Schedule | None = None
         if work.sum() > _WORTH_THREADS:
             self._split(work, owner)
+
+    def _largest_call(self) -> float:
+        """Bound the multiplications in any product with a panel, or division by its triangle."""
+        firsts, _, row_starts, _, _ = self.pattern
+        widths, heights = np.diff(firsts[self.short :]), np.diff(row_starts[self.short :])
+        per_entry = np.maximum(np.minimum(heights, symbolic.WIDEST), widths / 2)
+        return float((per_entry * widths * heights).max(initial=0.0))
 
     def _split(self, work: Vector, owner: Indices) -> None:
         """Light subtrees go to tasks of equal work. The rest is left to BLAS's threads."""

@@ -6,15 +6,13 @@ import numpy as np
 from fastvi_kernels.compiler.states import State, jitable
 from fastvi_kernels.linalg import factors as supernodal
 from fastvi_kernels.linalg import short_columns, substitution
-from fastvi_kernels.linalg.blas import MOST_IN_PIECES
 from fastvi_kernels.linalg.short_columns import Lists, Loads
 from fastvi_kernels.scalars import Flags, Vector
 
 from . import blas
 from .analysis import ShortColumns, Supernodes
 
-# Multiplications in a supernode, between which they start and do not pay.
-_BLAS_THREADS = MOST_IN_PIECES, 3e7
+_WORTH_BLAS_THREADS = 1e8  # multiplications in a supernode
 
 
 class _Panels(State):
@@ -65,7 +63,7 @@ class _ThreadedPanels(_Panels):
             with blas.one_thread:
                 supernodal.factorise(begins, ends, chosen & is_below, *structure, *values)
             chosen = chosen & ~is_below
-        is_middling = _BLAS_THREADS[0] < nodes.heaviest < _BLAS_THREADS[1]
+        is_middling = 0 < nodes.heaviest < _WORTH_BLAS_THREADS
         with blas.one_thread if is_middling else nullcontext():
             super().eliminate(chosen, diagonal, free, is_loaded)
 
@@ -78,7 +76,7 @@ class Factors(State):
     _stale: Flags
 
     def __init__(self, nodes: Supernodes, data: Vector, signs: Vector | None) -> None:
-        is_large = nodes.subtrees or nodes.heaviest > _BLAS_THREADS[0]
+        is_large = nodes.subtrees or nodes.heaviest
         self._panels = (_ThreadedPanels if is_large else _Panels)(nodes, data, signs)
         count = len(nodes.update_starts) - 1
         self._all = np.ones(count, bool)

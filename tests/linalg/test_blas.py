@@ -6,6 +6,8 @@ import pytest
 from fastvi_kernels.linalg import blas
 from scipy.linalg import solve_triangular
 
+from ..support import run_python
+
 
 @numba.njit
 def divide(B, T):
@@ -27,3 +29,25 @@ def test_pieces_make_up_the_whole(m, k, rng):
     subtract(C := np.ones((m, k + 1)), D := np.ones((k, k)), A, T)
     assert np.allclose(C, np.c_[1 - A @ T.T, np.ones(m)])
     assert np.allclose(D, 1 - A.T @ A)
+
+
+MESHES = """
+import time, numpy as np, scipy.sparse as sp
+from fastvi._linalg.assembly import as_matrix
+from fastvi._linalg.factorisation import plan
+def others():
+    time.sleep(0.3)  # a thread that was woken spins for a while
+    return time.process_time() - time.thread_time()
+systems = []
+for side in 8, 10, 13:
+    line = sp.diags_array([-1.2, 2.2, -1.0], offsets=[-1, 0, 1], shape=(side, side))
+    systems.append(plan(as_matrix(sp.kronsum(sp.kronsum(line, line), line), "K"), np.inf))
+before = others()
+for system in systems:
+    system.factor(np.zeros(len(system.free)), ~system.free)
+print(others() - before)
+"""
+
+
+def test_middling_factorisations_wake_no_threads():
+    assert float(run_python(MESHES)) < 0.01  # seconds
