@@ -83,7 +83,7 @@ class RefinedSystem(State):
     @jitable
     def solve(self, dw: Vector, rhs: Vector, tolerance: float, is_last: bool) -> None:
         """The last solve with these factors need not leave them as they were."""
-        rounds, error = self._refine(dw, self.remainder, rhs, tolerance)
+        rounds, error = self._refine(dw, self.remainder, rhs, tolerance, _MOST_ROUNDS)
         self._is_accurate = self._is_accurate and rounds <= 1
         if rounds <= _MANY_ROUNDS or self._pause > 0:
             return
@@ -98,7 +98,7 @@ class RefinedSystem(State):
             if has_others and not self._least_shift < of_others < _MOST_SHIFT:
                 continue
             self._factor(of_variables, of_others)
-            trial_rounds, trial_error = self._refine(trial, remainder, rhs, tolerance)
+            trial_rounds, trial_error = self._refine(trial, remainder, rhs, tolerance, rounds)
             if trial_rounds < rounds or (trial_rounds == rounds and trial_error < error):
                 self._variable_shift = of_variables
                 self._other_shift = of_others
@@ -119,11 +119,12 @@ class RefinedSystem(State):
 
     @jitable
     def _refine(
-        self, dw: Vector, remainder: Vector, rhs: Vector, tolerance: float
+        self, dw: Vector, remainder: Vector, rhs: Vector, tolerance: float, most_rounds: int
     ) -> tuple[int, float]:
         """Solve by conjugate residuals. Return the rounds taken and the squared error left.
 
         Plain refinement crawls along every eigenvalue below the shift; this removes one a round.
+        A solve that fails within ``most_rounds`` counts as the longest possible.
         """
         steps, images, squares = self._rounds
         weights = self._weights
@@ -132,6 +133,8 @@ class RefinedSystem(State):
         for k in range(_MOST_ROUNDS):
             if error <= enough:
                 return k, error
+            if k == most_rounds:
+                break
             self._factors.substitute(steps[k], remainder)
             refinement.find_image(images[k], steps[k], self._K, self.diagonal, self._free)
             left = refinement.conjugate_step(dw, remainder, k, steps, images, squares, weights)
