@@ -15,6 +15,8 @@ _LONGEST = 1e3  # stands for the length of a step that nothing blocks
 _LEAST_SLACK = 1e-2  # at the start; the problem is equilibrated
 _START_REGULARISATION = 1e-8  # for unknowns that no bound determines
 _PROXIMAL = 1e-17  # keeps the steps finite where the solutions are unbounded
+# More for variables: the two halves of a split free one drift up together, until steps jam.
+_VARIABLE_PROXIMAL = 1e-14
 _CENTRAL_BAND = 10.0  # the factor within which a product counts as near mu
 
 Barriers = tuple[Indices, Vector, Vector]  # the index, the sign and the bound of each
@@ -110,7 +112,7 @@ def barrier_diagonal(
         infeasibilities[k] = signs[k] * (value - limits[k]) - s[k]
         weights[i] += z[k] / s[k]
     for i in span(0, n):
-        diagonal[i] = weights[i] + _PROXIMAL
+        diagonal[i] = weights[i] + _VARIABLE_PROXIMAL
     for i in span(n, len(w)):
         diagonal[i] = (1.0 / weights[i] if weights[i] > 0.0 else 0.0) + _PROXIMAL
 
