@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 from fastvi_kernels.linalg import graph, short_columns, symbolic
-from fastvi_kernels.linalg.dissection import nested_dissection
 from fastvi_kernels.linalg.blas import MOST_IN_PIECES
+from fastvi_kernels.linalg.dissection import nested_dissection
 from fastvi_kernels.linalg.factors import Pattern
 from fastvi_kernels.linalg.ordering import minimum_degree
 from fastvi_kernels.scalars import Flags, Indices, Vector

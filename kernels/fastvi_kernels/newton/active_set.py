@@ -10,7 +10,16 @@ from numpy.typing import NDArray
 
 from ..compiler.compilation import jit
 from ..compiler.exact import borrowing
-from ..scalars import Flags, Vector, borrowing_helper, clamp, from_magnitude, helper, magnitude, span
+from ..scalars import (
+    Flags,
+    Vector,
+    borrowing_helper,
+    clamp,
+    from_magnitude,
+    helper,
+    magnitude,
+    span,
+)
 
 MOST_STEPS = 40
 SHIFT = 1e-13  # of the largest entry: picks a step where rows are dependent; repeats remove it
