@@ -22,7 +22,6 @@ from ..scalars import (
     Indices,
     Table,
     Vector,
-    borrowing_helper,
     clamp,
     from_magnitude,
     helper,
@@ -73,7 +72,7 @@ def _evaluate(Q: Vector, K: Table, w: Vector, p: Vector) -> None:
         Q[i] = total + p[i]
 
 
-@borrowing_helper
+@exact_helper
 def _eliminate(part: Table, rhs: Vector, count: int) -> None:
     """Gauss's, with row pivoting. At these sizes a call of LAPACK costs more than the work."""
     for k in span(0, count):
@@ -103,10 +102,10 @@ def _eliminate(part: Table, rhs: Vector, count: int) -> None:
             rhs[i] -= part[i, k] * rhs[k]
 
 
-@borrowing_reordered
+@exact_helper
 def _solve_on(arrays: Arrays, targets: Vector, free: Flags) -> bool:
     K, part, vectors, numbers, _, _, chosen = arrays
-    w, p, rhs = vectors[W], vectors[P], vectors[_RHS]
+    w, p, Q, rhs = vectors[W], vectors[P], vectors[_Q], vectors[_RHS]
     count, has_moved = 0, False
     for i in span(0, len(w)):
         value = w[i] if free[i] else targets[i]
@@ -114,19 +113,18 @@ def _solve_on(arrays: Arrays, targets: Vector, free: Flags) -> bool:
         w[i] = value
         chosen[_u(count)] = i
         count += free[i]
+    if has_moved:
+        _evaluate(Q, K, w, p)
     for a in span(0, count):
         i = _u(chosen[a])
-        total = targets[i] - (p[i] if has_moved else vectors[_Q, i])
-        for j in span(0, len(w) if has_moved else 0):
-            total -= K[i, j] * w[j]
-        rhs[a] = total
+        rhs[a] = targets[i] - Q[i]
         for b in span(0, count):
             part[a, b] = K[i, _u(chosen[b])]
         part[a, a] += numbers[_SHIFT]
     _eliminate(part, rhs, count)
     for a in span(0, count):
         w[_u(chosen[a])] += rhs[a]
-    _evaluate(vectors[_Q], K, w, p)
+    _evaluate(Q, K, w, p)
     return True
 
 
@@ -183,16 +181,16 @@ def _attach_review(problem: Any, residual: Any, changes: Any, had_settled: Any) 
     return review if problem.instance_class is _Problem else None
 
 
-@borrowing_reordered
+@exact_helper
 def _set_up(K: Table, vectors: Table, numbers: Vector, n: int) -> None:
     """Find the shift, and the sums of the rows as the stopping test has them, and evaluate."""
-    largest = 0
-    for i in span(0, len(K)):
-        total = 0.0
+    largest, row_sums, is_variable = 0, vectors[_ROW_SUMS], vectors[_MAGNITUDES]
+    for i in range(len(K)):
+        row_sums[i] = 0.0
+        is_variable[i] = i < n
         for j in span(0, n):
-            total += abs(K[i, j])
             largest = max(largest, magnitude(K[i, j]))
-        vectors[_ROW_SUMS, i] = total
+    add_dense_absolute(row_sums, K, is_variable, False)
     numbers[_SHIFT] = SHIFT * (from_magnitude(largest) or 1.0)
     w, is_zero = vectors[W], True
     for i in range(len(w)):
