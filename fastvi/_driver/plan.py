@@ -239,6 +239,16 @@ def _newton_without_monotonicity(s: Situation) -> How | None:
     return _josephy(s, Variant.persistent, "given", _newton_budget(s, MAX_COST, Variant.persistent))
 
 
+def _newton_after_pivots(s: Situation) -> How | None:
+    """Its proximal terms regularise a singular matrix, on which rounding misleads the others."""
+    facts = s.facts
+    is_fit = facts.unknowns <= _SHORT_PATHS and not facts.is_linearisation
+    is_close = s.best_error < _CLOSE * facts.first_error
+    if not (is_fit and is_close and s.just_ran("pivoting")):
+        return None
+    return _josephy(s, Variant.plain, "given", _newton_budget(s, MAX_COST, Variant.plain))
+
+
 def _newton(s: Situation) -> How | None:
     is_named = s.facts.method == "newton"
     start = s.first_order_point if s.reviews else "given"
@@ -315,6 +325,7 @@ RULES = tuple(Rule(*row) for row in (
     ("active_set", "the interior method has ended short of the solution", _polish),
     ("interior", "the interior method has missed narrowly", _interior_after_near_miss),
     ("pivoting", "the path from the start has failed", _pivots_from_ray),
+    ("newton", "pivots have failed on a small affine problem that was nearly solved", _newton_after_pivots),
     ("newton", "Newton's steps have run away, or have found no way past a local minimum", _newton_by_short_steps),
     ("semismooth", "Newton's method has failed on a box", _semismooth),
     ("newton", "semismooth steps have failed, so unsolvable linearisations are worth perturbing", _newton_with_patience),
