@@ -244,7 +244,7 @@ def _newton_after_pivots(s: Situation) -> How | None:
     facts = s.facts
     is_fit = facts.unknowns <= _SHORT_PATHS and not facts.is_linearisation
     is_close = s.best_error < _CLOSE * facts.first_error
-    if not (is_fit and is_close and s.just_ran("pivoting")):
+    if s.ran("newton") or not (is_fit and is_close and s.ran("pivoting")):
         return None
     return _josephy(s, Variant.plain, "given", _newton_budget(s, MAX_COST, Variant.plain))
 
@@ -325,7 +325,6 @@ RULES = tuple(Rule(*row) for row in (
     ("active_set", "the interior method has ended short of the solution", _polish),
     ("interior", "the interior method has missed narrowly", _interior_after_near_miss),
     ("pivoting", "the path from the start has failed", _pivots_from_ray),
-    ("newton", "pivots have failed on a small affine problem that was nearly solved", _newton_after_pivots),
     ("newton", "Newton's steps have run away, or have found no way past a local minimum", _newton_by_short_steps),
     ("semismooth", "Newton's method has failed on a box", _semismooth),
     ("newton", "semismooth steps have failed, so unsolvable linearisations are worth perturbing", _newton_with_patience),
@@ -344,6 +343,7 @@ RULES = tuple(Rule(*row) for row in (
     ("certificate", "the interior method has failed", _search_after_interior),
     ("interior", "a program has no proof against it, so rounding may have spoilt the first try", _interior_after_search),
     ("pivoting", "the interior method has failed, so F may not be monotone", _pivots_last),
+    ("newton", "pivots have failed on a small affine problem that was nearly solved", _newton_after_pivots),
     ("newton", "linearising is the cheaper way", _newton),
     ("newton", "Newton's method has failed from the first-order point, and the start may be better", _newton_from_the_start),
     # The rest.

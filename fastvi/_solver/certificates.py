@@ -22,6 +22,7 @@ from .._problem.model import Model, Point
 
 MOST_NONZEROS = 200_000  # beyond this a linear program could outlast the solve
 _SIMPLEX_WORK = 2e9  # pivots times nonzeros: about four seconds
+_MOST_PIVOTS = 20  # for each row and variable; the simplex method needs a few, unless it cycles
 _DRIFTING = 1e-3  # of the largest drift: entries below it have come to rest
 _ROUNDING = 1e-12  # of the terms of a sum: what counts as zero
 _MARGIN = 1e-9  # of the terms of a sum: what counts as positive
@@ -68,7 +69,7 @@ class _Inequalities(NamedTuple):
             bounds=np.hstack([self.box, self.rows, positive]).T,
             method="highs-ds",
             options={
-                "maxiter": int(_SIMPLEX_WORK / (B.nnz + 4 * m)),
+                "maxiter": min(int(_SIMPLEX_WORK / (B.nnz + 4 * m)), _MOST_PIVOTS * (m + n)),
                 "time_limit": max(deadline - time.perf_counter(), 1e-3),
                 "primal_feasibility_tolerance": 1e-10,
                 "dual_feasibility_tolerance": 1e-10,

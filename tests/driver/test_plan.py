@@ -100,13 +100,14 @@ def test_the_ray_follows_any_path_that_fails(ending):
 
 @pytest.mark.parametrize(
     ("changes", "best", "stage"),
-    [({}, 1e-6, "newton"), ({}, 0.5, "certificate"), ({"unknowns": 5000}, 1e-6, "certificate")],
+    [({}, 1e-6, "newton"), ({}, 0.5, "first_order"), ({"unknowns": 5000}, 1e-6, "first_order")],
 )
 def test_newton_follows_failed_pivots_only_near_a_solution(changes, best, stage):
     record = [
         failed("interior", best=best),
         failed("interior", Variant.careful, best=best),
         failed("pivoting", Variant.from_ray, Ending.no_path, steps=0, best=best),
+        failed("certificate", ending=Ending.no_proof, steps=0, best=best),
     ]
     assert next_stage(SMALL._replace(first_error=1.0, **changes), record).stage == stage
 
