@@ -45,8 +45,8 @@ _LOOSEST_FORCING, _TIGHTEST_FORCING = 0.1, 1e-5
 _ACCURACY = 1e-5  # of the residual at the point: what a solve by factorising aims for
 
 # At a kink the Jacobian is inexact. Proximal weights keep the step short where it is also singular.
-_KINK_ACCURACY = 1e-2
-_KINK_DAMPING = 3e-6
+_KINK_ACCURACY = 1e-3
+_KINK_DAMPING = 1e-5
 _KINK_DAMPING_PER_MERIT = 0.1
 
 Trials = Generator[bool, Any, Trial]
