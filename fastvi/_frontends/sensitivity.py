@@ -22,6 +22,7 @@ from .._problem.problem import Problem
 from .active_bounds import NEAR, ActiveBounds
 from .refined_jacobian import refined_jacobian
 
+_LAST_BITS = 1e-14  # of its terms: by this much a residual depends on the order of a sum
 _UNSEEN = 1e-3  # of a small change in F: constants that cancel inside F may round away as much
 
 
@@ -147,6 +148,8 @@ def sensitivity(problem: Problem, result: Result) -> Sensitivity:
         raise ValueError(f"sensitivity needs a solved result, not one that is {result.status}")
     x = vector(result.x, "result.x", problem.size)
     multipliers = vector(result.multipliers, "result.multipliers", problem.rows)
-    if not (residual := problem.residual(x, multipliers)) <= max(100 * result.residual, 1e-6):
+    residual = problem.residual(x, multipliers)
+    is_as_reported = residual <= max(100 * result.residual, 1e-6)
+    if not (is_as_reported or problem.relative_residual(x, multipliers) <= _LAST_BITS):
         raise ValueError(f"result does not solve this problem: its residual here is {residual:.1e}")
     return Sensitivity(problem, x, multipliers)
