@@ -19,7 +19,8 @@ class DiagonalPair(Matrix):
 
     def __init__(self, left: Diagonal, right: Diagonal, *, stacked: bool = False) -> None:
         self._left, self._right, self._stacked, half = left, right, stacked, left.work
-        self.shape, self.work = (2 * half, half) if stacked else (half, 2 * half), 2 * half
+        self.shape = (2 * half, half) if stacked else (half, 2 * half)
+        self.work = 2 * half
         self._halves = slice(0, half), slice(half, 2 * half)
 
     @jitable

@@ -165,7 +165,9 @@ def with_moderate_forces(model: Model, weights: Weights) -> Weights:
     assert isinstance(model.F, AffineEvaluator)
     d, e, c, _ = weights
     domain = model.domain
-    lower, upper = (domain.lower, domain.upper) if domain.is_box else domain.bounding_box()
+    lower, upper = domain.lower, domain.upper
+    if not domain.is_box:  # a box's own bounds need no copy
+        lower, upper = domain.bounding_box()
     force, length = force_and_length(model.F.q, lower, upper, model.lb, model.ub, d, e, c)
     excess = force / (_MOST_FORCE * length) if length else 0.0
     return weights._replace(c=c / excess) if 1.0 < excess < np.inf else weights
