@@ -114,8 +114,10 @@ def _careful_interior(s: Situation) -> How | None:
 
 
 def _interior_after_near_miss(s: Situation) -> How | None:
+    """On curved sets a second try gains little, and Newton's method can use a near miss."""
     is_near = s.best_error <= _NEAR_MISS * s.facts.tol
-    return _careful_interior(s) if is_near else None
+    is_enough = s.facts.is_linearisation and not s.facts.is_polyhedron
+    return _careful_interior(s) if is_near and not is_enough else None
 
 
 def _interior_after_search(s: Situation) -> How | None:

@@ -5,7 +5,7 @@ differenced only if its derivative is missing, and with its own pattern. The row
 would make every column share a row with every other, are never differenced again.
 
 The generators yield after each value, so that the caller can enforce its limits. ``sizes`` are the
-typical magnitudes of the variables, to which the steps are proportional.
+typical magnitudes of the variables, to which the steps are proportional, in sign too.
 """
 
 import math

@@ -229,7 +229,10 @@ class LinearisedSolver:
         if "affine" in vars(problem):
             self._analysis = problem.affine.analysis
         self._facts = self._facts._replace(last_stage=_last_resort(record) or facts.last_stage)
-        return problem.answer
+        answer = problem.answer
+        if answer and not facts.is_polyhedron:
+            return _with_exact_apexes(problem.model, answer, units)
+        return answer
 
     def by_products(
         self,
@@ -261,6 +264,20 @@ class LinearisedSolver:
         if not problem.answer:
             return None
         return np.clip(origin + problem.best[0], domain.lower, domain.upper), problem.best[1]
+
+
+def _with_exact_apexes(model: Model, point: Point, units: Units) -> Point:
+    """Put each cone on its apex if a projected step ends there.
+
+    The interior method leaves it a tiny size instead, and differences in proportion to that size
+    would be mere rounding.
+    """
+    (x, multipliers), domain = point, model.domain
+    force = model.F(x) - model.A.T @ multipliers
+    image = x - units.x * force / units.force
+    domain.project(image)
+    is_at_apex = domain.outside_boxes & (domain.level(np.abs(image)) == 0.0)
+    return np.where(is_at_apex, 0.0, x), multipliers
 
 
 def _last_resort(record: list[Attempt]) -> StageName | None:

@@ -104,7 +104,8 @@ class Linearising(Stage):
             return (yield from self._differences.jacobian(model, x, sizes, here.Fx))
         sizes = model.domain.level(sizes.copy())  # a cone's entries share a unit
         ahead = yield from self._differences.jacobian(model, sides[0], sizes)
-        behind = yield from self._differences.jacobian(model, sides[1], sizes)
+        # Mirrored steps cancel the error from curvature, which is large beside the kink of a norm.
+        behind = yield from self._differences.jacobian(model, sides[1], -sizes)
         if ahead is None or behind is None:
             return ahead or behind
         return add(ahead, behind).scaled(np.full(model.n, 0.5), np.ones(model.n))

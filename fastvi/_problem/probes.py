@@ -13,8 +13,8 @@ class Probe:
     """Values of ``F`` around the base point ``self.x``: ``x``, moved off any curved boundary.
 
     Each variable has one of the ``steps``, of length up to ``reach``, towards the side with more
-    room. Any of them can be taken together. With ``both_ways`` the base point also leaves the
-    bounds of a box, so that steps can be reversed.
+    room, or else that of the reach's sign. Any of them can be taken together. With ``both_ways``
+    the base point also leaves the bounds of a box, so that steps can be reversed.
 
     On a simplex the largest entry is basic: it has no step, and makes up for those of the others.
     The Jacobian is then right along the simplex, which is all that a Newton step needs.
@@ -35,17 +35,20 @@ class Probe:
         self._F = F
         self._domain = domain
         self._is_box = domain.is_box
+        is_mirrored = reach < 0.0
+        reach = np.abs(reach)
         self.x = domain.inside(x, reach, boxes=both_ways)
         ahead = np.minimum(reach, domain.upper - self.x)
         behind = np.minimum(reach, self.x - domain.lower)
-        steps = np.where(ahead >= behind, ahead, -behind)
+        is_forward = (ahead > behind) | ((ahead == behind) & ~is_mirrored)
+        steps = np.where(is_forward, ahead, -behind)
         self._simplices = domain.simplices
         if self._simplices:
             members, owners = self._simplices.members, self._simplices.owners
             counts = np.bincount(owners)
             ascending = members[np.lexsort((x[members], owners))]
             self._basic = ascending[np.cumsum(counts) - 1]
-            steps[members] = np.minimum(steps[members], (x[self._basic] / counts)[owners])
+            steps[members] = np.minimum(reach[members], (x[self._basic] / counts)[owners])
             steps[self._basic] = 0.0
         self.steps = (self.x + steps) - self.x  # as floating point will take them
         self.Fx = F(self.x) if Fx is None or (self.x != x).any() else Fx
