@@ -4,6 +4,7 @@ import numpy as np
 from fastvi_kernels.compiler.states import State, jitable
 from fastvi_kernels.linalg import markowitz
 from fastvi_kernels.linalg.markowitz import Lines, Pivots
+from fastvi_kernels.norms import largest
 from fastvi_kernels.scalars import Indices, Offsets, Table, Vector
 from scipy.linalg.lapack import dgetrf
 
@@ -12,6 +13,7 @@ from .factorisation import MAX_DENSE
 
 _MOST_UPDATES = 100
 _MOST_GROWTH = 1e9  # of rounding errors in one update
+_MOST_FALL = 1e3  # in size, from a huge update to a later column; rounding grows by as much
 _FIRST_ROOM = 3  # for the factors, as a multiple of the entries of the columns
 _MOST_ROOM = 5 * 10**7  # entries of L; the factorisation then takes 3 GB
 # A factorisation's work, in entries of a solve: for each entry of its factors, and in Python.
@@ -37,6 +39,7 @@ class Basis(State):
     _swaps: Indices
     _updates: Lines
     _count: int  # of the updates
+    _largest: float  # entry of the updates
     factor_work: int
     _update_work: int  # in all solves since the factorisation
     work: int  # of a solve
@@ -74,6 +77,7 @@ class Basis(State):
         self.work = int(self._L[0][steps] + self._U[0][steps]) + self._core.size + len(columns)
         self.factor_work = _FACTOR_ENTRY * self.work + _FACTOR_CALL
         self._count = self._update_work = 0
+        self._largest = 0.0
         self.is_stale = False
         return not zero_pivot
 
@@ -87,10 +91,21 @@ class Basis(State):
         self._update_work += int(self._updates[0][self._count])
 
     @jitable
+    def check(self, solved_column: Vector) -> None:
+        """Become stale if this result of a solve may be spoilt by cancellation.
+
+        The updates of a nearly singular basis are huge. Their rounding is harmless to columns that
+        are as huge, so a run of those needs only one factorisation, at its end.
+        """
+        if self._largest > _MOST_GROWTH and self._largest > _MOST_FALL * largest(solved_column):
+            self.is_stale = True
+
+    @jitable
     def replace(self, place: int, solved_column: Vector) -> None:
         """Put a column ``a`` at this place, given ``B⁻¹ a``."""
         top = markowitz.add_update(self._updates, self._count, place, solved_column)
         self._count += 1
-        is_inaccurate = top > _MOST_GROWTH * min(1.0, abs(solved_column[place]))
+        self._largest = max(self._largest, top)
+        is_inaccurate = top > _MOST_GROWTH * abs(solved_column[place])
         is_slow = self._update_work > self.factor_work
         self.is_stale = bool(is_inaccurate or is_slow or self._count == _MOST_UPDATES)

@@ -102,6 +102,13 @@ class _Path(State):
     def follow(self, last_pivot: int) -> int:
         """Pivot until the path ends or the basis is stale."""
         while self.pivots < last_pivot and not self.basis.is_stale:
+            # Direction: how the basic unknowns change with the entering one.
+            pivoting.scatter_column(self._rhs, self._pool, self._columns[self._moving[-1]])
+            self.basis.solve(self._column, self._rhs)
+            self.basis.check(self._column)
+            if self.basis.is_stale:
+                break
+
             ending = self._pivot()
             if ending != _GOES_ON:
                 return ending
@@ -112,13 +119,9 @@ class _Path(State):
 
     @jitable
     def _pivot(self) -> int:
-        """Move along one edge."""
+        """Move along one edge, whose direction is known."""
         table, moving, column = self._table, self._moving, self._column
         entering, t = moving[-1], len(column)
-
-        # Direction: how the basic unknowns change with the entering one.
-        pivoting.scatter_column(self._rhs, self._pool, self._columns[entering])
-        self.basis.solve(column, self._rhs)
 
         # Ratio test. The entering unknown takes part, since it may reach its own other limit.
         place = pivoting.ratio_test(table, moving, column, self._sign, self._is_shifted)

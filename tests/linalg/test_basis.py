@@ -49,3 +49,22 @@ def test_factors_that_outgrow_their_first_room():
 )
 def test_dependent_columns_are_refused(pool):
     assert not basis_of(np.array(pool, float)).factorise(np.arange(len(pool)))
+
+
+def test_a_shifted_singular_basis_is_factorised_again_only_when_it_turns_regular():
+    n, rank = 30, 5
+    rng = np.random.default_rng(0)
+    factor = rng.standard_normal((n, rank))
+    pool = np.hstack([factor @ factor.T + 1e-11 * np.eye(n), np.eye(n)])
+    basis, chosen = basis_of(pool), np.arange(n)
+    assert basis.factorise(chosen)
+    for entering in range(n, 2 * n - rank):  # each unit column removes one null vector
+        column = solved(basis, pool[:, entering])
+        basis.check(column)
+        assert not basis.is_stale
+        truth = np.linalg.solve(pool[:, chosen], pool[:, entering])
+        assert np.abs(column - truth).max() < 1e-2 * np.abs(truth).max()
+        chosen[place := int(np.abs(column).argmax())] = entering
+        basis.replace(place, column)
+    basis.check(solved(basis, np.ones(n)))
+    assert basis.is_stale
