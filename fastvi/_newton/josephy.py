@@ -27,7 +27,7 @@ _MEMORY = 10  # points whose worst merit a step must beat
 _PATIENCE = 10  # steps without a gain, after which the watchdog acts
 _SHORT_PATIENCE = 2  # the same for inexact steps, and at rounding
 _DAMPINGS = (0.0, 1e-4, 1e-2, 0.3, 3.0, 100.0)  # proximal weights, over the merit, tried in turn
-_MOST_OVERSHOOTS = 2  # in a row, from which the damping rises
+_MOST_OVERSHOOTS = 4  # in a row, from which the damping rises; poor starts often give three
 _LEVEL_FOR_OVERSHOOTS = 4  # of those weights: the highest to which overshoots lead
 
 # Proximal perturbation

@@ -10,8 +10,8 @@ from fastvi_kernels.scalars import Vector
 
 from .._problem.model import Model
 
-# The sampling radii, of each variable, which are taken in turn. A wider one averages over kinks that
-# the steps will never meet, and a narrower one is too near the steps of the differences.
+# The sampling radii, of each variable, which are taken in turn. A wider one averages over kinks
+# that the steps never meet, and a narrower one is too near the steps of the differences.
 _REACHES = 0.03, 0.003, 0.0003
 _LINEAR = 0.01  # of the bend across both sides: what one straight side may have
 _SHARP = 0.1  # of the change: the least difference between the two sides of a kink
