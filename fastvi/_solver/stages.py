@@ -14,6 +14,8 @@ from .facts import evaluation_work
 from .small import SmallActiveSet, is_small
 from .workspace import Workspace
 
+_FAST = 10.0  # a fall of the error from one review to the next, which shows the weights to serve
+
 
 class SolveStages:
     """Those of one solve. A stage gets what it needs when it begins, and calls nothing back."""
@@ -23,6 +25,7 @@ class SolveStages:
         self._monitor = monitor
         self._clock = clock
         self._method: FirstOrder | None = None
+        self._error_at_review = monitor.error
 
     def begin(self, choice: Choice, start: Point | None) -> Stage | Outcome:
         workspace, monitor, model = self._workspace, self._monitor, self._monitor.model
@@ -47,8 +50,11 @@ class SolveStages:
         return workspace.unscaled.begin(choice, start, monitor.tol)
 
     def _first_order(self, start: Point | None) -> FirstOrder:
+        error = self._monitor.error
+        is_fast = not start and _FAST * error < self._error_at_review
+        self._error_at_review = error
         if self._method:
-            self._method = self._workspace.continued(self._method, start)
+            self._method = self._workspace.continued(self._method, start, is_fast=is_fast)
         else:
             assert start
             self._method = self._workspace.first_order(start)

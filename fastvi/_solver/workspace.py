@@ -112,15 +112,16 @@ class Workspace:
         self.tuning = stage.tuning
         return stage
 
-    def continued(self, method: FirstOrder, start: Point | None) -> FirstOrder:
+    def continued(self, method: FirstOrder, start: Point | None, *, is_fast: bool) -> FirstOrder:
         """Return the method as it is, or begun again.
 
         It begins again from a new ``start``, with new weights where a curved F has left the old
-        ones behind, and with averaging on a hard program.
+        ones behind, and with averaging on a hard program. Weights cost a dozen values of F or more,
+        so they stand while the method ``is_fast``.
         """
         model, scaling = self._model, self.scaling
-        is_curved = not isinstance(model.F, AffineEvaluator)
-        if is_curved and isinstance(scaling, Equilibration) and self.settings._untouched:
+        may_be_stale = not (isinstance(model.F, AffineEvaluator) or is_fast)
+        if may_be_stale and isinstance(scaling, Equilibration) and self.settings._untouched:
             here = start or method.point()
             weights = self.weigh(here[0])
             change = weights.d / scaling.d
