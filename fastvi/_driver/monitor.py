@@ -66,6 +66,7 @@ class Monitor:
 
         self.diagnosis = Diagnosis(self._residual, start[0])
         self._zeros = Zeros(model, start, self._residual.x_size)
+        self._error_with_zeros = math.inf  # of the last point
         self._weigh = weigh
         self._least_merit = math.inf
         self._tails = None
@@ -118,6 +119,7 @@ class Monitor:
         was_judging = self._is_judging
         self._last = last = self._measure(stage.point())
         self._peeked = None
+        self._error_with_zeros = math.inf
         trouble = self._trouble_with(last)
         if not trouble and last.error > self.tol and self._is_walking_out():
             trouble = IN_TAIL
@@ -144,6 +146,7 @@ class Monitor:
             merit,
             self._is_at_noise,
             is_first_judged,
+            self._error_with_zeros,
         )
 
     def peek(self, stage: Stage) -> float:
@@ -246,16 +249,18 @@ class Monitor:
         if last.residual > allowed:
             return
         for point in self._zeros.candidates(last.judgement.relative > self.relative_tol):
-            if self._residual(*point) <= allowed and self._accepts(
-                self._judged(point, noisy=noisy)
-            ):
-                return
+            if self._residual(*point) <= allowed:
+                exact = self._judged(point, noisy=noisy)
+                self._error_with_zeros = min(self._error_with_zeros, exact.error)
+                if self._accepts(exact):
+                    return
 
     def _has_idled(self) -> bool:
         """Count the measurements since the error halved, and say so at ever longer intervals."""
         self._idle += 1
-        if self._last.error < self._to_beat:
-            self._to_beat = self._last.error / 2
+        error = min(self._last.error, self._error_with_zeros)
+        if error < self._to_beat:
+            self._to_beat = error / 2
             self._idle = 0
         is_enough = self._idle >= _IDLE_BEFORE_NOISE or self._last.residual <= self.tol
         return is_enough and self._idle.bit_count() == 1

@@ -24,6 +24,7 @@ class Reading(NamedTuple):
     merit: float = math.inf  # if it was taken
     is_at_noise: bool = False
     is_first_judged: bool = False  # the errors before it were mere residuals
+    error_with_zeros: float = math.inf  # if exact zeros were tried
 
 
 class Trend:
@@ -65,7 +66,7 @@ class Trend:
             self.lowest = self._error_at_gain = math.inf
         self.lowest = min(self.lowest, error)
         # An entry that waits for an exact zero has the same error however near that is.
-        expected = min(error, _MOST_EXCESS * max(reading.residual, tol))
+        expected = min(error, reading.error_with_zeros, _MOST_EXCESS * max(reading.residual, tol))
         self._error_per_step_norm = expected / stage.step_norm if stage.step_norm else math.inf
         interval = max(self.steps // 2, _SHORTEST_INTERVAL, stage.shortest_interval)
         self._next_measurement = self.steps + min(interval, _LONGEST_INTERVAL)
