@@ -16,6 +16,7 @@ from ._frontends.sensitivity import sensitivity
 from ._frontends.sweeps import solve_many
 from ._methods import ADM, LQP, PADM, PDPCM, PPDM
 from ._problem.blocks import Block
+from ._problem.gram import Gram
 from ._problem.operators import Affine, Function
 from ._problem.problem import Problem
 from ._problem.sets import (
@@ -45,6 +46,7 @@ __all__ = [
     "Box",
     "ConvexSet",
     "Function",
+    "Gram",
     "Iterate",
     "NonNegative",
     "PSDCone",

@@ -2,9 +2,11 @@
 
 import subprocess
 import sys
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.io import savemat
 
 import fastvi as vi
@@ -30,6 +32,12 @@ def run_python(code, **options):
 def monotone(rng, n, shift=0.2):
     B, S = rng.standard_normal((2, n, n))
     return B.T @ B / n + (S - S.T) / n**0.5 + shift * np.eye(n)
+
+
+def laplacian(*shape):
+    """On a grid of this shape, whose edges are held at zero."""
+    lines = [sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(k, k)) for k in shape]
+    return sp.csr_array(reduce(sp.kronsum, lines[::-1]))
 
 
 def definite(rng, n):

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple
 
-from .._linalg.factorisation import MAX_COST
+from .._linalg.system import MAX_COST
 from .situation import Attempt, Choice, Facts, Situation, StageName, Start, Variant
 from .stage import Budget, Ending
 
@@ -24,6 +24,9 @@ _FAR_AHEAD = 0.01  # of the first-order method's error: a point worth moving it 
 _FAIR_TRIAL = 100  # products in a step, with which GMRES has had its chance
 # Interior steps without a gain in a linearisation, where a proximal term cures a stall sooner
 _IDLE_IN_LINEARISATION, _IDLE_ON_CONES = 10, 5
+_FORGIVEN_MISSES = 4  # of warm active-set steps in a row, before any try is skipped
+_BY_MULTIGRID = Variant.unscaled | Variant.by_multigrid  # scaling would hide the smooth vectors
+_FROM_COARSE = _BY_MULTIGRID | Variant.from_coarse
 _LONGEST_PAUSE = 16  # solves between two tries of active-set steps that keep failing
 
 
@@ -65,18 +68,43 @@ def _rules_of(method: str) -> tuple[Rule, ...]:
 # Active-set steps
 
 
+def _working_sets_first(s: Situation) -> How | None:
+    is_likely = s.facts.has_few_free and s.facts.last_stage in (None, "working_sets")
+    return How() if is_likely and not s.record else None
+
+
+def _working_sets_in_linearisation(s: Situation) -> How | None:
+    facts = s.facts
+    is_fit = facts.is_subproblem and facts.is_dense and facts.unknowns > FEW_UNKNOWNS
+    is_next = len(s.record) == 1 and s.just_ran("active_set")
+    return How(start="best") if is_fit and is_next else None
+
+
+def _is_guess_due(facts: Facts) -> bool:
+    """After several misses in a row, ever more solves pass before the next try."""
+    misses = facts.missed_guesses
+    return misses <= _FORGIVEN_MISSES or misses.bit_count() == 1 or misses % _LONGEST_PAUSE == 0
+
+
+def _guess_on_a_mesh(s: Situation) -> How | None:
+    if not (s.facts.is_mesh and _is_guess_due(s.facts)):
+        return None
+    if not s.record:
+        return How(_BY_MULTIGRID if s.facts.last_stage else _FROM_COARSE)
+    was_warm = len(s.record) == 1 and s.record[0].choice.variant is _BY_MULTIGRID
+    return How(_FROM_COARSE, "best") if was_warm and s.record[0].steps else None
+
+
 def _opening_guess(s: Situation) -> How | None:
     facts = s.facts
-    if s.record or not (facts.is_affine and facts.is_polyhedron):
+    is_first = not s.record or (len(s.record) == 1 and s.record[0].choice.stage == "working_sets")
+    if not (is_first and facts.is_affine and facts.is_polyhedron):
         return None
-    if facts.is_linearisation and not facts.is_explicit:
+    if facts.is_subproblem and not facts.is_explicit:
         return None if facts.has_rows else How(Variant.by_gmres)
-    # After a miss, ever more solves pass before the next try.
-    misses = facts.missed_guesses
-    is_retried = misses % _LONGEST_PAUSE == 0 or (misses > 1 and misses.bit_count() == 1)
     is_warm = facts.last_stage or (facts.is_hard and facts.has_multipliers)
-    is_likely = (facts.is_cheap or is_warm) and is_retried
-    is_wanted = facts.is_linearisation or facts.method == "active_set"
+    is_likely = (facts.is_cheap or is_warm) and _is_guess_due(facts)
+    is_wanted = facts.is_subproblem or facts.method == "active_set"
     if not ((is_likely or is_wanted) and (work := s.affine_work())):
         return None
     return How(Variant.unscaled if facts.is_cheap else Variant.plain, budget=Budget(work=work))
@@ -84,8 +112,8 @@ def _opening_guess(s: Situation) -> How | None:
 
 def _polish(s: Situation) -> How | None:
     last = s.just_ran("interior")
-    is_whole = last and last.choice.variant is not Variant.on_working_sets
-    return How(start="best") if is_whole and s.facts.is_polyhedron else None
+    is_ended = last and last.ending is not Ending.inexact
+    return How(start="best") if is_ended and s.facts.is_polyhedron else None
 
 
 def _guess_without_monotonicity(s: Situation) -> How | None:
@@ -116,8 +144,9 @@ def _careful_interior(s: Situation) -> How | None:
 def _interior_after_near_miss(s: Situation) -> How | None:
     """On curved sets a second try gains little, and Newton's method can use a near miss."""
     is_near = s.best_error <= _NEAR_MISS * s.facts.tol
-    is_enough = s.facts.is_linearisation and not s.facts.is_polyhedron
-    return _careful_interior(s) if is_near and not is_enough else None
+    is_enough = s.facts.is_subproblem and not s.facts.is_polyhedron
+    is_inexact = any(attempt.ending is Ending.inexact for attempt in s.ran("interior"))
+    return _careful_interior(s) if (is_near and not is_enough) or is_inexact else None
 
 
 def _interior_after_search(s: Situation) -> How | None:
@@ -130,20 +159,13 @@ def _interior_without_monotonicity(s: Situation) -> How | None:
     return How() if is_large and is_untried and _pivots_without_monotonicity(s) else None
 
 
-def _interior_on_working_sets(s: Situation) -> How | None:
-    facts = s.facts
-    is_fit = facts.is_linearisation and facts.is_dense and facts.unknowns > FEW_UNKNOWNS
-    is_next = len(s.record) == 1 and s.just_ran("active_set")
-    return How(Variant.on_working_sets, "best") if is_fit and is_next else None
-
-
 def _interior(s: Situation) -> How | None:
     # A monotone problem whose path ends in a ray has no solution, and Newton will perturb it.
     paths = s.ran("pivoting", Variant.from_ray)
-    is_hopeless = s.facts.is_linearisation and any(path.ending is Ending.no_path for path in paths)
+    is_hopeless = s.facts.is_subproblem and any(path.ending is Ending.no_path for path in paths)
     if s.ran("interior", Variant.plain) or is_hopeless or not (work := s.affine_work()):
         return None
-    if s.facts.is_linearisation:
+    if s.facts.is_subproblem:
         idle_steps = _IDLE_IN_LINEARISATION if s.facts.is_polyhedron else _IDLE_ON_CONES
         return How(budget=Budget(work=work, idle_steps=idle_steps))
     return How(budget=Budget(work=work))
@@ -170,7 +192,7 @@ def _pivots_first(s: Situation) -> How | None:
     is_likely = facts.unknowns <= _SHORT_PATHS
     if facts.last_stage:
         is_likely = facts.last_stage == "pivoting"
-    is_wanted = facts.method == "pivoting" or (facts.is_linearisation and is_likely)
+    is_wanted = facts.method == "pivoting" or (facts.is_subproblem and is_likely)
     return How() if is_wanted and _may_pivot(s) else None
 
 
@@ -244,7 +266,7 @@ def _newton_without_monotonicity(s: Situation) -> How | None:
 def _newton_after_pivots(s: Situation) -> How | None:
     """Its proximal terms regularise a singular matrix, on which rounding misleads the others."""
     facts = s.facts
-    is_fit = facts.unknowns <= _SHORT_PATHS and not facts.is_linearisation
+    is_fit = facts.unknowns <= _SHORT_PATHS and not facts.is_subproblem
     is_close = s.best_error < _CLOSE * facts.first_error
     if s.ran("newton") or not (is_fit and is_close and s.ran("pivoting")):
         return None
@@ -284,20 +306,21 @@ def _is_hopeless(s: Situation) -> bool:
 
 def _first_order(s: Situation) -> How | None:
     facts = s.facts
-    if facts.is_linearisation:
+    if facts.is_subproblem:
         is_last_resort = not (facts.is_explicit or s.reviews)
         return How(budget=Budget(_LINEARISED_STEPS)) if is_last_resort else None
+    variant = Variant.symmetric if facts.is_symmetric else Variant.plain
     if not s.reviews:
-        return How(budget=Budget(_FIRST_REVIEW))
+        return How(variant, budget=Budget(_FIRST_REVIEW))
     if s.first_order_has_failed or _is_hopeless(s):
         return None
     is_behind = s.best_error < _FAR_AHEAD * min(s.reviews[-1].lowest, facts.first_error)
     start: Start = "best" if is_behind and facts.method == "auto" else "iterate"
-    return How(start=start, budget=Budget(s.first_order_steps))
+    return How(variant, start, Budget(s.first_order_steps))
 
 
 def _search_along_the_drift(s: Situation) -> How | None:
-    if s.facts.is_linearisation or not s.just_ran("first_order"):
+    if s.facts.is_subproblem or not s.just_ran("first_order"):
         return None
     earlier, now = s.first_order_errors[-2:]
     is_stuck = s.first_order_steps >= _SUSPICIOUS and earlier < _STUCK * now
@@ -309,7 +332,7 @@ def _search(s: Situation) -> How | None:
     searches = s.ran("certificate", Variant.plain)
     is_over = any(search.ending is not Ending.interrupted for search in searches)
     is_recent = any(a.choice.variant is Variant.plain for a in s.since_review("certificate"))
-    return None if s.facts.is_linearisation or is_over or is_recent else How()
+    return None if s.facts.is_subproblem or is_over or is_recent else How()
 
 
 def _search_after_interior(s: Situation) -> How | None:
@@ -322,17 +345,19 @@ def _search_after_interior(s: Situation) -> How | None:
 # ruff: disable[E501]
 RULES = tuple(Rule(*row) for row in (
     # The first try on an affine problem.
-    ("active_set", "an affine problem on a polyhedron is small, is warm, or is a linearisation", _opening_guess),
+    ("working_sets", "an affine problem is dense or tall, and few of its unknowns may be free", _working_sets_first),
+    ("active_set", "the matrix is that of a mesh, which multigrid suits", _guess_on_a_mesh),
+    ("active_set", "an affine problem on a polyhedron is small, a band, warm, or a subproblem", _opening_guess),
     # A stage that has just failed may have a second way.
     ("active_set", "the interior method has ended short of the solution", _polish),
-    ("interior", "the interior method has missed narrowly", _interior_after_near_miss),
+    ("interior", "the interior method has missed narrowly, or its factors have left out too much", _interior_after_near_miss),
     ("pivoting", "the path from the start has failed", _pivots_from_ray),
     ("newton", "Newton's steps have run away, or have found no way past a local minimum", _newton_by_short_steps),
     ("semismooth", "Newton's method has failed on a box", _semismooth),
     ("newton", "semismooth steps have failed, so unsolvable linearisations are worth perturbing", _newton_with_patience),
     ("certificate", "first-order steps have stopped gaining, and their drift may be a proof", _search_along_the_drift),
     # Linearisations are solved many times, so their quickest way goes first.
-    ("interior", "a large dense linearisation may have most variables at their bounds", _interior_on_working_sets),
+    ("working_sets", "a large dense linearisation may have most variables at their bounds", _working_sets_in_linearisation),
     ("pivoting", "earlier linearisations needed pivots, or the first hard one is small", _pivots_first),
     # Without monotonicity, first-order steps promise nothing.
     ("active_set", "an affine F has shown itself not monotone", _guess_without_monotonicity),

@@ -68,7 +68,7 @@ class Run:
 
     def __init__(self, facts: Facts, stages: Stages, monitor: Measurer) -> None:
         self.most_steps = sys.maxsize  # that the next event may stand for
-        self._facts = facts
+        self.facts = facts
         self._stages = stages
         self._monitor = monitor
         self._given = self._start = monitor.best
@@ -78,7 +78,7 @@ class Run:
 
     def events(self) -> Events:
         monitor = self._monitor
-        facts = self._facts
+        facts = self.facts
         verdict = _STALLED
         while not monitor.success:
             if monitor.not_monotone != facts.not_monotone:
@@ -137,6 +137,7 @@ class Run:
                     lowest=trend.lowest,
                     best=self._monitor.error,
                     has_factorised=stage.has_factorised,
+                    excess=trend.excess,
                 )
                 self.record.append(attempt)
             if event or not outcome:

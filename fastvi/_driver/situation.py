@@ -5,11 +5,18 @@ from collections.abc import Sequence
 from enum import Flag, auto
 from typing import Literal, NamedTuple
 
-from .._linalg.factorisation import MAX_COST
+from .._linalg.system import MAX_COST
 from .stage import Budget, Ending
 
 StageName = Literal[
-    "active_set", "interior", "pivoting", "newton", "semismooth", "first_order", "certificate"
+    "active_set",
+    "working_sets",
+    "interior",
+    "pivoting",
+    "newton",
+    "semismooth",
+    "first_order",
+    "certificate",
 ]
 # Where a stage begins: at the caller's start, at the best point so far, at the point of the
 # first-order method, or where the stage before it began.
@@ -20,6 +27,7 @@ _STEP_OVERHEAD = 6  # first-order steps that the rest of a second-order step cos
 _HARD_STEPS = 1000  # first-order steps that a program with rows is expected to need
 _NEARLY_DONE = 250  # steps; with fewer to go, even pricing a factorisation is not worthwhile
 _RISK = 32.0  # the work that may go into a second-order stage, as a multiple of the work done
+_RISK_ON_CONES = 2.0  # the same beside momentum, whose plateaus there say little of its end
 _LEAST_GROWTH = 1.25  # of the digits gained, from one review to the next
 _WORTH_RETRYING = 0.1  # of the error from which a second-order stage has failed
 
@@ -37,6 +45,9 @@ class Facts(NamedTuple):
     is_hard: bool = False  # a program with rows, or a zero-sum game: first-order steps are slow
     is_cheap: bool = False  # one second-order step costs no more than a few dozen of those
     is_dense: bool = False
+    is_symmetric: bool = False  # an affine F is the gradient of a quadratic, and there are no rows
+    is_mesh: bool = False  # a large matrix like a Laplacian, on a box without rows
+    has_few_free: bool = False  # as far as its shape and its start tell: variables, or multipliers
     unknowns: int = 10_000
     step_work: float = 1e6  # of one first-order step
     product_work: float = 1e6  # of one step of GMRES on differences
@@ -44,9 +55,10 @@ class Facts(NamedTuple):
     first_error: float = 1.0
     has_multipliers: bool = False  # in the start
     not_monotone: bool = False  # two points have proved it
-    is_linearisation: bool = False  # of a Newton step
+    is_subproblem: bool = False  # a linearisation, or a working set
     # From the records of the solves, or the linearisations, before this one:
     last_stage: StageName | None = None  # the second-order stage that the last one ended in
+    earlier_work: float = 0.0  # of all their first-order steps
     missed_guesses: int = 0  # solves since active-set steps last finished one from its start
 
 
@@ -54,8 +66,10 @@ class Variant(Flag):
     plain = 0
     unscaled = auto()  # active_set, on the caller's own matrix
     by_gmres = auto()  # active_set, with a matrix-free Jacobian
+    by_multigrid = auto()  # active_set, with no factorisation
+    from_coarse = auto()  # active_set, from the solutions of coarser problems
+    symmetric = auto()  # first_order, with momentum
     careful = auto()  # interior, with a stabler order, more accurate solves and one step length
-    on_working_sets = auto()  # interior, without the variables that rest firmly on a bound
     from_ray = auto()  # pivoting, from Lemke's ray
     persistent = auto()  # newton, walking out of local minima
     by_short_steps = auto()  # newton, beginning with proximal steps
@@ -78,6 +92,7 @@ class Attempt(NamedTuple):
     lowest: float = math.inf  # error of this stage's points
     best: float = math.inf  # error of any point so far
     has_factorised: bool = False
+    excess: float = 1.0  # of its errors over mere residuals, once the stopping test is applied
 
 
 class Situation:
@@ -126,8 +141,13 @@ class Situation:
 
     @property
     def first_order_errors(self) -> list[float]:
-        """Return the error of the start, and the method's lowest at each review."""
-        return [self.facts.first_error, *(max(attempt.lowest, 1e-300) for attempt in self.reviews)]
+        """Return the error of the start, and the method's lowest at each review.
+
+        Early errors are mere residuals. They are raised to match, or the change would look a loss.
+        """
+        excess = self.reviews[-1].excess if self.reviews else 1.0
+        lowest = [max(review.lowest, 1e-300) * excess / review.excess for review in self.reviews]
+        return [self.facts.first_error * excess, *lowest]
 
     @property
     def first_order_has_failed(self) -> bool:
@@ -152,15 +172,16 @@ class Situation:
         """
         facts = self.facts
         if not self.reviews:
-            is_wanted = facts.method != "auto" or facts.is_linearisation
+            is_wanted = facts.method != "auto" or facts.is_subproblem
             if is_wanted or facts.is_cheap or facts.last_stage:
                 return MAX_COST
             return facts.is_hard * _HARD_STEPS * facts.step_work / _FACTORISATIONS
         steps = self.first_order_steps
+        risk = _RISK_ON_CONES if facts.is_symmetric and not facts.is_polyhedron else _RISK
         if self.first_order_has_failed:
             steps_worth = _RISK * max(steps, _NEARLY_DONE)
         elif len(self.reviews) > 1 and (left := self.first_order_steps_left()) >= _NEARLY_DONE:
-            steps_worth = min(left, _RISK * steps)
+            steps_worth = min(left, risk * steps)
         else:
             return 0.0
         return (steps_worth / _FACTORISATIONS - _STEP_OVERHEAD) * facts.step_work

@@ -6,7 +6,7 @@ from collections.abc import Generator
 from enum import StrEnum
 from typing import NamedTuple
 
-from .._linalg.factorisation import MAX_COST
+from .._linalg.system import MAX_COST
 from .._problem.model import Point
 from .result import Verdict
 
@@ -29,6 +29,8 @@ class Ending(StrEnum):
     no_path = "its path has ended in a ray"
     turned_back = "its path has turned back"
     unsolvable = "a linearisation has no solution that it can find"
+    inexact = "its factors have left out too much"
+    no_levels = "the matrix has no sparse coarse copies"
     too_expensive = "it would cost more than its budget"
     proof = "it has proved that there is no solution"
     no_proof = "it has found no proof"

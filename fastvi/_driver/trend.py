@@ -12,6 +12,7 @@ _PATIENCE_PER_STEP = 3  # a stage may idle for this many times the steps up to i
 _CAUTIOUS_AIM = 0.4  # of the tolerance, where a further step costs less than a near miss does
 _MOST_EXCESS = 30.0  # of the error over the residual, for the guess at when a point will pass
 _SHORTEST_INTERVAL, _LONGEST_INTERVAL = 4, 25  # steps between measurements
+_LONG_RUN_SHARE = 0.08  # of the steps so far: the interval, once that is longer
 
 
 class Reading(NamedTuple):
@@ -31,6 +32,7 @@ class Trend:
     def __init__(self, stage: Stage) -> None:
         self.steps = 0
         self.lowest = math.inf
+        self.excess = 1.0  # of the error over the residual, when points were first judged
         self.has_stalled = False
         self._error_per_step_norm = 1.0
         self._next_measurement = stage.shortest_interval
@@ -64,12 +66,14 @@ class Trend:
         error = reading.error
         if reading.is_first_judged:
             self.lowest = self._error_at_gain = math.inf
+            self.excess = min(error / max(reading.residual, tol), _MOST_EXCESS)
         self.lowest = min(self.lowest, error)
         # An entry that waits for an exact zero has the same error however near that is.
         expected = min(error, reading.error_with_zeros, _MOST_EXCESS * max(reading.residual, tol))
         self._error_per_step_norm = expected / stage.step_norm if stage.step_norm else math.inf
         interval = max(self.steps // 2, _SHORTEST_INTERVAL, stage.shortest_interval)
-        self._next_measurement = self.steps + min(interval, _LONGEST_INTERVAL)
+        longest = max(_LONGEST_INTERVAL, int(_LONG_RUN_SHARE * self.steps))
+        self._next_measurement = self.steps + min(interval, longest)
 
         if error < _GAIN * self._error_at_gain:
             self._error_at_gain = error

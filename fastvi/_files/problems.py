@@ -11,6 +11,7 @@ from .._frontends.qp import convex_gradient
 from .._inputs.values import bounds, count, flat, require_variables, vector
 from .._linalg.assembly import as_matrix
 from .._linalg.entries import spread
+from .._linalg.factored import Factored, product_of
 from .._linalg.matrices import Dense, Diagonal, Matrix
 from .._problem.operators import Affine
 from .._problem.problem import Problem
@@ -18,12 +19,14 @@ from .._problem.sets import Box
 from .archives import SPARSE_PARTS, read_arrays, read_bytes, write_arrays
 from .writing import PathLike
 
-FORMAT_VERSION = 1
+_FIRST_VERSION = 1
+_VERSION_WITH_B = 2  # written only where it is needed, so that older releases read the rest
 _KEYS = {
     *("M", "P", "q", "A", "l", "u", "lb", "ub", "r", "blocks", "format_version"),
     *(f"{matrix}_{part}" for matrix in "MPA" for part in SPARSE_PARTS),
     *("n", "m"),  # sizes, which published files carry
 }
+_KEYS_OF_B = {"B", *(f"B_{part}" for part in SPARSE_PARTS)}
 
 
 def save(path: PathLike, problem: Problem) -> None:
@@ -41,7 +44,11 @@ def save(path: PathLike, problem: Problem) -> None:
     if not model.domain.is_box:
         raise ValueError("save cannot store this domain, only boxes and products of boxes")
     F, (lower, upper) = operator._bind(model.n, model.F.tally), model.domain.bounding_box()
-    arrays = {"format_version": FORMAT_VERSION, "M": _stored(F.M, "M"), "q": spread(F.q, model.n)}
+    if isinstance(F.M, Factored):
+        arrays = {"format_version": _VERSION_WITH_B, "B": _stored(F.M.B, "B")}
+    else:
+        arrays = {"format_version": _FIRST_VERSION, "M": _stored(F.M, "M")}
+    arrays["q"] = spread(F.q, model.n)
     arrays.update(lb=lower, ub=upper, blocks=np.array(problem.blocks))
     if model.m:
         arrays.update(A=_stored(model.A, "A"), l=model.lb, u=model.ub)
@@ -59,8 +66,9 @@ def _stored(matrix: Matrix, name: str) -> Any:
 def load(path: PathLike) -> Problem:
     """Read a problem from ``.npz`` or ``.mat``, or a model from ``.nl``. Nothing is executed.
 
-    The keys are ``M`` (or ``P``) and ``q``, and optionally rows ``A, l, u``, bounds ``lb, ub`` and
-    a constant ``r``. A file with ``M`` and neither rows nor bounds is an LCP.
+    The keys are ``M`` (or ``P``, or the ``B`` of a ``Gram``) and ``q``, and optionally rows
+    ``A, l, u``, bounds ``lb, ub`` and a constant ``r``. A file with ``M`` and neither rows nor
+    bounds is an LCP.
     """
     header = read_bytes(Path(path), 128)  # its errors name the file already
     if Path(path).suffix.lower() == ".nl" and not header.startswith((b"PK", b"MATLAB")):
@@ -73,7 +81,8 @@ def load(path: PathLike) -> Problem:
         problem = _problem(arrays)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{path}: {error}") from error
-    if ignored := sorted(arrays.keys() - _KEYS):
+    has_B = np.all(arrays.get("format_version") == _VERSION_WITH_B)
+    if ignored := sorted(arrays.keys() - _KEYS - (_KEYS_OF_B if has_B else set())):
         warnings.warn(f"{path}: ignored the unknown keys {', '.join(ignored)}", stacklevel=2)
     return problem
 
@@ -100,13 +109,13 @@ def _matrix(arrays: dict[str, Any], key: str, columns: int) -> Matrix | None:
         value = value.T  # MATLAB stores scalars and vectors with two dimensions
     if not sp.issparse(value) and value.ndim == 2 and len(value) == 1:
         value = value.squeeze()
-    matrix = as_matrix(value, key, vector_is_row=key == "A")
+    matrix = as_matrix(value, key, vector_is_row=key in "AB")
     return matrix if isinstance(matrix, Matrix) else Diagonal(matrix, columns)
 
 
 def _problem(arrays: dict[str, Any]) -> Problem:
-    version = flat(arrays.get("format_version", FORMAT_VERSION), "format_version", 1)[0]
-    if version != FORMAT_VERSION:
+    version = flat(arrays.get("format_version", _FIRST_VERSION), "format_version", 1)[0]
+    if version not in (_FIRST_VERSION, _VERSION_WITH_B):
         raise ValueError(f"format version {version:g} is unknown; a newer fastvi may read it")
     if "q" not in arrays:
         raise ValueError(f"the key q is missing; it has {', '.join(arrays) or 'no keys'}")
@@ -119,6 +128,10 @@ def _problem(arrays: dict[str, Any]) -> Problem:
     require_variables(len(q), "q")
     n = count(len(q), "the length of q")
     M, P, A = (_matrix(arrays, key, n) for key in "MPA")
+    if version == _VERSION_WITH_B and (B := _matrix(arrays, "B", n)):
+        if M or P:
+            raise ValueError("the key B takes the place of M and P")
+        M = product_of(B)
     if (M is None) == (P is None):
         raise ValueError("exactly one of the keys M and P is needed")
     if (A is None) == ("l" in arrays or "u" in arrays):

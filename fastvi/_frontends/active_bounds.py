@@ -10,8 +10,9 @@ import numpy as np
 from fastvi_kernels.norms import largest
 from fastvi_kernels.scalars import Flags, Vector
 
-from .._linalg.factorisation import MAX_COST, MAX_DENSE, plan
+from .._linalg.factorisation import plan
 from .._linalg.pseudoinverse import Pseudoinverse
+from .._linalg.system import MAX_COST, MAX_DENSE
 from .._newton.kkt import KKT
 
 NEAR = 1e-6  # of its own terms: a smaller slack or multiplier is nearly zero

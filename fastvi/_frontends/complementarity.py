@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from .._driver.result import ADVICE, History, Result, Status
 from .._inputs.labels import matched
 from .._inputs.values import is_ready
+from .._linalg.assembly import as_matrix
 from .._problem.evaluators import UserFunction
 from .._problem.operators import Affine, Function, Operator
 from .._problem.problem import Problem
@@ -39,7 +40,7 @@ def solve_lcp(M: Any, q: ArrayLike, **options: Any) -> Result:
             result := small_result((np.zeros((1, n)), M[None], q[None], _orthant(n), n))
         ):
             return result
-    F = Affine(M, q)
+    F = Affine(as_matrix(M, "M", borrow=True) if is_ready(M) else M, q)
     if F._size == 0:
         return _empty_result(options)
     return solve(Problem(F, NonNegative(F._size or 1)), **options)

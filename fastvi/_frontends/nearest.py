@@ -205,7 +205,7 @@ def _by_multipliers(
         result, Z = _by_entries(G * outer, b, prescribed, np.ones(G.shape), options)
         return result, Z / outer
     dual = PsdDual(G * outer, b * outer, prescribed)
-    problem = Problem(Function(dual, dual.jacobian, diagonal=np.ones_like), Reals(dual.size))
+    problem = Problem(Function(dual, dual.jacobian, diagonal=dual.diagonal), Reals(dual.size))
     earlier = options.get("x0")
     options = options | {"x0": earlier.multipliers if earlier else dual.start()}
     sizes = Units(force=dual.at_entries(outer * _entry_sizes(b, prescribed)))

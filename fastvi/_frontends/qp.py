@@ -10,7 +10,7 @@ from .._driver.result import Result
 from .._inputs.labels import matched, matched_square
 from .._inputs.values import as_flat, bounds, real_array, require_variables
 from .._linalg.assembly import as_matrix, sized
-from .._linalg.matrices import Matrix
+from .._linalg.matrices import Dense, Matrix
 from .._linalg.symmetry import is_indefinite, is_symmetric, mirrored, symmetrised
 from .._problem.constraints import Rows, columns_of, linear_rows
 from .._problem.operators import Affine
@@ -46,11 +46,12 @@ def solve_qp(
 
 
 def quadratic_program(P: Any, q: Any, A: Any, l: Any, u: Any, lb: Any, ub: Any) -> Problem:
+    """The problem may share a dense ``P`` with the caller, so it must not outlast their call."""
     if A is None and (l is not None or u is not None):
         raise ValueError("l and u bound the rows of A, which is missing; lb and ub bound x")
     P, labels = matched_square(P, (), "P")
     q, labels = matched(q, labels, "q")
-    hessian = as_matrix(0.0 if P is None else P, "P")
+    hessian = as_matrix(0.0 if P is None else P, "P", borrow=True)
     given = None if A is None else linear_rows("", A, l, u, ("l", "u"))
     offset = real_array(q, "q")
     repeats = None if offset.ndim else _size(hessian, given, lb, ub)
@@ -84,6 +85,8 @@ def convex_gradient(P: Matrix, q: Vector) -> Affine:
             "P must be symmetric or upper triangular; for a nonsymmetric operator, "
             "solve a Problem with Affine(M, q)"
         )
+    if isinstance(whole, Dense):  # stored by columns, so that a product skips the zeros of x
+        whole = whole.as_columns()
     F = Affine(whole, q)
     if is_indefinite(whole, _MOST_CHECKED):  # a saddle point or a maximum would count as solved
         raise ValueError("P must be positive semidefinite, but has a negative eigenvalue")

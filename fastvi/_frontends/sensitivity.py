@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from .._driver.result import Result
 from .._inputs.labels import aligned, matched_bounds
 from .._inputs.values import vector
-from .._linalg.factorisation import MAX_DENSE
 from .._linalg.matrices import Dense, Matrix, norm
+from .._linalg.system import MAX_DENSE
 from .._methods.scaling import Equilibration
 from .._newton.kkt import KKT
 from .._problem.equilibration import equilibrate

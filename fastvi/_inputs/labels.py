@@ -121,13 +121,16 @@ def matched_table(
 
 def matched_square(value: Any, axis: Labels, name: str) -> tuple[Any, Labels]:
     """The same for a matrix with both sides along one axis. A Series is a diagonal."""
+    if hasattr(value, "_matched_square"):  # a Gram, which keeps the labels of its columns
+        own: tuple[Any, Labels] = value._matched_square(axis, name)
+        return own
     if not is_frame(value) or value.shape[0] != value.shape[1]:
         return matched(value, axis, name)
     rows = _match((value.index,), axis, name)
     columns = _match((value.columns,), axis, name)
     if rows is None and columns is None:
-        value, own = _along(value, 1, (value.index,), f"{name}.columns")
-        return value, axis + own
+        value, sides = _along(value, 1, (value.index,), f"{name}.columns")
+        return value, axis + sides
     # A side that matches nothing stays paired with the other.
     value = value.iloc[columns if rows is None else rows, rows if columns is None else columns]
     return value, axis + tuple(value.axes)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from fastvi_kernels.linalg import sparse
+from fastvi_kernels.linalg import sparse, subsets
 from fastvi_kernels.linalg.tidying import merge_repeats
 from fastvi_kernels.newton.kkt import join_saddle_point
 from fastvi_kernels.norms import largest
@@ -19,13 +19,16 @@ from .._inputs.user_code import call_user
 from .._inputs.values import (
     MAX_SIZE,
     count,
+    flat,
     is_finite_float,
+    is_ready,
     not_finite,
     real_array,
     require_finite,
     require_real,
 )
 from .entries import compact, concatenated
+from .factored import Factored
 from .matrices import Dense, Diagonal, Implicit, Matrix, Sparse
 from .pairs import DiagonalPair
 
@@ -42,28 +45,55 @@ def slices(sizes: Sequence[int]) -> list[slice]:
     return found
 
 
-def as_matrix(value: Any, name: str, *, vector_is_row: bool = False) -> Matrix | float:
-    """A checked private copy. A scalar stays one until ``sized`` learns its dimension."""
+class OwnOperator(LinearOperator):
+    """A symmetric matrix of ours, as a caller holds it."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        super().__init__(np.dtype(float), matrix.shape)
+        self._matrix = matrix
+
+    def _matvec(self, x: Any) -> Vector:
+        return self._matrix @ flat(x, "x")
+
+    def _adjoint(self) -> "OwnOperator":
+        return self
+
+    _transpose = _adjoint
+
+
+def as_matrix(
+    value: Any, name: str, *, vector_is_row: bool = False, borrow: bool = False
+) -> Matrix | float:
+    """A checked private copy. A scalar stays one until ``sized`` learns its dimension.
+
+    A matrix that will not outlast the caller's call may ``borrow`` a dense array.
+    """
     if is_finite_float(value):
         return value
     if not isinstance(value, np.ndarray):
         if isinstance(value, Matrix):
             return value
+        if isinstance(value, OwnOperator):
+            return value._matrix
         if sp.issparse(value) and value.ndim == 2:
             return _from_sparse(value, name)
         if isinstance(value, LinearOperator):
             require_real(np.dtype(value.dtype), name)
             shape = int(value.shape[0]), int(value.shape[1])
             return Implicit(shape, partial(call_user, value.matvec), partial(_adjoint, value, name))
-    array = real_array(value, name)
-    require_finite(array, name)
+    is_borrowed = borrow and is_ready(value) and value.ndim == 2
+    array = value if is_borrowed else real_array(value, name)
+    top = require_finite(array, name)
     if array.ndim == 0:
         return float(array)
     if array.ndim > 2:
         raise ValueError(f"{name} must be a matrix, but has shape {array.shape}")
     if array.ndim == 1 and not vector_is_row:
         return Diagonal(compact(array), len(array))
-    return from_array(array if array.ndim == 2 else array[None])
+    matrix = from_array(array if array.ndim == 2 else array[None])
+    if isinstance(matrix, Dense):
+        matrix.top = top
+    return matrix
 
 
 def sized(matrix: Matrix | float, size: int) -> Matrix:
@@ -250,9 +280,19 @@ def _block_product(placed: list[tuple[slice, slice, Matrix]], size: int, x: Vect
 
 
 def submatrix(matrix: Matrix, rows: Flags, columns: Flags) -> Matrix:
-    if isinstance(matrix, Dense):
-        return from_array(matrix.array[np.ix_(rows, columns)])
-    return Sparse.from_scipy(matrix.to_sparse()[rows][:, columns]).simplified()
+    """Of a product, only a principal one is taken. It is formed if that takes little room."""
+    if isinstance(matrix, Factored):
+        part = Factored(submatrix(matrix.B, np.ones(matrix.B.shape[0], bool), columns))
+        return part.formed() if part.is_small_when_formed else part
+    if not isinstance(matrix, Dense):
+        chosen = matrix.compressed().rows(rows)
+        return (chosen if columns.all() else chosen.T.rows(columns).T).simplified()
+    is_transposed = matrix.array.flags.fnc
+    sides = (columns, rows) if is_transposed else (rows, columns)
+    down, across = (np.flatnonzero(side).astype(np.int32) for side in sides)
+    array = np.empty((len(down), len(across)))
+    subsets.gather(array, matrix.stored, down, across, False)
+    return from_array(array.T if is_transposed else array)
 
 
 def reordered(matrix: Matrix, rows: Order | None, columns: Order | None) -> Matrix:
@@ -261,6 +301,8 @@ def reordered(matrix: Matrix, rows: Order | None, columns: Order | None) -> Matr
         return matrix
     down = np.arange(matrix.shape[0]) if rows is None else rows
     across = np.arange(matrix.shape[1]) if columns is None else columns
+    if isinstance(matrix, Factored) and rows is columns:
+        return Factored(reordered(matrix.B, None, columns))
     if isinstance(matrix, Dense):
         return Dense(matrix.array[np.ix_(down, across)])
     if matrix.explicit:

@@ -9,7 +9,7 @@ from fastvi_kernels.scalars import Indices, Offsets, Table, Vector
 from scipy.linalg.lapack import dgetrf
 
 from .blas import threads_for
-from .factorisation import MAX_DENSE
+from .system import MAX_DENSE
 
 _MOST_UPDATES = 100
 _MOST_GROWTH = 1e9  # of rounding errors in one update

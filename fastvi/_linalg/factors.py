@@ -1,16 +1,19 @@
 """The numbers of a sparse ``L D Uᵀ``, and the ways to compute them that suit each size."""
 
+import math
+from abc import abstractmethod
 from contextlib import nullcontext
 
 import numpy as np
 from fastvi_kernels.compiler.states import State, jitable
+from fastvi_kernels.linalg import band, short_columns, subsets, substitution
 from fastvi_kernels.linalg import factors as supernodal
-from fastvi_kernels.linalg import short_columns, substitution
 from fastvi_kernels.linalg.short_columns import Lists, Loads
-from fastvi_kernels.scalars import Flags, Vector
+from fastvi_kernels.scalars import Flags, Table, Vector
 
 from . import blas
 from .analysis import ShortColumns, Supernodes
+from .matrices import Sparse
 
 _WORTH_BLAS_THREADS = 1e8  # multiplications in a supernode
 
@@ -69,7 +72,46 @@ class _ThreadedPanels(_Panels):
 
 
 class Factors(State):
-    """They read the matrix's ``data`` afresh each time. ``signs`` make its rows symmetric."""
+    """Of ``K + diag(diagonal)`` on the free unknowns. They read ``K.data`` afresh each time."""
+
+    @abstractmethod
+    @jitable
+    def factorise(self, diagonal: Vector, free: Flags) -> None: ...
+
+    @jitable
+    def update(self, diagonal: Vector, free: Flags, changed: Flags) -> None:
+        """Factorise again, where nothing differs but which of the ``changed`` unknowns are free."""
+        self.factorise(diagonal, free)
+
+    @abstractmethod
+    @jitable
+    def substitute(self, out: Vector, rhs: Vector) -> None:
+        """Solve for ``out``, which gets zero on the unknowns that are not free."""
+
+
+class BandFactors(Factors):
+    lu: Table
+    _K: Sparse
+    free: Flags  # as they were factorised last
+
+    def __init__(self, K: Sparse, width: int) -> None:
+        self.lu = np.zeros((K.shape[0], 2 * width + 1))
+        self._K = K
+        self.free = np.zeros(K.shape[0], bool)
+
+    @jitable
+    def factorise(self, diagonal: Vector, free: Flags) -> None:
+        K = self._K
+        band.factorise(self.lu, self.free, K.indptr, K.indices, K.data, diagonal, free)
+
+    @jitable
+    def substitute(self, out: Vector, rhs: Vector) -> None:
+        subsets.restrict(out, rhs, self.free)
+        band.substitute(out, self.lu, -math.inf, math.inf)
+
+
+class SupernodalFactors(Factors):
+    """``signs`` make the rows of the matrix symmetric."""
 
     _panels: _Panels
     _all: Flags  # of the supernodes
@@ -88,18 +130,16 @@ class Factors(State):
 
     @jitable
     def update(self, diagonal: Vector, free: Flags, changed: Flags) -> None:
-        """Factorise again, where nothing differs but which of the ``changed`` unknowns are free."""
         panels = self._panels
         supernodal.mark_stale(self._stale, changed, panels.pattern, panels.updates)
         panels.eliminate(self._stale, diagonal, free, False)
 
     @jitable
     def substitute(self, out: Vector, rhs: Vector) -> None:
-        """Solve for ``out``, which gets zero on the unknowns that are not free."""
         substitution.substitute(out, rhs, self._panels.pattern, self._panels.arrays)
 
 
-class ListedFactors(Factors):
+class ListedFactors(SupernodalFactors):
     """Symmetric, with the short columns eliminated from lists. An update redoes them all."""
 
     _lists: Lists

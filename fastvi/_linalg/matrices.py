@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from fastvi_kernels import norms, vectors
 from fastvi_kernels.compiler.states import jitable
-from fastvi_kernels.linalg import dense, scaling, sparse
+from fastvi_kernels.linalg import band, dense, scaling, sparse
 from fastvi_kernels.linalg.rows import add_absolute, add_dense_absolute
 from fastvi_kernels.scalars import Entries, Flags, Indices, Table, Vector, at
 
@@ -23,6 +23,8 @@ from .entries import compact, offsets, spread
 from .maps import LinearMap, PowerIteration
 
 Product = Callable[[Vector], Any]
+_NARROW = 12  # the half-width up to which a band is quicker than any other order
+_SKEW = 1e-13  # a cosine that rounding explains
 
 
 def norm(x: Vector) -> float:
@@ -43,7 +45,9 @@ def signs(size: int) -> Vector:
 
 
 class Matrix(LinearMap):
-    explicit = True
+    explicit = True  # whether its entries are stored
+    narrow_width: int | None = None  # the half-width of a square matrix that is a narrow band
+    is_matrix_free = False  # whether nothing but its products is known
 
     @property
     @abstractmethod
@@ -93,6 +97,24 @@ class Matrix(LinearMap):
 
     @abstractmethod
     def to_dense(self) -> Vector: ...
+
+    def diagonal(self) -> Vector:
+        return self.compressed().diagonal()
+
+    def row(self, i: int) -> Vector:
+        """Return a dense copy."""
+        unit = np.zeros(self.shape[0])
+        unit[i] = 1.0
+        return self.T @ unit
+
+    @cached_property
+    def looks_symmetric(self) -> bool:
+        """Whether a square matrix is symmetric to rounding, as far as two products show."""
+        u = signs(self.shape[0])
+        v = np.sqrt(np.arange(1.0, len(u) + 1.0)) * u[::-1]
+        Mu = self @ u
+        skew = norms.inner(v, 1.0, Mu) - norms.inner(u, 1.0, self @ v)
+        return bool(abs(skew) <= _SKEW * norm(v) * norm(Mu))
 
     def simplified(self) -> Matrix:
         """A ``Diagonal`` if this is one."""
@@ -233,10 +255,20 @@ class Sparse(Matrix):
     def compressed(self) -> Sparse:
         return self
 
+    @cached_property
+    def narrow_width(self) -> int | None:
+        width: int = band.half_width(self.indptr, self.indices, _NARROW)
+        return width if width <= _NARROW else None
+
     def rows(self, chosen: Flags) -> Sparse:
         lengths = np.diff(self.indptr)
         indptr, kept = offsets(lengths[chosen], np.int32), np.repeat(chosen, lengths)
         return Sparse(indptr, self.indices[kept], self.data[kept], self.shape[1])
+
+    def row(self, i: int) -> Vector:
+        out, entries = np.zeros(self.shape[1]), slice(self.indptr[i], self.indptr[i + 1])
+        out[self.indices[entries]] = self.data[entries]
+        return out
 
     def diagonal(self) -> Vector:
         out = np.empty(self.shape[0])
@@ -281,21 +313,28 @@ class Sparse(Matrix):
 class Dense(Matrix):
     """Products use SciPy's BLAS, as the factorisations do: NumPy's has a second thread pool."""
 
-    _rows: Table  # the array or its transpose, whichever is stored by rows
+    stored: Table  # the array or its transpose, whichever is stored by rows
     _is_transposed: bool
 
     def __init__(self, array: Vector) -> None:
         self.array, self.shape, self.work = array, (len(array), array.shape[1]), array.size
         self._is_transposed = array.flags.fnc
-        self._rows = array.T if self._is_transposed else np.ascontiguousarray(array)
+        self.stored = array.T if self._is_transposed else np.ascontiguousarray(array)
 
     @jitable
     def apply(self, out: Vector, x: Vector, offset: Entries = 0.0) -> None:
-        dense.product(out, self._rows, self._is_transposed, x, offset)
+        dense.product(out, self.stored, self._is_transposed, x, offset)
 
     @cached_property
     def T(self) -> Matrix:
         return Dense(self.array.T)
+
+    def as_columns(self) -> Dense:
+        """Return a symmetric matrix, stored by columns in the same memory."""
+        columns = Dense(self.stored.T)
+        columns.top = self.top
+        columns.looks_symmetric = True
+        return columns
 
     def scaled(self, left: Vector, right: Vector) -> Matrix:
         array = self.array * right
@@ -306,6 +345,11 @@ class Dense(Matrix):
         return np.maximum(self.array.max(axis=1), -self.array.min(axis=1))
 
     def largest(self) -> float:
+        return self.top
+
+    @cached_property
+    def top(self) -> float:
+        """The largest magnitude. Whoever has found it already can set it, and save a pass."""
         return float(norms.largest(self.array.ravel("K")))
 
     @jitable
@@ -313,16 +357,22 @@ class Dense(Matrix):
         self, rows: Vector, columns: Vector, left: Vector, right: Vector, factor: float, sums: bool
     ) -> None:
         if self._is_transposed:
-            scaling.dense_sizes(columns, rows, self._rows, right, left, factor, sums)
+            scaling.dense_sizes(columns, rows, self.stored, right, left, factor, sums)
         else:
-            scaling.dense_sizes(rows, columns, self._rows, left, right, factor, sums)
+            scaling.dense_sizes(rows, columns, self.stored, left, right, factor, sums)
 
     @jitable
     def add_terms(self, out: Vector, magnitudes: Vector) -> None:
-        add_dense_absolute(out, self._rows, magnitudes, self._is_transposed)
+        add_dense_absolute(out, self.stored, magnitudes, self._is_transposed)
 
     def to_dense(self) -> Vector:
         return self.array
+
+    def diagonal(self) -> Vector:
+        return self.array.diagonal().copy()
+
+    def row(self, i: int) -> Vector:
+        return self.array[i].copy()
 
     def simplified(self) -> Matrix:
         if self.shape[0] == self.shape[1]:
@@ -349,6 +399,7 @@ class Implicit(Matrix):
     """Known only by its products."""
 
     explicit = False
+    is_matrix_free = True
     _PROBES = 6
 
     def __init__(self, shape: tuple[int, int], forward: Product, backward: Product) -> None:

@@ -10,8 +10,9 @@ import scipy.sparse as sp
 from fastvi_kernels.linalg import symbolic
 
 from .analysis import MAX_FILL, Analysis, Tree
-from .factorisation import MAX_COST, SparseSystem
 from .matrices import Sparse
+from .sparse_systems import SparseSystem
+from .system import MAX_COST
 
 _DENSE_COLUMN = 100  # entries; eliminating such a variable first would fill all its rows
 _MOST_EXTRA_COST = 2.0  # times the cost in the sparsest order; Netlib's programs need 1.3

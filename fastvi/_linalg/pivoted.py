@@ -5,8 +5,8 @@ from fastvi_kernels.newton.pivoting import pool_columns
 from fastvi_kernels.scalars import Vector
 
 from .basis import Basis
-from .factorisation import System
 from .matrices import Sparse
+from .system import System
 
 _COST_PER_ENTRY = 100.0  # a guess, since the fill is not known before the pivots are
 

@@ -7,8 +7,9 @@ from fastvi_kernels.linalg import refinement
 from fastvi_kernels.linalg.refinement import Rows
 from fastvi_kernels.scalars import Flags, Table, Vector
 
-from .factorisation import SparseSystem
 from .factors import Factors
+from .matrices import Sparse
+from .sparse_systems import UnpivotedSystem
 
 _FIRST_SHIFTS = 1e-12, 1e-11  # of the variables, and of the other unknowns
 _LEAST_SHIFT = 0.5e-16
@@ -29,11 +30,14 @@ class RefinedSystem(State):
     Attributes:
         diagonal: For the caller to fill, before ``factor``.
         remainder: What the last solve has left of its right-hand side.
+        is_too_inexact: Whether the factors of a part of the matrix have failed in that solve.
     """
 
     diagonal: Vector
     remainder: Vector
+    is_too_inexact: bool
     _factors: Factors
+    _is_partial: bool
     _K: Rows
     _free: Flags
     _n: int
@@ -47,17 +51,25 @@ class RefinedSystem(State):
     _trial: tuple[Vector, Vector]  # a solution and its remainder, with other shifts
     _rounds: tuple[Table, Table, Vector]  # each one's step, its image, and that one's squared norm
 
-    def __init__(self, system: SparseSystem, free: Flags, n: int, *, has_curvature: bool) -> None:
-        """Without curvature in the variables, no solve goes unchecked, and shifts stay larger."""
+    def __init__(
+        self, K: Sparse, system: UnpivotedSystem, free: Flags, n: int, *, has_curvature: bool
+    ) -> None:
+        """Without curvature in the variables, no solve goes unchecked, and shifts stay larger.
+
+        The factors of ``system`` may be those of a part of ``K``. Then that part is what makes
+        refinement slow, and other shifts would not help.
+        """
         size = len(free)
         self._factors = system.lend_factors()
-        self._K = system.K.indptr, system.K.indices, system.K.data
+        self._K = K.indptr, K.indices, K.data
+        self._is_partial = K is not system.K
+        self.is_too_inexact = False
         self._free = free
         self._n = n
         self._variable_shift, self._other_shift = _FIRST_SHIFTS
         self._least_shift = _LEAST_SHIFT if has_curvature else _LEAST_LINEAR_SHIFT
         self._pause = 0
-        self._is_accurate = has_curvature
+        self._is_accurate = has_curvature and not self._is_partial
         self.diagonal = np.zeros(size)
         self.remainder = np.empty(size)
         self._shifted = np.empty(size)
@@ -85,6 +97,9 @@ class RefinedSystem(State):
         """The last solve with these factors need not leave them as they were."""
         rounds, error = self._refine(dw, self.remainder, rhs, tolerance, _MOST_ROUNDS)
         self._is_accurate = self._is_accurate and rounds <= 1
+        if self._is_partial:
+            self.is_too_inexact = rounds == _MOST_ROUNDS
+            return
         if rounds <= _MANY_ROUNDS or self._pause > 0:
             return
 

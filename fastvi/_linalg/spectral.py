@@ -32,10 +32,21 @@ def spectral(matrix: Vector, function: Callable[[Vector], Vector]) -> Vector:
         has_few = side >= _WORTH_COUNTING and _positive_count(symmetric) <= _FEW * side
         how = {"driver": "evr", "subset_by_value": (0.0, np.inf)} if has_few else {"driver": "evd"}
         values, basis = eigh(symmetric, overwrite_a=True, check_finite=False, **how)
-        mapped = function(values)
-        if not (kept := mapped > 0).any():
-            return np.zeros(matrix.shape)
-        upper: Vector = dsyrk(1.0, basis[:, kept] * np.sqrt(mapped[kept]))
+        return gram_of_positive(basis, function(values))
+
+
+def gram_of_positive(basis: Vector, values: Vector) -> Vector:
+    """Return ``basis diag(max(values, 0)) basisᵀ``."""
+    kept = values > 0
+    return gram_of_rows(basis[:, kept] * np.sqrt(values[kept]))
+
+
+def gram_of_rows(factor: Vector) -> Vector:
+    """Return ``factor factorᵀ``, exactly symmetric."""
+    if not factor.size:
+        return np.zeros((len(factor), len(factor)))
+    by_rows = factor.flags.c_contiguous  # BLAS then reads the transpose, without a copy
+    upper: Vector = dsyrk(1.0, factor.T if by_rows else factor, trans=by_rows)
     whole = np.add(upper, upper.T, order="C")
     np.fill_diagonal(whole, upper.diagonal())
     return whole

@@ -2,13 +2,19 @@
 
 import numpy as np
 import scipy.sparse as sp
-from fastvi_kernels.linalg.symmetry import equals_transpose, gather, number_coupled
+from fastvi_kernels.linalg.symmetry import (
+    equals_dense_transpose,
+    equals_transpose,
+    gather,
+    number_coupled,
+)
 from fastvi_kernels.scalars import Vector
 from scipy.linalg.lapack import dpotrf
 
 from .assembly import joined
 from .blas import threads_for
 from .entries import offsets
+from .factored import Factored
 from .matrices import Dense, Diagonal, Matrix, Sparse, norm
 
 _ROUNDING = 1e-10  # of the largest entry
@@ -21,8 +27,8 @@ _CONCAVITY = 1e-4  # of the diagonal: published convex problems bend by nearly t
 def is_symmetric(P: Matrix) -> bool:
     """Whether it equals its transpose exactly. A matrix-free one is probed."""
     if isinstance(P, Dense):
-        return not np.count_nonzero(P.array != P.array.T)
-    if isinstance(P, Diagonal):
+        return bool(equals_dense_transpose(P.stored))
+    if isinstance(P, Diagonal | Factored):
         return True
     if not P.explicit:
         u, v = np.random.default_rng(0).standard_normal((2, P.shape[0]))

@@ -12,8 +12,8 @@ from .iteration import FIRST_EPOCH, Iteration
 from .restarts import Restarts
 from .rounded import rounded
 from .scaling import Scaling
+from .shrinking import Shrinking
 from .tuning import Tuning
-from .working_set import WorkingSet
 
 _SETTLED = 100  # iterations for which a repeated solve keeps its step and its primal weight
 _ROWS_DOMINATE = 3.0  # times the Lipschitz constant
@@ -47,7 +47,7 @@ class FirstOrder(Stage):
     ) -> None:
         self.name = settings.name
         self.patience = _PLATEAU if averaged else _PATIENCE
-        self._settings = settings
+        self.settings = settings
         self._scaling = scaling
         model, inner = scaling.model, scaling.inward(start)
         self.tuning = tuning or Tuning.of(model, inner[0])
@@ -63,7 +63,7 @@ class FirstOrder(Stage):
         self._step_work = _step_work(model, settings)
         if self._step_work < _CHEAP_STEP:
             self.shortest_interval = _CHEAP_INTERVAL
-        self._part = WorkingSet(model)
+        self._part = Shrinking(model)
         self._next_choice = _FIRST_CHOICE if self._adapts and self._part.can_shrink else _NEVER
         self._marker = inner
 
@@ -81,7 +81,7 @@ class FirstOrder(Stage):
     def _begin(self, start: Point, steps: int, epoch_end: float) -> Iteration:
         """``start`` is scaled, and whole."""
         model = rounded(self._part.model) if self._adapts else self._part.model
-        method = self._settings._start(model, self._part.inward(start), self.tuning)
+        method = self.settings._start(model, self._part.inward(start), self.tuning)
         work = _NEVER
         if isinstance(model.F, AffineEvaluator) and self._step_work < math.inf:
             work = max(model.F.M.work, model.A.work, len(method.w))
@@ -171,7 +171,7 @@ class FirstOrder(Stage):
 def _step_work(model: Model, settings: Settings) -> float:
     """Estimate it. Where the caller's code or LAPACK takes part, there is no telling."""
     F = model.F
-    is_explicit = isinstance(F, AffineEvaluator) and F.M.explicit and model.A.explicit
+    is_explicit = isinstance(F, AffineEvaluator) and not F.M.is_matrix_free and model.A.explicit
     if not (is_explicit and model.domain.has_barrier):
         return math.inf
     assert isinstance(F, AffineEvaluator)

@@ -14,8 +14,9 @@ from fastvi_kernels.compiler.states import State, jitable
 from fastvi_kernels.scalars import Entries, Flags, Vector
 
 from .._linalg.assembly import add
-from .._linalg.factorisation import System, plan
+from .._linalg.factorisation import plan
 from .._linalg.matrices import Diagonal, Matrix
+from .._linalg.system import System
 from .._problem.evaluators import AffineEvaluator, Evaluator
 from .._problem.layout import Layout
 

@@ -1,5 +1,7 @@
 """Primal-dual active-set steps: semismooth Newton on a box, exact once the guess is right."""
 
+import math
+
 import numpy as np
 from fastvi_kernels import vectors
 from fastvi_kernels.compiler.states import entry, jitable
@@ -8,10 +10,12 @@ from fastvi_kernels.scalars import Flags, Vector
 from numpy.typing import NDArray
 
 from .._driver.stage import Budget, Ending, Outcome, Steps, steps_within
-from .._linalg.factorisation import System
+from .._linalg.matrices import Dense
+from .._linalg.system import System
 from .kkt import KKT, NewtonStage
 
-_EXPENSIVE = 1e6  # the cost of a factorisation from which slow progress is not worth following
+# The cost of a sparse factorisation from which a crawling front is not worth following
+_EXPENSIVE = 1e6
 _NEAR_TOL = 10.0  # the multiple of tol from which a step that changes no guess is measured
 
 
@@ -22,6 +26,7 @@ class ActiveSet(NewtonStage):
     has_factorised = True
 
     _system: System
+    ends_if_crawling: bool
     _tol: float
     _shift: Vector
     _guess: tuple[Vector, Flags, NDArray[np.int8]]
@@ -35,6 +40,7 @@ class ActiveSet(NewtonStage):
         size = kkt.size
         self.work = kkt.K.work
         self._system = system
+        self.ends_if_crawling = system.cost > _EXPENSIVE and not isinstance(kkt.K, Dense)
         self._tol = tol
         largest = (kkt.K.largest() or 1.0) if kkt.K.explicit else 0.0
         self._shift = np.full(size, SHIFT * largest)
@@ -50,8 +56,8 @@ class ActiveSet(NewtonStage):
         stride = yield 0
         shown, allowed = 0, kkt.size
         while allowed:
-            # Products that are the caller's may take any time.
-            most_steps = steps_within(stride, self._system.cost) if kkt.K.explicit else 1
+            # A Krylov method has no known cost.
+            most_steps = steps_within(stride, self._system.cost or math.inf)
             progress = self._iterate(progress, most_steps)
             if self._needs_pivoting:
                 self.w[:] = self._before + self._system.pivoted_solve(self._rhs)
@@ -67,7 +73,7 @@ class ActiveSet(NewtonStage):
     def _iterate(self, progress: Progress, most_steps: int) -> Progress:
         kkt = self.kkt
         unknowns = self.w, self.Q, kkt.lower, kkt.upper, kkt.n
-        rules = self._system.cost > _EXPENSIVE, False
+        rules = self.ends_if_crawling, False
         self.is_due = False
         after: Progress = iterate(self, self._guess, unknowns, progress, most_steps, rules)
         return after

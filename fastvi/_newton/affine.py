@@ -1,17 +1,29 @@
 """The second-order stages on one affine problem, and the factorisations that they share."""
 
 import math
+from dataclasses import dataclass
+
+from fastvi_kernels.linalg.band import has_no_positive_coupling
+from fastvi_kernels.scalars import Vector
 
 from .._driver.result import Status, Verdict
 from .._driver.situation import Choice, Variant
 from .._driver.stage import Ending, Outcome, Stage
 from .._inputs.caching import cached_property
 from .._linalg.analysis import Analysis
-from .._linalg.factorisation import SparseSystem, System, plan, sparse_system
+from .._linalg.bordered import WORTH_BORDERING, BorderedSystem
+from .._linalg.factorisation import plan, sparse_system, unpivoted_system
+from .._linalg.matrices import Dense
+from .._linalg.multigrid import Level, coarsened
+from .._linalg.nearly_symmetric import NearlySymmetricSystem, nearly_symmetric_system
 from .._linalg.normal_equations import variables_first
+from .._linalg.sparse_systems import BandSystem, SparseSystem, UnpivotedSystem
+from .._linalg.system import System
 from .._methods.scaling import Scaling
 from .._problem.model import Point
 from .active_set import ActiveSet
+from .band_sweeps import Sweeps, SweptActiveSet
+from .coarse_start import MultigridActiveSet
 from .interior import Interior
 from .kkt import KKT
 from .pivoting import Pivoting
@@ -23,26 +35,27 @@ _DEAR_TO_REPEAT = 2e6  # the cost of a factorisation, which then takes some mill
 _WORTH_PRICING_AGAIN = 3.0  # times a budget that was too small
 
 
+@dataclass
+class Known:
+    """What was found for earlier matrices, and may serve for the next."""
+
+    analysis: Analysis | None = None  # it serves if the pattern is the same
+    levels: list[Level] | None = None  # of multigrid; their transfers serve a similar matrix
+
+
 class AffineStages:
     """Keeps its analysis and its last factorisation for as long as the matrices stay.
 
-    A ``known`` analysis serves again if the pattern is the same. Without ``closes_gap``, the caller
-    takes the first point that passes, whatever its duality gap.
+    It adds what it finds to ``known``. Without ``closes_gap``, the caller takes the first point
+    that passes, whatever its duality gap.
     """
 
-    def __init__(
-        self, scaling: Scaling, known: Analysis | None = None, *, closes_gap: bool = True
-    ) -> None:
+    def __init__(self, scaling: Scaling, known: Known, *, closes_gap: bool = True) -> None:
         self._closes_gap = closes_gap
         self.scaling = scaling
-        self._system: System | None = None
-        self._sparse: SparseSystem | None = None  # the interior method takes no other kind
         self._known = known
+        self._system: System | None = None
         self._refused = 0.0  # the largest budget that was too small
-
-    @property
-    def analysis(self) -> Analysis | None:
-        return self._sparse.analysis if self._sparse else self._known
 
     def refresh(self) -> None:
         """Read the vectors again, after an update."""
@@ -55,40 +68,101 @@ class AffineStages:
 
     def begin(self, choice: Choice, start: Point, tol: float) -> Stage | Outcome:
         kkt = self._kkt
+        if Variant.by_multigrid in choice.variant:
+            return self._by_multigrid(kkt.inward(start), tol, Variant.from_coarse in choice.variant)
         system = self._system_within(choice.budget.work)
         if system is None:
             return TOO_EXPENSIVE
+        if choice.stage == "active_set" and self._sweeps:
+            return SweptActiveSet(kkt, system, kkt.inward(start), tol, self._sweeps)
         if choice.stage == "active_set":
-            return ActiveSet(kkt, system, kkt.inward(start), tol)
+            return ActiveSet(kkt, self._bordered, kkt.inward(start), tol)
         if choice.stage == "pivoting":
             from_ray = choice.variant is Variant.from_ray
             return Pivoting(kkt, system, kkt.inward(start), tol, from_ray=from_ray)
         assert choice.stage == "interior", f"no branch builds the stage {choice.stage}"
-        self._sparse = self._sparse or sparse_system(kkt.K, math.inf, self._known)
-        if self._sparse is None:
-            return TOO_EXPENSIVE
-        return self._interior(self._sparse, tol, careful=choice.variant is Variant.careful)
+        return self._interior(tol, careful=choice.variant is Variant.careful)
 
-    def _interior(self, system: SparseSystem, tol: float, *, careful: bool) -> Interior:
+    def _system_within(self, budget: float) -> System | None:
+        """Pricing a factorisation takes an ordering, so a refusal stands until the budget grows."""
+        if self._system is None and budget > _WORTH_PRICING_AGAIN * self._refused:
+            self._refused = budget
+            self._system = self._cheapest_system(budget)
+            self._note_analysis(self._system)
+        return self._system
+
+    def _cheapest_system(self, budget: float) -> System | None:
+        kkt, known = self._kkt, self._known.analysis
+        if kkt.cones:
+            return sparse_system(kkt.cones.K, budget, known)
+        is_symmetric = isinstance(kkt.K, Dense) and kkt.is_symmetric
+        return nearly_symmetric_system(kkt.K, budget, known) or plan(
+            kkt.K, budget, known, kkt.n if is_symmetric else 0
+        )
+
+    def _note_analysis(self, system: System | None) -> None:
+        factorised = system.part if isinstance(system, NearlySymmetricSystem) else system
+        if isinstance(factorised, SparseSystem):
+            self._known.analysis = factorised.analysis
+
+    # Active-set steps
+
+    @cached_property
+    def _bordered(self) -> System:
+        system = self._system
+        assert system
+        is_direct = not isinstance(system, BandSystem | NearlySymmetricSystem)
+        return BorderedSystem(system) if is_direct and system.cost > WORTH_BORDERING else system
+
+    @cached_property
+    def _sweeps(self) -> Sweeps | None:
+        system = self._system
+        if not isinstance(system, BandSystem):
+            return None
+        K = system.K
+        is_fit = has_no_positive_coupling(K.indptr, K.indices, K.data)
+        return Sweeps(K, system.width) if is_fit else None
+
+    @cached_property
+    def _levels(self) -> list[Level] | None:
+        self._known.levels = coarsened(self._kkt.K.compressed(), self._known.levels)
+        return self._known.levels
+
+    def _by_multigrid(self, w: Vector, tol: float, from_coarse: bool) -> Stage | Outcome:
+        kkt, levels = self._kkt, self._levels
+        if not levels:
+            return Outcome(Ending.no_levels)
+        is_symmetric = kkt.is_symmetric
+        return MultigridActiveSet(
+            kkt, w, tol, levels, is_symmetric=is_symmetric, from_coarse=from_coarse
+        )
+
+    # The interior method
+
+    @cached_property
+    def _unpivoted(self) -> UnpivotedSystem | None:
+        """The interior method takes no other kind."""
+        if isinstance(self._system, UnpivotedSystem):
+            return self._system
+        system = unpivoted_system(self._kkt.K, math.inf, self._known.analysis)
+        self._note_analysis(system)
+        return system
+
+    def _interior(self, tol: float, *, careful: bool) -> Stage | Outcome:
         """A stabler order costs a second analysis, so most problems get it only on a second try.
 
         A large linear program gets it at once: it has no curvature to steady its pivots, and a
         failed try is dear.
         """
         kkt = self._kkt
+        whole = self._system
+        part = whole.part if isinstance(whole, NearlySymmetricSystem) and not careful else None
+        system = part or self._unpivoted
+        if system is None:
+            return TOO_EXPENSIVE
         is_large_linear = system.cost > _DEAR_TO_REPEAT and not kkt.M.largest()
-        if (careful or is_large_linear) and kkt.size > kkt.n and not kkt.cones:
+        is_saddle_point = kkt.size > kkt.n and not kkt.cones
+        if (careful or is_large_linear) and is_saddle_point and isinstance(system, SparseSystem):
             system = variables_first(system, kkt.n) or system
-        return Interior(kkt, system, tol, careful=careful, closes_gap=self._closes_gap)
-
-    def _system_within(self, budget: float) -> System | None:
-        """Pricing a factorisation takes an ordering, so a refusal stands until the budget grows."""
-        if self._system is None and budget > _WORTH_PRICING_AGAIN * self._refused:
-            self._refused = budget
-            if cones := self._kkt.cones:
-                self._system = sparse_system(cones.K, budget, self._known)
-            else:
-                self._system = plan(self._kkt.K, budget, self._known)
-            if isinstance(self._system, SparseSystem):
-                self._sparse = self._system
-        return self._system
+        K = kkt.K.compressed() if part else system.K
+        return Interior(kkt, K, system, tol, careful=careful, closes_gap=self._closes_gap)

@@ -9,9 +9,12 @@ from fastvi_kernels.scalars import Vector
 from .._driver.situation import Choice, Variant
 from .._driver.stage import Budget, Stride
 from .._linalg.analysis import Analysis
-from .._linalg.factorisation import ALWAYS_DENSE, MAX_COST, SparseSystem, System, dense_system, plan
+from .._linalg.dense_systems import dense_system
+from .._linalg.factorisation import ALWAYS_DENSE, plan
 from .._linalg.matrices import Matrix, Sparse
 from .._linalg.pivoted import PivotedSystem
+from .._linalg.sparse_systems import SparseSystem
+from .._linalg.system import MAX_COST, System
 from .._problem.equilibration import equilibrate
 from .._problem.evaluators import AffineEvaluator, Tally
 from .._problem.model import Model, Point, Units

@@ -14,8 +14,9 @@ from fastvi_kernels.newton import interior
 from fastvi_kernels.scalars import Flags, Vector
 
 from .._driver.stage import Budget, Ending, Outcome, Steps, steps_within
-from .._linalg.factorisation import SparseSystem
+from .._linalg.matrices import Sparse
 from .._linalg.refinement import RefinedSystem
+from .._linalg.sparse_systems import UnpivotedSystem
 from .._problem.residual import Residual
 from .cones import Cones
 from .kkt import KKT, NewtonStage
@@ -61,15 +62,16 @@ _LATE_MU = 1e-9  # of the first mu: from here on, rounding is what shortens step
 _CLOSED_GAP = 1e-9
 
 # Why the steps have ended. Compiled code holds a number, which indexes the endings.
-_RUNNING, _STALLED, _AT_ROUNDING, _DIVERGED = range(4)
-_ENDINGS = Ending.paused, Ending.stalled, Ending.at_rounding, Ending.diverged
+_RUNNING, _STALLED, _AT_ROUNDING, _DIVERGED, _INEXACT = range(5)
+_ENDINGS = Ending.paused, Ending.stalled, Ending.at_rounding, Ending.diverged, Ending.inexact
 
 
 class Interior(NewtonStage):
     """It takes its own start, since a point near the boundary would only hold it up.
 
     A ``careful`` run solves its systems more accurately, and takes one length for the primal and
-    the dual. ``step_norm`` is the natural residual, in the caller's units.
+    the dual. ``step_norm`` is the natural residual, in the caller's units. ``K`` is the matrix of
+    its steps, and ``system`` factorises that or most of it.
     """
 
     name = "interior"
@@ -100,7 +102,14 @@ class Interior(NewtonStage):
     _has_two_lengths: bool
 
     def __init__(
-        self, kkt: KKT, system: SparseSystem, tol: float, *, careful: bool, closes_gap: bool
+        self,
+        kkt: KKT,
+        K: Sparse,
+        system: UnpivotedSystem,
+        tol: float,
+        *,
+        careful: bool,
+        closes_gap: bool,
     ) -> None:
         unknowns = system.K.shape[0]  # those of w, then the cones' extra ones
         w = np.empty(kkt.size)
@@ -109,11 +118,13 @@ class Interior(NewtonStage):
         super().__init__(kkt, w)
         self.work = system.K.work
         self._step_work = system.cost
-        self._system = RefinedSystem(system, self._free, kkt.n, has_curvature=kkt.M.largest() > 0)
+        self._system = RefinedSystem(
+            K, system, self._free, kkt.n, has_curvature=kkt.M.largest() > 0
+        )
         self._rhs = np.zeros(unknowns)
         self._dw = np.empty(unknowns)
         self._saved_dw = np.empty(unknowns)
-        solve_cost = 2 * system.analysis.fill + system.K.work + _SOLVE_ENTRY * unknowns
+        solve_cost = 2 * system.fill + system.K.work + _SOLVE_ENTRY * unknowns
         is_worthwhile = system.cost > _SOLVES_A_FACTORISATION * solve_cost
         self._correctors = _CORRECTORS if is_worthwhile and not kkt.cones else 0
         self._spare = np.empty(kkt.n)
@@ -121,7 +132,7 @@ class Interior(NewtonStage):
         self._tol = tol
         self._is_careful = careful
         is_program = kkt.scaling.original.constant is not None
-        self._has_two_lengths = is_program and not careful and not kkt.cones
+        self._has_two_lengths = is_program and not (careful or kkt.cones or kkt.is_lifted)
         self._progress = Progress()
         self._ending = _RUNNING
         self._closes_gap = closes_gap
@@ -345,6 +356,8 @@ class Interior(NewtonStage):
     def _review(self, most_idle_steps: int) -> int:
         """Judge the last step, which has not solved the problem. Return why to end, if at all."""
         progress = self._progress
+        if self._system.is_too_inexact and self.length < _BLOCKED_STEP:
+            return _INEXACT
         if progress.record_length(self.length, self.mu < _LATE_MU * self.first_mu):
             # Steps jam when the solution is far larger than the start, so move well inside again.
             self._slacks.recentre()

@@ -7,8 +7,9 @@ from fastvi_kernels.scalars import Flags, Indices, Table, Vector
 
 from .._driver.stage import Stage
 from .._inputs.caching import cached_property
-from .._linalg.assembly import assemble, kkt_matrix, slices
-from .._linalg.matrices import Matrix, Sparse
+from .._linalg.assembly import assemble, joined, kkt_matrix, slices
+from .._linalg.factored import Factored
+from .._linalg.matrices import Diagonal, Matrix, Sparse
 from .._methods.scaling import Equilibration, Scaling
 from .._problem.evaluators import AffineEvaluator, Tally
 from .._problem.kinds.family import Family
@@ -25,6 +26,9 @@ class KKT(Transformation[Vector], State):
     ``A`` has the model's rows, and then those that state its sets, such as the sum of a simplex.
     ``bounds`` has the lower and the upper bounds of ``(x, A x)``. Curved sets are in ``cones``.
     With ``fold``, rows of one entry become bounds, if they are many.
+
+    An ``M = Bᵀ B`` that is too large to form is *lifted*. K then lacks M, and has the last rows
+    ``B x + λ = 0``, whose multipliers add ``Bᵀ B x`` to the reduced costs.
 
     It includes its scaling, so its outer points are those of the unscaled model.
     """
@@ -44,6 +48,9 @@ class KKT(Transformation[Vector], State):
         self.tally = model.F.tally
         self.n = model.n
         self.M = model.F.M
+        if isinstance(self.M, Factored) and self.M.is_small_when_formed:
+            self.M = self.M.formed()
+        self.is_lifted = isinstance(self.M, Factored)
         self.A = model.A
 
         rows_of_sets = [family.rows(self.n) for family in model.domain.families]
@@ -58,9 +65,26 @@ class KKT(Transformation[Vector], State):
         if has_set_rows:
             self._append_rows({k: rows for k, rows in enumerate(rows_of_sets) if rows})
 
-        self.K = kkt_matrix(self.M, self.A)
+        self.K = (
+            self._lifted(self.M.B) if isinstance(self.M, Factored) else kkt_matrix(self.M, self.A)
+        )
         self.size = self.K.shape[0]
         self.refresh()
+
+    def _lifted(self, B: Matrix) -> Matrix:
+        heights = [self.A.shape[0], B.shape[0]]
+        self.A = joined(
+            [(0, 0, self.A.compressed()), (heights[0], 0, B.compressed())], (sum(heights), self.n)
+        )
+        K = kkt_matrix(Sparse.zeros(self.n, self.n), self.A).compressed()
+        first = self.n + heights[0]
+        return joined([(0, 0, K), (first, first, Diagonal(1.0, heights[1]).compressed())], K.shape)
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether M is, and is the first block of K. Scaling leaves that as it is."""
+        F = self.scaling.original.F
+        return isinstance(F, AffineEvaluator) and not self.is_lifted and F.M.looks_symmetric
 
     def _append_rows(self, rows_of_sets: dict[int, Sparse]) -> None:
         blocks: list[Matrix] = [self.A, *rows_of_sets.values()]
@@ -88,7 +112,7 @@ class KKT(Transformation[Vector], State):
         self.p = np.zeros(self.size)
         self.p[: self.n] = model.F.q
 
-        self.bounds = np.empty((2, self.size))
+        self.bounds = np.zeros((2, self.size))
         self.lower = self.bounds[0]
         self.upper = self.bounds[1]
         lower = self.lower[: self.n]
@@ -125,6 +149,8 @@ class KKT(Transformation[Vector], State):
             reduced_costs = model.F(x) - model.A.T @ multipliers
             for family, _ in self._families_with_rows():
                 parts.append(family.row_multipliers(reduced_costs))
+        if isinstance(self.M, Factored):
+            parts.append(-(self.M.B @ x))
         return np.concatenate(parts)
 
     def outward(self, w: Vector, *, Q: Vector | None = None) -> Point:

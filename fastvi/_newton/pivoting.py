@@ -26,7 +26,7 @@ from fastvi_kernels.scalars import Offsets, Table, Vector
 
 from .._driver.stage import Budget, Ending, Outcome, Steps, Stride
 from .._linalg.basis import Basis
-from .._linalg.factorisation import System
+from .._linalg.system import System
 from .active_set import ActiveSet
 from .kkt import KKT
 from .path_starts import Start, lemke_howson_start, start_at

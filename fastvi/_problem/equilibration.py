@@ -9,6 +9,7 @@ from fastvi_kernels.linalg.scaling import divide_scales, force_and_length, limit
 from fastvi_kernels.scalars import Vector
 
 from .._linalg.entries import spread
+from .._linalg.factored import Factored
 from .._linalg.matrices import Diagonal, Implicit, Matrix, Sparse
 from .evaluators import AffineEvaluator
 from .layout import Layout
@@ -40,7 +41,10 @@ def _stand_in(model: Model, x: Vector) -> Matrix:
         jacobian = F.jacobian(x)
         if jacobian is not None and jacobian.explicit and isinstance(F, AffineEvaluator):
             return jacobian
-        sizes = _probed_diagonal(jacobian or _differences(model, x))
+        if isinstance(jacobian, Factored):
+            sizes = jacobian.diagonal()
+        else:
+            sizes = _probed_diagonal(jacobian or _differences(model, x))
         if not isinstance(F, AffineEvaluator):
             sizes = _without_flat_spots(sizes)
     return Diagonal(np.where(np.isfinite(sizes), np.abs(sizes), 0.0), n)

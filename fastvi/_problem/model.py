@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 from fastvi_kernels.compiler.states import State
-from fastvi_kernels.scalars import Entries, Flags, Vector, at
+from fastvi_kernels.scalars import Entries, Flags, Vector
 
-from .._linalg.assembly import submatrix
 from .._linalg.matrices import Matrix
 from .evaluators import AffineEvaluator, Evaluator
 from .layout import Layout
@@ -65,15 +64,6 @@ class Model(State):
         if self.restates:
             return self.restates._place(index)
         return f"variable {index}" if index < self.n else f"row {index - self.n}"
-
-    def restricted(self, working: Flags, held: Vector) -> Model:
-        """An affine problem on a box, in the ``working`` variables. ``held`` is zero on those."""
-        F, domain = self.F, self.domain
-        assert isinstance(F, AffineEvaluator)
-        part = AffineEvaluator(submatrix(F.M, working, working), F(held)[working], F.tally)
-        box = Layout(part.size, at(domain.lower, working), at(domain.upper, working))
-        A, shift = submatrix(self.A, np.ones(self.m, bool), working), self.A @ held
-        return Model(part, box, A, self.lb - shift, self.ub - shift, (part.size,))
 
     def absorbing_bounds(self, domain: Layout) -> tuple[Entries, Entries]:
         """The bounds of the domain at which an entry of F need not be zero."""

@@ -25,6 +25,7 @@ from .evaluators import (
     Tally,
     UserFunction,
 )
+from .gram import Gram
 from .layout import Layout
 
 _MOST_FACTORISED = 200  # variables; a check of a larger M could cost as much as its solve
@@ -67,14 +68,14 @@ class Affine(Operator):
     """``F(x) = M x + q``, on private copies of both.
 
     ``M`` is a scalar (that multiple of the identity), a vector (a diagonal), a dense or sparse
-    matrix, or a ``LinearOperator``. A scalar ``q`` repeats.
+    matrix, a ``Gram`` or a ``LinearOperator``. A scalar ``q`` repeats.
     """
 
     M = consumed()
     q = consumed()
 
     def __init__(self, M: Any, q: ArrayLike) -> None:
-        if any_labelled(M, q):
+        if any_labelled(M, q) or type(M) is Gram:
             M, labels = matched_square(M, (), "M")
             q, self._labels = matched(q, labels, "q")
         self._M = as_matrix(M, "M")

@@ -162,13 +162,19 @@ def _certificate(scaling: Scaling, drift: Point | None, deadline: float) -> Verd
         return None
     origin = np.zeros(model.n), np.zeros(model.m)
     y, feasible = _infeasibility(model, drift, deadline) if model.m else (None, True)
-    if y is None and model.domain.is_polyhedron and isinstance(F, AffineEvaluator) and F.M.explicit:
+    if (
+        y is None
+        and model.domain.is_polyhedron
+        and isinstance(F, AffineEvaluator)
+        and not F.M.is_matrix_free
+    ):
         d = _escape(scaling, drift, deadline) if feasible or drift else None
         if d is not None and not feasible:
             y, feasible = _infeasibility(model, None, deadline)
         if d is not None and feasible:
-            terms = np.abs(d) @ (abs(F.M.to_sparse()) @ np.abs(d))
-            bends = d @ (F.M @ d) < -_MARGIN * terms
+            terms = np.zeros(model.n)
+            F.M.add_terms(terms, np.abs(d))
+            bends = d @ (F.M @ d) < -_MARGIN * (np.abs(d) @ terms)
             d = scaling.outward((d, origin[1]), clip=False)[0]
             detail = "F is not monotone along the certificate." if bends else ""
             return Verdict(Status.no_solution, detail, _normalised(d))

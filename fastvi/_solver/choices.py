@@ -45,7 +45,7 @@ def _lacks(method: str | Settings, model: Model) -> str | None:
         return "a domain of boxes and simplices"
     if not domain.has_barrier:
         return "a domain of boxes, simplices, balls and second-order cones"
-    is_matrix_free = method != "newton" and isinstance(F, AffineEvaluator) and not F.M.explicit
+    is_matrix_free = method != "newton" and isinstance(F, AffineEvaluator) and F.M.is_matrix_free
     if is_matrix_free or not model.A.explicit:
         return "matrices that it can factorise, not a LinearOperator"
     return None

@@ -5,8 +5,12 @@ from fastvi_kernels.norms import inner
 from fastvi_kernels.scalars import Vector
 
 from .._driver.situation import Facts
-from .._linalg.factorisation import ALWAYS_DENSE, dense_cost
+from .._linalg.dense_systems import dense_cost
+from .._linalg.factored import Factored
+from .._linalg.factorisation import ALWAYS_DENSE
 from .._linalg.matrices import Dense, Matrix, norm
+from .._linalg.multigrid import is_mesh
+from .._newton.working_sets import is_tall, may_have_few_free
 from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Model, Point
 
@@ -15,6 +19,7 @@ _DENSE_SPEED = 4.0  # entries of a dense product in that time
 _CALLABLE_ENTRY, _CALLABLE_CALL = 50.0, 5000.0  # a guess at the caller's F
 _STEP_ENTRY, _STEP_INTERPRETER = 25.0, 40_000.0  # of a first-order step, beside its products
 _GMRES_ENTRY, _GMRES_INTERPRETER = 50.0, 200_000.0  # of a step of GMRES, beside its value of F
+_MOMENTUM_SPEED = 2.5  # steps with momentum in the time of one of accelerated adm
 
 _CHEAP_STEPS = 40.0  # first-order steps that a dense factorisation may cost, and count as cheap
 _CHEAP_WITH_JACOBIAN, _CHEAP_DIFFERENCED, _CHEAP_TWICE_DIFFERENCED = 500, 100, 20  # unknowns
@@ -24,11 +29,10 @@ _SKEW = 1e-13  # the cosine of x and M x, below which M counts as skew
 def facts_of(model: Model, start: Point, known: Facts) -> Facts:
     """Complete what is ``known`` of the options and of earlier solves."""
     F, domain = model.F, model.domain
-    is_affine = isinstance(F, AffineEvaluator)
     if known.method == "first_order":  # no rule would read the rest
         return known
     facts = known._replace(
-        is_affine=is_affine,
+        is_affine=isinstance(F, AffineEvaluator),
         is_explicit=is_explicit(model),
         is_polyhedron=domain.is_polyhedron,
         is_box=domain.is_box,
@@ -40,21 +44,35 @@ def facts_of(model: Model, start: Point, known: Facts) -> Facts:
         product_work=evaluation_work(model) + _GMRES_ENTRY * model.n + _GMRES_INTERPRETER,
         has_multipliers=bool(start[1].any()),
     )
-    if not is_affine:
+    if not isinstance(F, AffineEvaluator):
         return facts._replace(is_cheap=_is_cheap_to_linearise(model, start[0]))
-    size = facts.unknowns
-    is_small = size <= ALWAYS_DENSE or dense_cost(size) <= _CHEAP_STEPS * facts.step_work
-    if domain.is_polyhedron and is_small:
-        return facts._replace(is_cheap=True)
+    if facts.unknowns <= ALWAYS_DENSE and domain.is_polyhedron and facts.is_explicit:
+        return facts._replace(is_cheap=True)  # so small problems pay nothing for what follows
+    return _with_structure(facts, model, F.M, start[0])
+
+
+def _with_structure(facts: Facts, model: Model, M: Matrix, x: Vector) -> Facts:
+    """Add what the matrix of an affine problem shows. Each look costs a product or two at most."""
+    if facts.is_polyhedron and facts.is_explicit:
+        facts = facts._replace(has_few_free=is_tall(model) or may_have_few_free(model, M, x))
+        # A sequence of dense problems earns its factorisation, which later solves keep.
+        affordable = _CHEAP_STEPS * facts.step_work + facts.is_dense * facts.earlier_work
+        is_band = not facts.has_rows and M.narrow_width is not None
+        if is_band or dense_cost(facts.unknowns) <= affordable:
+            return facts._replace(is_cheap=True)
+    is_constant = M.explicit and not M.largest()
+    if not (model.m or is_constant) and M.looks_symmetric:
+        facts = facts._replace(is_symmetric=True, step_work=facts.step_work / _MOMENTUM_SPEED)
+    if not facts.has_rows:
+        return facts._replace(is_mesh=is_mesh(M))
     # A skew matrix with rows or simplices makes a linear program.
     is_program = facts.is_program and model.m > 0
-    is_game = facts.has_rows and domain.is_polyhedron
-    return facts._replace(is_hard=is_program or (is_game and _is_skew(F)))
+    return facts._replace(is_hard=is_program or (facts.is_polyhedron and _is_skew(M)))
 
 
 def is_explicit(model: Model) -> bool:
     """Whether the matrices that are known can be factorised, and the sets have a barrier."""
-    is_matrix_free = isinstance(model.F, AffineEvaluator) and not model.F.M.explicit
+    is_matrix_free = isinstance(model.F, AffineEvaluator) and model.F.M.is_matrix_free
     return model.A.explicit and model.domain.has_barrier and not is_matrix_free
 
 
@@ -66,6 +84,8 @@ def evaluation_work(model: Model) -> float:
 
 
 def _matrix_work(matrix: Matrix) -> float:
+    if isinstance(matrix, Factored):
+        return 2.0 * _matrix_work(matrix.B)
     return matrix.work / _DENSE_SPEED if isinstance(matrix, Dense) else matrix.work
 
 
@@ -77,8 +97,12 @@ def _step_work(model: Model) -> float:
 
 def _is_cheap_to_linearise(model: Model, x: Vector) -> bool:
     F, size = model.F, model.n + model.m
-    if F.has_jacobian and not (F.jacobian(x) or model.A).explicit:
+    J = F.jacobian(x) if F.has_jacobian else None
+    if F.has_jacobian and not (J or model.A).explicit:
         return True  # its products cost less than values of F, or the caller would not give them
+    is_large_box = size > _CHEAP_WITH_JACOBIAN and model.domain.is_box and not model.m
+    if J and is_large_box and (J.narrow_width is not None or is_mesh(J)):
+        return True
     if not (model.domain.is_polyhedron and model.A.explicit) or F.diagonal(x) is not None:
         return False
     if F.has_jacobian or F.sparsity is not None:
@@ -86,9 +110,9 @@ def _is_cheap_to_linearise(model: Model, x: Vector) -> bool:
     return size <= (_CHEAP_DIFFERENCED if F.noise is None else _CHEAP_TWICE_DIFFERENCED)
 
 
-def _is_skew(F: object) -> bool:
-    if not (isinstance(F, AffineEvaluator) and F.M.explicit):
+def _is_skew(M: Matrix) -> bool:
+    if not M.explicit:
         return False
-    probe = np.sqrt(np.arange(1.0, F.size + 1))
-    image = F.M @ probe
+    probe = np.sqrt(np.arange(1.0, M.shape[0] + 1))
+    image = M @ probe
     return bool(abs(inner(probe, 1.0, image)) <= _SKEW * norm(probe) * norm(image))

@@ -180,7 +180,7 @@ class Solver:
         if result.status in _LIMITS:
             self._paused = loop, run
         else:
-            self._workspace.learn(run.record, success=result.success)
+            self._workspace.learn(run.record, run.facts.step_work, success=result.success)
         if result.success or self._paused:
             self._x, self._multipliers = result.x.copy(), result.multipliers.copy()
         else:

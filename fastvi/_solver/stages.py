@@ -5,9 +5,11 @@ from .._driver.monitor import Monitor
 from .._driver.situation import Choice, Variant
 from .._driver.stage import Outcome, Stage
 from .._methods.first_order import FirstOrder
+from .._methods.momentum import MomentumSettings
 from .._newton.josephy import Josephy
 from .._newton.linearising import Derivatives
 from .._newton.semismooth import Semismooth
+from .._newton.working_sets import WorkingSets
 from .._problem.model import Point
 from .certificates import search
 from .facts import evaluation_work
@@ -15,6 +17,7 @@ from .small import SmallActiveSet, is_small
 from .workspace import Workspace
 
 _FAST = 10.0  # a fall of the error from one review to the next, which shows the weights to serve
+_MOMENTUM = MomentumSettings()
 
 
 class SolveStages:
@@ -30,7 +33,7 @@ class SolveStages:
     def begin(self, choice: Choice, start: Point | None) -> Stage | Outcome:
         workspace, monitor, model = self._workspace, self._monitor, self._monitor.model
         if choice.stage == "first_order":
-            return self._first_order(start)
+            return self._first_order(choice, start)
         if choice.stage == "certificate":
             drift = self._method.drift() if self._method and choice.variant else None
             return search(workspace.scaling, drift, self._clock.deadline)
@@ -43,13 +46,15 @@ class SolveStages:
                 return Semismooth(model, start, derivatives)
             not_monotone = monitor.not_monotone
             return Josephy(model, start, derivatives, choice.variant, not_monotone=not_monotone)
-        if choice.variant is not Variant.unscaled:
+        if choice.stage == "working_sets":
+            return WorkingSets(model, start)
+        if Variant.unscaled not in choice.variant:
             return workspace.affine.begin(choice, start, monitor.tol)
         if is_small(model):
             return SmallActiveSet(model, start, monitor.tol, monitor.relative_tol)
         return workspace.unscaled.begin(choice, start, monitor.tol)
 
-    def _first_order(self, start: Point | None) -> FirstOrder:
+    def _first_order(self, choice: Choice, start: Point | None) -> FirstOrder:
         error = self._monitor.error
         is_fast = not start and _FAST * error < self._error_at_review
         self._error_at_review = error
@@ -57,5 +62,7 @@ class SolveStages:
             self._method = self._workspace.continued(self._method, start, is_fast=is_fast)
         else:
             assert start
-            self._method = self._workspace.first_order(start)
+            has_momentum = choice.variant is Variant.symmetric
+            settings = _MOMENTUM if has_momentum else self._workspace.settings
+            self._method = self._workspace.first_order(settings, start)
         return self._method

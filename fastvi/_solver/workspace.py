@@ -6,18 +6,18 @@ from fastvi_kernels.scalars import Vector
 
 from .._driver.situation import Attempt, Facts
 from .._inputs.caching import cached_property
-from .._linalg.analysis import Analysis
 from .._methods import Settings
 from .._methods.first_order import FirstOrder, switch
 from .._methods.scaling import Equilibration, Scaling
 from .._methods.tuning import Tuning
-from .._newton.affine import AffineStages
+from .._newton.affine import AffineStages, Known
 from .._newton.differences import Differences
 from .._problem.equilibration import Weights, equilibrate, with_moderate_forces
 from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Model, Point
 
 _STALE = 10.0  # the spread between old weights and new at which a method begins again
+_GUESSING = "active_set", "working_sets"
 _SLOW = 700  # steps, after which a program counts as hard
 
 
@@ -34,7 +34,7 @@ class Workspace:
         self.tuning: Tuning | None = None
         self.differences = Differences()
         self._is_averaged = False
-        self._analysis: Analysis | None = None  # of earlier matrices
+        self._known = Known()
         self._weighed: tuple[Vector, Weights] | None = None
 
     @property
@@ -44,20 +44,21 @@ class Workspace:
 
     def following(self, earlier: "Workspace") -> "Workspace":
         """Take what outlasts new matrices. The scaling does not."""
-        analyses = (stages.analysis for stages in earlier._built_stages())
-        self._analysis = next(filter(None, analyses), earlier._analysis)
-        self.facts = earlier.facts
+        self._known = Known(earlier._known.analysis)
+        self.facts = earlier.facts._replace(earlier_work=0.0)
         return self
 
-    def learn(self, record: Sequence[Attempt], *, success: bool) -> None:
+    def learn(self, record: Sequence[Attempt], step_work: float, *, success: bool) -> None:
         """Keep what the record of a solve says about the next one."""
         if not record:
             return
         last = record[-1]
         is_won = success and last.has_factorised
-        is_guessed = is_won and len(record) == 1 and last.choice.stage == "active_set"
+        is_guessed = is_won and all(attempt.choice.stage in _GUESSING for attempt in record)
         is_repeat = self.facts.last_stage is not None
+        steps = sum(attempt.steps for attempt in record if attempt.choice.stage == "first_order")
         self.facts = self.facts._replace(
+            earlier_work=self.facts.earlier_work + steps * step_work,
             last_stage=last.choice.stage if is_won else None,
             missed_guesses=0 if is_guessed or not is_repeat else self.facts.missed_guesses + 1,
         )
@@ -98,16 +99,16 @@ class Workspace:
         weights = with_moderate_forces(model, plain) if model.m else plain
         is_shared = weights is plain and not self._is_averaged
         scaling = self.scaling if is_shared else Equilibration(model, weights)
-        return AffineStages(scaling, self._analysis)
+        return AffineStages(scaling, self._known)
 
     @cached_property
     def unscaled(self) -> AffineStages:
         """Pivoted LU needs no scaling, which would be most of the work on a small problem."""
-        return AffineStages(Scaling(self._model), self._analysis)
+        return AffineStages(Scaling(self._model), self._known)
 
-    def first_order(self, start: Point, steps: int = 0) -> FirstOrder:
+    def first_order(self, settings: Settings, start: Point, steps: int = 0) -> FirstOrder:
         stage = FirstOrder(
-            self.settings, self.scaling, start, self.tuning, averaged=self._is_averaged, steps=steps
+            settings, self.scaling, start, self.tuning, averaged=self._is_averaged, steps=steps
         )
         self.tuning = stage.tuning
         return stage
@@ -132,7 +133,7 @@ class Workspace:
             start = start or method.point()
             self._is_averaged = True
             self._rescale(equilibrate(model, start[0], geometric=model.A.explicit))
-        return method if start is None else self.first_order(start, method.steps)
+        return method if start is None else self.first_order(method.settings, start, method.steps)
 
     def _rescale(self, weights: Weights) -> None:
         self.scaling = Equilibration(self._model, weights)

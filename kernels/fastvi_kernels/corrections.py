@@ -189,3 +189,45 @@ def subproblem_error(
         sums[1, k] = cross
         sums[2, k] = squares
     return total_of(sums[0]), total_of(sums[1]), total_of(sums[2])
+
+
+@kernel(reorder=True)
+def note_move(last_x: Vector, last_Fx: Vector, x: Vector, Fx: Vector) -> tuple[float, float, float]:
+    """Return ``‖x - last_x‖²``, ``‖Fx - last_Fx‖²`` and ``‖x‖²``, and keep the new two."""
+    count = shard_count(len(x))
+    sums = np.empty((3, count))
+    for k in prange(count):
+        moved = changed = size = 0.0
+        for i in shard(k, count, len(x)):
+            moved += (x[i] - last_x[i]) ** 2
+            changed += (Fx[i] - last_Fx[i]) ** 2
+            size += x[i] ** 2
+            last_x[i] = x[i]
+            last_Fx[i] = Fx[i]
+        sums[0, k] = moved
+        sums[1, k] = changed
+        sums[2, k] = size
+    return total_of(sums[0]), total_of(sums[1]), total_of(sums[2])
+
+
+@kernel(reorder=True)
+def momentum_test(x: Vector, new_x: Vector, last_new_x: Vector) -> tuple[float, float]:
+    """Return ``‖Δ‖²`` and ``Δ·(new_x - last_new_x)``, for the gradient step ``Δ = x - new_x``."""
+    count = shard_count(len(x))
+    sums = np.empty((2, count))
+    for k in prange(count):
+        step = uphill = 0.0
+        for i in shard(k, count, len(x)):
+            step += (x[i] - new_x[i]) ** 2
+            uphill += (x[i] - new_x[i]) * (new_x[i] - last_new_x[i])
+        sums[0, k] = step
+        sums[1, k] = uphill
+    return total_of(sums[0]), total_of(sums[1])
+
+
+@kernel()
+def add_momentum(x: Vector, last_new_x: Vector, new_x: Vector, momentum: float) -> None:
+    """Set ``x = new_x + momentum (new_x - last_new_x)``, and then ``last_new_x = new_x``."""
+    for i in prange(len(x)):
+        x[i] = new_x[i] + momentum * (new_x[i] - last_new_x[i])
+        last_new_x[i] = new_x[i]

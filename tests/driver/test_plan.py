@@ -13,7 +13,7 @@ CALLABLE = Facts()
 AFFINE = Facts(is_affine=True)
 SMALL = Facts(is_affine=True, is_cheap=True, unknowns=20)
 PROGRAM = Facts(is_affine=True, has_rows=True, is_program=True, is_hard=True)
-LINEARISATION = Facts(is_affine=True, is_linearisation=True, unknowns=50)
+LINEARISATION = Facts(is_affine=True, is_subproblem=True, unknowns=50)
 
 
 def failed(stage, variant=Variant.plain, ending=Ending.stalled, *, start="given", steps=5, best=1):
@@ -81,15 +81,45 @@ def test_a_failed_stage_is_tried_again_from_a_far_better_point():
 def test_missed_guesses_never_turn_warm_starts_off():
     warm = PROGRAM._replace(last_stage="interior")
     stages = [next_stage(warm._replace(missed_guesses=k), []).stage for k in range(50)]
-    assert [k for k, stage in enumerate(stages) if stage == "active_set"] == [
-        0,
-        2,
-        4,
-        8,
-        16,
-        32,
-        48,
-    ]
+    tried = [k for k, stage in enumerate(stages) if stage == "active_set"]
+    assert tried == [0, 1, 2, 3, 4, 8, 16, 32, 48]
+
+
+def test_working_sets_go_first_and_hand_over_to_the_whole_problem():
+    facts = AFFINE._replace(has_few_free=True)
+    assert all_failing(facts)[:2] == ["working_sets", "first_order"]
+    assert all_failing(facts._replace(is_cheap=True))[:2] == ["working_sets", "active_set"]
+    assert next_stage(facts._replace(last_stage="working_sets"), []).stage == "working_sets"
+    assert next_stage(facts._replace(last_stage="interior"), []).stage == "active_set"
+
+
+def test_a_mesh_starts_from_coarse_problems_unless_it_is_warm():
+    cold = AFFINE._replace(is_mesh=True)
+    assert Variant.from_coarse in next_stage(cold, []).variant
+    assert all_failing(cold)[:2] == ["active_set", "first_order"]
+    warm = cold._replace(last_stage="active_set")
+    first = next_stage(warm, [])
+    assert Variant.by_multigrid in first.variant and Variant.from_coarse not in first.variant
+    second = next_stage(warm, [failed("active_set", first.variant)])
+    assert Variant.from_coarse in second.variant and second.start == "best"
+
+
+def test_only_a_symmetric_operator_gets_momentum():
+    assert next_stage(AFFINE._replace(is_symmetric=True), []).variant is Variant.symmetric
+    assert next_stage(AFFINE, []).variant is Variant.plain
+
+
+def test_partial_factors_that_fail_give_way_to_whole_ones():
+    choice = next_stage(PROGRAM, [failed("interior", ending=Ending.inexact)])
+    assert (choice.stage, choice.variant) == ("interior", Variant.careful)
+
+
+def test_the_first_judged_error_is_not_taken_for_a_loss():
+    record = reviews(1e-2, 1e-4, 1e-4)
+    record[-1] = record[-1]._replace(excess=30.0)
+    assert next_stage(AFFINE, record).stage == "first_order"
+    record[-1] = record[-1]._replace(excess=1.0)
+    assert next_stage(AFFINE, record).stage == "active_set"
 
 
 @pytest.mark.parametrize("ending", [Ending.no_path, Ending.turned_back, Ending.stalled])

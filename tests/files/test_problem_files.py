@@ -71,7 +71,7 @@ def test_interrupted_save_leaves_the_old_file(tmp_path, monkeypatch):
         (LCP | {"u": [1]}, "key A"),
         (LCP | {"q": [1, np.nan]}, r"q\[1\] is NaN"),
         (LCP | {"q": "text"}, "q must hold real numbers"),
-        (LCP | {"format_version": 2}, "version 2"),
+        (LCP | {"format_version": 3}, "version 3"),
         (LCP | {"mu": [0.3]}, "friction"),
     ],
 )

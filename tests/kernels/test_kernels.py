@@ -90,6 +90,13 @@ CASES = {
     vectors.sum_pair: ((OUT, a, 2.0, np.r_[x, y], z), None, {0: a * x + 2 * y + z}),
     vectors.difference: ((OUT, x, y), None, {0: x - y}),
     corrections.accumulate: ((y, 2.0, x), None, {0: y + 2 * x}),
+    corrections.note_move: (
+        (a, b, x, y),
+        ((x - a) @ (x - a), (y - b) @ (y - b), x @ x),
+        {0: x, 1: y},
+    ),
+    corrections.momentum_test: ((x, y, z), ((x - y) @ (x - y), (x - y) @ (y - z)), {}),
+    corrections.add_momentum: ((OUT, y, x, 0.3), None, {0: x + 0.3 * (x - y), 1: x}),
     norms.inner: ((x, p, y), x @ (p * y), {}),
     norms.squared_distance: ((x, p, y), p @ (x - y) ** 2, {}),
     norms.largest: ((x,), np.abs(x).max(), {}),

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import fastvi as vi
-from fastvi._methods.working_set import WorkingSet
+from fastvi._problem.working_set import WorkingSet
 from fastvi._workloads import sparse_lcp
 
 from ..support import METHODS, assert_solved

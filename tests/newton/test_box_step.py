@@ -11,7 +11,7 @@ from fastvi._driver.plan import next_stage
 from fastvi._driver.situation import Facts
 from fastvi._linalg.matrices import Sparse
 from fastvi._linalg.pivoted import PivotedSystem
-from fastvi._newton import linearised
+from fastvi._newton import inner, linearised
 from fastvi._problem.stopping import _directions
 
 
@@ -25,7 +25,7 @@ def saddle(n):
 @pytest.mark.parametrize("has_diagonal", [False, True])
 @pytest.mark.parametrize("is_dense", [False, True])
 def test_a_good_guess_needs_no_run_and_lands_on_its_bounds(n, has_diagonal, is_dense, monkeypatch):
-    monkeypatch.setattr(linearised, "Run", None)
+    monkeypatch.setattr(inner, "Run", None)
     M = saddle(n) + has_diagonal * sp.eye_array(n)
     index = np.arange(n)
     sides = np.where(index < n // 2, 0, index % 3 - 1)
@@ -44,14 +44,14 @@ def test_pivots_follow_a_failed_opening_without_repeating_it(caplog):
     with caplog.at_level(logging.DEBUG, "fastvi"):
         result = vi.solve_mcp(lambda x: M @ x + q, 0, None, jac=lambda x: M, x0=[9.0, 9, 1.5])
     assert np.allclose(result.x, [1, 0, 1])
-    stages = [text.split()[3] for text in caplog.messages if text.startswith("in a linearisation")]
+    stages = [text.split()[3] for text in caplog.messages if text.startswith("in a subproblem")]
     assert stages == ["active_set", "pivoting"]
 
 
 @pytest.mark.parametrize("last_stage", [None, "pivoting", "interior"])
 @pytest.mark.parametrize("not_monotone", [False, True])
 def test_the_plan_opens_every_linearisation_on_a_box_alike(last_stage, not_monotone):
-    facts = Facts(is_affine=True, is_linearisation=True, is_dense=True, unknowns=5)
+    facts = Facts(is_affine=True, is_subproblem=True, is_dense=True, unknowns=5)
     facts = facts._replace(last_stage=last_stage, not_monotone=not_monotone)
     assert next_stage(facts, []) == linearised._OPENING
     assert linearised._OPENING.stage == "active_set"

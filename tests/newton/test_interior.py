@@ -77,4 +77,4 @@ def test_a_repeated_solve_goes_straight_to_what_worked():
     for seed in range(3):
         solver.update(q=np.random.default_rng(seed).uniform(0, 0.01, 600))
         methods.append(solver.solve().method)
-    assert "interior" in methods[0] and "adm" not in methods[1] and methods[2] == "interior"
+    assert "interior" in methods[0] and all("adm" not in method for method in methods[1:])

@@ -9,9 +9,9 @@ from scipy.sparse.linalg import aslinearoperator
 import fastvi as vi
 from fastvi._linalg.assembly import as_matrix, dense_kkt_matrix, kkt_matrix
 from fastvi._methods.scaling import Equilibration, Scaling
-from fastvi._methods.working_set import WorkingSet
 from fastvi._newton.kkt import KKT
 from fastvi._problem.equilibration import equilibrate
+from fastvi._problem.working_set import WorkingSet
 
 N = 30
 

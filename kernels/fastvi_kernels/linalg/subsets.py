@@ -23,6 +23,22 @@ def note_subset(
 
 
 @jit
+def restrict(out: Vector, x: Vector, free: Flags) -> None:
+    """Copy the free entries, and set the others to zero."""
+    for i in span(0, len(out)):
+        out[i] = x[i] if free[i] else 0.0
+
+
+@jit
+def gather(out: Table, K: Table, rows: Indices, columns: Indices, is_triangle: bool) -> None:
+    """``out = K[rows][:, columns]``, or with ``is_triangle`` only its upper triangle."""
+    for a in span(0, len(rows)):
+        row = K[rows[a]]
+        for b in span(a if is_triangle else np.uint64(0), len(columns)):
+            out[a, b] = row[np.uint32(columns[b])]
+
+
+@jit
 def factorise_subset(
     lu: Vector, pivots: Indices, chosen: Indices, K: Table, diagonal: Vector, free: Flags
 ) -> int:

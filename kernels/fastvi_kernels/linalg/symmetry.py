@@ -1,9 +1,11 @@
-"""Checks of a square matrix in sorted, compressed rows: its symmetry, and its convexity."""
+"""The symmetry and the convexity of a square matrix, dense or in sorted, compressed rows."""
 
 import numpy as np
 
 from ..compiler.compilation import jit
-from ..scalars import Indices, Table, Vector, span
+from ..scalars import Flags, Indices, Table, Vector, span
+
+_TILE = 32  # rows and columns that stay in the cache together
 
 
 @jit
@@ -21,6 +23,47 @@ def equals_transpose(indptr: Indices, indices: Indices, data: Vector) -> bool:
                 return False
             places[j] += 1
     return True
+
+
+@jit
+def equals_dense_transpose(M: Table) -> bool:
+    n = len(M)
+    for top in range(0, n, _TILE):
+        differences = 0
+        for j in span(top, n):
+            for i in span(top, min(top + _TILE, n)):
+                differences += M[i, j] != M[j, i]
+        if differences:
+            return False
+    return True
+
+
+@jit
+def mark_mirrored(
+    is_kept: Flags, lengths: Indices, indptr: Indices, indices: Indices, data: Vector, most: float
+) -> float:
+    """Mark and count each row's entries that have a mirror image.
+
+    Returns the largest share of a row's magnitudes that the others have, or any above ``most``.
+    """
+    size = len(lengths)
+    places = indptr[:size].copy()  # in each row, of the first column that is still to come
+    largest = 0.0
+    for i in range(size):
+        lengths[i] = 0
+        total = lone = 0.0
+        for k in span(indptr[i], indptr[i + 1]):
+            j = indices[k]
+            while places[j] < indptr[j + 1] and indices[places[j]] < i:
+                places[j] += 1
+            is_kept[k] = places[j] < indptr[j + 1] and indices[places[j]] == i
+            lengths[i] += is_kept[k]
+            total += abs(data[k])
+            lone += 0.0 if is_kept[k] else abs(data[k])
+        largest = max(largest, lone / total if lone else 0.0)
+        if largest > most:
+            break
+    return largest
 
 
 @jit

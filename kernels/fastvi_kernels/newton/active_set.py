@@ -51,8 +51,7 @@ def value_and_force(w: Vector, Q: Vector, i: int, n: int) -> tuple[float, float]
 def begin(guess: Any, unknowns: Any) -> tuple[float, Progress]:
     """Make the first guess. Return the natural residual too."""
     sides, size = guess[2], len(unknowns[0])
-    for i in range(size):
-        sides[i] = _UNGUESSED
+    sides[:] = _UNGUESSED
     residual, _ = guess_active(*guess, *unknowns, size)
     return residual, (0, size + 1, 0, size)
 

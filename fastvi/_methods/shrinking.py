@@ -1,18 +1,19 @@
-"""A large affine problem without the variables that rest firmly on a bound.
+"""Chooses the working set of a first-order method on a large affine problem.
 
-With half of them out, a product reads a quarter of the matrix, and far more stays in the cache.
-The loop still measures the whole problem.
+With half of the variables out, a product reads a quarter of the matrix, and far more stays in the
+cache. The loop still measures the whole problem.
 """
 
 import numpy as np
 from fastvi_kernels import norms
 from fastvi_kernels.lqp import FLOOR
-from fastvi_kernels.scalars import Flags, Vector
+from fastvi_kernels.scalars import Flags
 
 from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Model
 from .._problem.residual import Residual
-from .._problem.transformation import Point, Transformation
+from .._problem.transformation import Point
+from .._problem.working_set import WorkingSet
 
 _LARGE = 100_000  # entries of M
 _WORTH_CHANGING = 0.75  # of the variables now in play
@@ -22,42 +23,27 @@ _SETTLED = 0.02  # of the firm variables: fewer have left their bounds since the
 _NEAR = 100.0  # a force counts as against a bound if it would cover this many times the distance
 
 
-class WorkingSet(Transformation[Point]):
-    """``model`` is the part of ``whole`` that is in play. At first that is all of it."""
+class Shrinking(WorkingSet):
+    """It begins with all the variables, and drops those that rest firmly on a bound."""
 
     def __init__(self, whole: Model) -> None:
-        self.whole = self.model = whole
-        self._working: Flags | None = None
+        super().__init__(whole)
         self._firm = _FIRM
         self._were_firm: Flags | None = None
         F, is_plain = whole.F, whole.domain.is_box and whole.A.explicit and len(whole.blocks) == 1
-        self.can_shrink = (
-            is_plain and isinstance(F, AffineEvaluator) and F.M.explicit and F.M.work >= _LARGE
-        )
-
-    def inward(self, point: Point) -> Point:
-        x, multipliers = point
-        return point if self._working is None else (x[self._working], multipliers)
-
-    def outward(self, point: Point) -> Point:
-        """It leaves out any slacks that follow the variables."""
-        x, multipliers = point
-        if self._working is None:
-            return x[: self.whole.n], multipliers
-        whole = self._held.copy()
-        whole[self._working] = x[: self.model.n]
-        return whole, multipliers
+        is_large = isinstance(F, AffineEvaluator) and F.M.work >= _LARGE and not F.M.is_matrix_free
+        self.can_shrink = is_plain and is_large
 
     def better_choice(self, point: Point, slope: float) -> Flags | None:
         """If a variable that is out wants to move, or many more could go."""
         domain, x = self.whole.domain, point[0]
         inside = np.count_nonzero((domain.lower + FLOOR < x) & (x < domain.upper))
-        if self._working is None and inside >= _WORTH_CHANGING * len(x):
+        if self.is_whole and inside >= _WORTH_CHANGING * len(x):
             return None
         residual = Residual(self.whole)
         worst, is_wrong = residual(*point), False
-        if self._working is not None:
-            is_wrong = norms.largest(residual.entries[: len(x)] * ~self._working) >= worst
+        if not self.is_whole:
+            is_wrong = norms.largest(residual.entries[: len(x)] * ~self.variables) >= worst
         if is_wrong:
             self._firm *= _CAUTION  # so that in the end none is out, if need be
         force = residual.force
@@ -72,12 +58,3 @@ class WorkingSet(Transformation[Point]):
         # A free boundary that is still moving would be held up.
         left = np.count_nonzero(were_firm & (pressure == 0.0))
         return working if left < _SETTLED * np.count_nonzero(were_firm) else None
-
-    def choose(self, working: Flags, x: Vector) -> None:
-        whole, domain = self.whole, self.whole.domain
-        self.model, self._working = whole, None
-        if working.all():
-            return
-        nearer = np.where(x - domain.lower <= domain.upper - x, domain.lower, domain.upper)
-        self._working, self._held = working, np.where(working, 0.0, nearer)
-        self.model = whole.restricted(working, self._held)

@@ -1,0 +1,128 @@
+"""The matrix ``Bᵀ B``, kept as its factor."""
+
+import numpy as np
+from fastvi_kernels.compiler.states import jitable
+from fastvi_kernels.linalg.scaling import diagonal_sizes
+from fastvi_kernels.scalars import Entries, Vector
+
+from .._inputs.caching import cached_property
+from .matrices import Dense, Diagonal, Implicit, Matrix, Sparse
+from .spectral import gram_of_rows
+
+_MOST_GROWTH = 4.0  # of the entries of B: a product that is no larger may be formed
+_FEW_COLUMNS = 100  # up to here a dense product takes at most 80 kB
+_PROPORTIONAL = 1e-14
+
+
+class Factored(Matrix):
+    """B is dense or sparse. Its product is not ``explicit``, but a solve can factorise it."""
+
+    explicit = False
+    is_matrix_free = False
+    looks_symmetric = True
+
+    B: Matrix
+    _transpose: Matrix
+
+    def __init__(self, B: Matrix) -> None:
+        self.B = B
+        self._transpose = B.T
+        self.shape = B.shape[1], B.shape[1]
+        self.work = 2 * B.work
+
+    @jitable
+    def apply(self, out: Vector, x: Vector, offset: Entries = 0.0) -> None:
+        inner = np.empty(self.B.shape[0])
+        self.B.apply(inner, x, 0.0)
+        self._transpose.apply(out, inner, offset)
+
+    @property
+    def T(self) -> Matrix:
+        return self
+
+    def scaled(self, left: Vector, right: Vector) -> Matrix:
+        ratios = left / right
+        factor = ratios.max()
+        if factor > 0.0 and ratios.min() >= (1.0 - _PROPORTIONAL) * factor:
+            return Factored(self.B.scaled(np.full(self.B.shape[0], np.sqrt(factor)), right))
+        return self._by_products.scaled(left, right)
+
+    @cached_property
+    def _by_products(self) -> Implicit:
+        return Implicit(self.shape, self.__matmul__, self.__matmul__)
+
+    @cached_property
+    def _diagonal(self) -> Vector:
+        B = self.B
+        if isinstance(B, Dense):
+            return np.einsum("ij,ij->j", B.array, B.array)
+        rows = B.compressed()
+        return np.bincount(rows.indices, rows.data**2, self.shape[0]).astype(float)
+
+    def diagonal(self) -> Vector:
+        return self._diagonal.copy()
+
+    def row_sizes(self) -> Vector:
+        """The diagonal stands in, since no entry exceeds the geometric mean of its two."""
+        return self.diagonal()
+
+    @jitable
+    def merge_sizes(
+        self, rows: Vector, columns: Vector, left: Vector, right: Vector, factor: float, sums: bool
+    ) -> None:
+        """Sums of the terms stand in for both."""
+        terms = np.zeros(len(rows))
+        self.add_terms(terms, right)
+        diagonal_sizes(rows, columns, terms, left, np.ones(len(rows)), factor, sums)
+
+    @jitable
+    def add_terms(self, out: Vector, magnitudes: Vector) -> None:
+        """Those of the two products, ``|B|ᵀ |B|``."""
+        inner = np.zeros(self.B.shape[0])
+        self.B.add_terms(inner, magnitudes)
+        self._transpose.add_terms(out, inner)
+
+    @property
+    def is_small_when_formed(self) -> bool:
+        B = self.B
+        if isinstance(B, Sparse):
+            return bool(np.square(np.diff(B.indptr), dtype=float).sum() <= _MOST_GROWTH * B.work)
+        return self.shape[0] ** 2 <= _MOST_GROWTH * B.work
+
+    def formed(self) -> Matrix:
+        B = self.B
+        if not isinstance(B, Dense):
+            return Sparse.from_scipy(self._transpose.to_sparse() @ B.to_sparse()).simplified()
+        return Dense(gram_of_rows(B.array.T))
+
+    def to_dense(self) -> Vector:
+        return self.formed().to_dense()
+
+    def compressed(self) -> Sparse:
+        return self.formed().compressed()
+
+    def block(self, rows: slice, columns: slice) -> Matrix:
+        if rows != columns:
+            return self._by_products.block(rows, columns)
+        return Factored(self.B.block(slice(0, self.B.shape[0]), columns))
+
+    def is_block_diagonal(self, blocks: list[slice]) -> bool:
+        return self._by_products.is_block_diagonal(blocks)
+
+
+def product_of(B: Matrix) -> Matrix:
+    """Return ``Bᵀ B``. If it is tiny, or as sparse as B, it is formed so that its pattern shows."""
+    n = B.shape[1]
+    if not B.explicit:
+
+        def product(x: Vector) -> Vector:
+            return B.T @ (B @ x)
+
+        return Implicit((n, n), product, product)
+    if not B.work:
+        return Diagonal(0.0, n)
+    if isinstance(B, Dense):
+        return Factored(B).formed() if n <= _FEW_COLUMNS else Factored(B)
+    rows = B.compressed()
+    M = Factored(rows.rows(rows.row_sizes() > 0.0))
+    return M.formed() if n <= _FEW_COLUMNS or M.is_small_when_formed else M

@@ -1,0 +1,73 @@
+"""Solves ``(K + diag(d)) z = r`` on a subset of the unknowns, at a cost known beforehand.
+
+Costs are in the unit of ``Matrix.work``: one entry of a sparse product.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from fastvi_kernels.compiler.states import State, jitable
+from fastvi_kernels.linalg import subsets
+from fastvi_kernels.scalars import Flags, Vector
+
+from .matrices import Matrix
+
+MAX_DENSE = 8000  # unknowns: 0.5 GB a copy
+MAX_COST = 2e10  # about ten seconds, during which Ctrl-C has to wait
+
+
+class System(State, ABC):
+    """``diagonal`` and ``free`` are copies of those that were factorised last."""
+
+    K: Matrix
+    cost: float
+    may_pivot: bool  # whether ``pivoted_solve`` can do better than ``solve``
+    diagonal: Vector
+    free: Flags
+    _changed: Flags
+    is_reusable: bool
+
+    def __init__(self, K: Matrix, cost: float) -> None:
+        size = K.shape[0]
+        self.K = K
+        self.cost = cost
+        self.may_pivot = False
+        self.diagonal = np.empty(size)
+        self.free = np.zeros(size, bool)
+        self._changed = np.empty(size, bool)
+        self.is_reusable = False
+
+    @jitable
+    def factor(self, diagonal: Vector, free: Flags, reuse: bool = False) -> None:
+        """Calls with ``reuse`` all pass one diagonal, and redo only what ``free`` has changed."""
+        is_update = reuse and self.is_reusable
+        self.is_reusable = False  # in case this is interrupted
+        has_changed = subsets.note_subset(self.diagonal, self.free, self._changed, diagonal, free)
+        if has_changed or not is_update:
+            self._factor(is_update)
+        self.is_reusable = reuse
+
+    @abstractmethod
+    @jitable
+    def _factor(self, is_update: bool) -> None: ...
+
+    @abstractmethod
+    @jitable
+    def solve_into(self, out: Vector, rhs: Vector) -> None:
+        """Zero on the unknowns that are not free. Not finite if the system is singular.
+
+        ``out`` must not be ``rhs``.
+        """
+
+    def solve(self, rhs: Vector) -> Vector:
+        out = np.empty(len(rhs))
+        self.solve_into(out, np.ascontiguousarray(rhs))
+        return out
+
+    def pivoted_solve(self, rhs: Vector) -> Vector:
+        return self.solve(rhs)
+
+    @property
+    def solves_per_factorisation(self) -> float:
+        """How many solves with the present factors cost as much as new ones."""
+        return 0.0
