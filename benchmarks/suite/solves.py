@@ -7,7 +7,11 @@ import fastvi as vi
 from fastvi._workloads import WORKLOADS, supply_chain
 
 from .cases import METHODS, SIZES, grid_network
+from .contacts import Pile
 from .field import Denoising, MatrixGame, electricity, mpc
+from .fitting import Correlations, Projection, Svm
+from .games import GasMarket, Platoon
+from .obstacles import MinimalSurface, Put, Torsion
 
 
 class _Solves:
@@ -105,6 +109,35 @@ class Field:
 
     def time_solve(self, family: str) -> None:
         assert self.solve().success
+
+
+class Structures:
+    """A small instance of each structure that ``auto`` finds in a large problem."""
+
+    families = {  # noqa: RUF012
+        "sequence": (Platoon, 100),
+        "band": (Put, 1000),
+        "few_free": (Svm, 1000),
+        "tall": (Projection, 5000),
+        "symmetric": (Correlations, 100),
+        "gram": (Pile, 1000),
+        "mesh": (Torsion, 10_000),
+        "nonlinear_mesh": (MinimalSurface, 3600),
+        "nearly_symmetric": (GasMarket, 10_000),
+    }
+    params = (list(families),)
+    param_names = ("structure",)
+    rounds, repeat, timeout = 1, 3, 300
+
+    def setup(self, structure: str) -> None:
+        if structure == "gram" and not hasattr(vi, "Gram"):
+            raise NotImplementedError
+        family, size = self.families[structure]
+        self.instance = family(size)
+        assert self.instance.is_solved_by(self.instance.solve())
+
+    def time_solve(self, structure: str) -> None:
+        self.instance.solve()
 
 
 class Batch:

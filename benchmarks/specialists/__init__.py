@@ -1,0 +1,1 @@
+"""Large instances, each beside the method that its own field runs."""
