@@ -218,8 +218,8 @@ def test_the_manual_shows_the_same_table():
     assert rows == [(rule.stage, rule.when.lower()) for rule in RULES]
 
 
-@pytest.mark.parametrize(("is_linearisation", "is_retried"), [(False, True), (True, False)])
-def test_a_near_miss_on_cones_is_enough_for_a_linearisation(is_linearisation, is_retried):
-    facts = AFFINE._replace(is_polyhedron=False, is_linearisation=is_linearisation)
+@pytest.mark.parametrize(("is_subproblem", "is_retried"), [(False, True), (True, False)])
+def test_a_near_miss_on_cones_is_enough_for_a_linearisation(is_subproblem, is_retried):
+    facts = AFFINE._replace(is_polyhedron=False, is_subproblem=is_subproblem)
     choice = next_stage(facts, [failed("interior", best=1e-5)])
     assert bool(choice and choice.variant is Variant.careful) == is_retried
