@@ -30,12 +30,14 @@ from ._problem.sets import (
     SecondOrderCone,
     Simplex,
 )
+from ._problem.terms import L1, ConvexTerm, L2Norm, NuclearNorm
 from ._solver.solver import Solver, solve
 
 __version__ = "0.1.0"
 
 __all__ = [
     "ADM",
+    "L1",
     "LQP",
     "PADM",
     "PDPCM",
@@ -45,10 +47,13 @@ __all__ = [
     "Block",
     "Box",
     "ConvexSet",
+    "ConvexTerm",
     "Function",
     "Gram",
     "Iterate",
+    "L2Norm",
     "NonNegative",
+    "NuclearNorm",
     "PSDCone",
     "Player",
     "Population",

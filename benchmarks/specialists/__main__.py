@@ -10,7 +10,7 @@ from typing import Any
 
 from ..harness import chosen, duration, header, row
 from ..suite.contacts import Pile, RoughContact
-from ..suite.fitting import Correlations, NonNegativeFit, Projection, Svm
+from ..suite.fitting import Correlations, Lasso, NonNegativeFit, Projection, RobustPca, Svm
 from ..suite.games import GasMarket, Platoon
 from ..suite.obstacles import BasketPut, Bearing, MinimalSurface, Put, Torsion
 from . import meshes, others
@@ -22,6 +22,8 @@ CASES = [
     (Platoon, 300, others.daqp_game, "DAQP"),
     (Svm, 4000, others.libsvm, "LIBSVM"),
     (NonNegativeFit, 1500, others.scipy_nnls, "SciPy's `nnls`"),
+    (Lasso, 8000, others.coordinate_descent, "scikit-learn"),
+    (RobustPca, 240, others.tuned_admm, "ADMM, tuned"),
     (RoughContact, 4096, others.polonsky_keer, "Polonsky-Keer"),
     (Projection, 20_000, others.daqp_projection, "DAQP"),
     (Pile, 10_000, others.apgd, "Accelerated gradients"),

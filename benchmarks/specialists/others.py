@@ -9,10 +9,11 @@ from numba import njit
 from scipy.linalg import eigh
 from scipy.optimize import nnls
 from scipy.sparse.linalg import LinearOperator, cg
+from sklearn import linear_model
 from sklearn.svm import SVC
 
 from ..suite.contacts import Pile, RoughContact
-from ..suite.fitting import Correlations, NonNegativeFit, Projection, Svm
+from ..suite.fitting import Correlations, Lasso, NonNegativeFit, Projection, RobustPca, Svm
 from ..suite.games import Answer, GasMarket, Platoon
 
 
@@ -23,6 +24,28 @@ def libsvm(svm: Svm) -> Vector:
 
 def scipy_nnls(fit: NonNegativeFit) -> Vector:
     return nnls(fit.B, fit.b)[0]
+
+
+def coordinate_descent(lasso: Lasso) -> Vector:
+    penalty = lasso.penalty / len(lasso.y)
+    model = linear_model.Lasso(penalty, fit_intercept=False, tol=1e-7, copy_X=False)
+    return model.fit(lasso.X, lasso.y).coef_
+
+
+def tuned_admm(task: RobustPca, penalty: float = 0.3) -> Vector:
+    """Two blocks, the second of which has S and N together. The penalty was tuned by hand."""
+    rest, scaled_duals = np.zeros((2, *task.D.shape))
+    while True:
+        U, values, V = np.linalg.svd(task.D - rest + scaled_duals, full_matrices=False)
+        L = U * np.maximum(values - 1 / penalty, 0) @ V
+        target = task.D - L + scaled_duals
+        threshold = task.weight * (1 / penalty + task.mu)
+        S = target - target.clip(-threshold, threshold)
+        N = (target - S) / (1 + 1 / (task.mu * penalty))
+        earlier, rest = rest, S + N
+        scaled_duals += (violation := task.D - L - rest)
+        if max(np.abs(violation).max(), penalty * np.abs(rest - earlier).max()) <= 1e-6:
+            return np.ravel([L, S, N])
 
 
 def daqp_projection(task: Projection) -> Answer:

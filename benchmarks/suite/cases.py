@@ -48,6 +48,7 @@ def kernel_arguments(name: str, n: int) -> dict[str, Any]:
     special: dict[Callable[[], Any], str] = {
         steps(n // 5, 5): "firsts",
         steps(n // 5, 5, 5): "ends",
+        steps(n): "places",
         steps(n + 1, 5): "indptr",
         steps(nodes + 1, 4): "first_out",
         steps(4 * nodes): "links",

@@ -11,6 +11,14 @@ import fastvi as vi
 from .obstacles import natural_residual
 
 
+def _correlated(rng: np.random.Generator, rows: int, columns: int, correlation: float) -> Vector:
+    """Each column has this correlation with the one before. It is stored by columns."""
+    X = np.asfortranarray(rng.normal(size=(rows, columns)))
+    for j in range(1, columns):
+        X[:, j] = correlation * X[:, j - 1] + (1 - correlation**2) ** 0.5 * X[:, j]
+    return X
+
+
 class Svm:
     """The dual of a support vector machine with a Gaussian kernel, whose matrix is given."""
 
@@ -44,9 +52,7 @@ class NonNegativeFit:
 
     def __init__(self, size: int = 1500, seed: int = 0) -> None:
         rng = np.random.default_rng(seed)
-        self.B = rng.normal(size=(2 * size, size))
-        for j in range(1, size):
-            self.B[:, j] = 0.9 * self.B[:, j - 1] + 0.19**0.5 * self.B[:, j]
+        self.B = np.ascontiguousarray(_correlated(rng, 2 * size, size, 0.9))
         weights = rng.uniform(0.5, 2, size) * (rng.random(size) < 0.04)
         self.b = self.B @ weights + rng.normal(0, 0.1, 2 * size)
 
@@ -55,6 +61,59 @@ class NonNegativeFit:
 
     def is_solved_by(self, x: Vector) -> bool:
         return natural_residual(x, self.B.T @ (self.B @ x - self.b), 0) <= 1e-6
+
+
+class Lasso:
+    """Correlated features, a fifth as many samples, and a tenth as many true weights as those."""
+
+    def __init__(self, size: int = 8000, seed: int = 0) -> None:
+        rng, samples = np.random.default_rng(seed), size // 5
+        self.X = _correlated(rng, samples, size, 0.6) / samples**0.5
+        chosen = rng.choice(size, samples // 10, replace=False)
+        self.y = self.X[:, chosen] @ rng.normal(size=len(chosen)) + rng.normal(0, 0.05, samples)
+        self.penalty = np.abs(self.y @ self.X).max() / 20
+
+    def solve(self, **options: Any) -> Vector:
+        F = vi.Affine(vi.Gram(self.X), -(self.y @ self.X))
+        return vi.solve(vi.Problem(F, vi.L1(self.X.shape[1], self.penalty)), **options).x
+
+    def is_solved_by(self, weights: Vector) -> bool:
+        """To a relative duality gap of 1e-4."""
+        misfit = self.y - self.X @ weights
+        primal = misfit @ misfit / 2 + self.penalty * np.abs(weights).sum()
+        feasible = misfit / max(np.abs(misfit @ self.X).max() / self.penalty, 1)
+        return feasible @ (self.y - feasible / 2) >= (1 - 1e-4) * primal
+
+
+class RobustPca:
+    """Minimise ``‖L‖* + weight ‖S‖₁ + ‖N‖²/(2 mu)`` with ``L + S + N = D``, in three blocks."""
+
+    def __init__(self, size: int = 240, seed: int = 0) -> None:
+        rng, rank, noise = np.random.default_rng(seed), max(size // 20, 1), 0.05
+        self.D = rng.normal(size=(size, rank)) @ rng.normal(size=(rank, size))
+        self.D += rng.normal(0, noise, (size, size))
+        self.D += np.where(rng.random((size, size)) < 0.05, rng.uniform(-20, 20, (size, size)), 0)
+        self.weight = 1 / size**0.5
+        self.mu = noise * (2 * size) ** 0.5
+
+    def solve(self, **options: Any) -> Vector:
+        D, zero = self.D, vi.Affine(0, 0)
+        blocks = [
+            vi.Block(zero, vi.NuclearNorm(D.shape), 1),
+            vi.Block(zero, vi.L1(D.size, self.weight), 1),
+            vi.Block(vi.Affine(1 / self.mu, 0), vi.Reals(D.size), 1),
+        ]
+        return vi.solve(vi.Problem.from_blocks(blocks, D.ravel()), **options).x
+
+    def is_solved_by(self, x: Vector) -> bool:
+        """To a relative duality gap of 1e-3."""
+        L, S, _ = x.reshape(3, *self.D.shape)
+        N = self.D - L - S
+        primal = (
+            np.linalg.norm(L, "nuc") + self.weight * np.abs(S).sum() + np.vdot(N, N) / 2 / self.mu
+        )
+        Y = N / max(self.mu, np.linalg.norm(N, 2), np.abs(N).max() / self.weight)
+        return np.vdot(Y, self.D - self.mu * Y / 2) >= (1 - 1e-3) * primal
 
 
 class Projection:

@@ -9,7 +9,7 @@ from fastvi._workloads import WORKLOADS, supply_chain
 from .cases import METHODS, SIZES, grid_network
 from .contacts import Pile
 from .field import Denoising, MatrixGame, electricity, mpc
-from .fitting import Correlations, Projection, Svm
+from .fitting import Correlations, Lasso, Projection, RobustPca, Svm
 from .games import GasMarket, Platoon
 from .obstacles import MinimalSurface, Put, Torsion
 
@@ -124,13 +124,17 @@ class Structures:
         "mesh": (Torsion, 10_000),
         "nonlinear_mesh": (MinimalSurface, 3600),
         "nearly_symmetric": (GasMarket, 10_000),
+        "l1": (Lasso, 1000),
+        "nuclear_norm": (RobustPca, 40),
     }
     params = (list(families),)
     param_names = ("structure",)
     rounds, repeat, timeout = 1, 3, 300
 
     def setup(self, structure: str) -> None:
-        if structure == "gram" and not hasattr(vi, "Gram"):
+        if not hasattr(
+            vi, {"gram": "Gram", "l1": "L1", "nuclear_norm": "L1"}.get(structure, "solve")
+        ):
             raise NotImplementedError
         family, size = self.families[structure]
         self.instance = family(size)

@@ -41,6 +41,8 @@ def save(path: PathLike, problem: Problem) -> None:
         raise ValueError("save cannot store a callable operator, only Affine")
     if problem._nonlinear:
         raise ValueError("save cannot store nonlinear constraints")
+    if model.domain.has_terms:
+        raise ValueError("save cannot store a term, such as L1")
     if not model.domain.is_box:
         raise ValueError("save cannot store this domain, only boxes and products of boxes")
     F, (lower, upper) = operator._bind(model.n, model.F.tally), model.domain.bounding_box()

@@ -78,13 +78,16 @@ class _Game:
         reply = solve(Problem(F, cast.domains[k], rows), x0=own)
         if not reply.success:
             return np.inf if reply.status is Status.diverged else np.nan
+        before, after = map(cast.domains[k]._layout().value, (own, reply.x))
+        if before is None or after is None:
+            return np.nan
         if cost is not None:
             costs = [scalar(cost(profile(s)), "the cost") for s in (own, reply.x)]
-            return max(costs[0] - costs[1], 0.0)
+            return max(costs[0] - costs[1] + (before - after), 0.0)
         nodes, weights = np.polynomial.legendre.leggauss(16)
         step = own - reply.x
         slopes = [cast.gradient_of(k, profile(own - t * step))[0] @ step for t in (nodes + 1) / 2]
-        return max(float(weights @ slopes) / 2, 0.0)
+        return max(float(weights @ slopes) / 2 + (before - after), 0.0)
 
 
 def _restricted(
@@ -125,7 +128,8 @@ class GameResult(Result):
     def gains(self, x: ArrayLike | None = None) -> Vector:
         """How much each player could save by deviating alone from the result, or from ``x``.
 
-        It is infinite where a cost falls without bound, and NaN where no best reply was found.
+        It is infinite where a cost falls without bound, and NaN where no best reply was found, or
+        where a player's term has no ``value``.
         """
         x = self._game.cast.flattened(self.x if x is None else x, "x")
         point = self.problem._by_variable(x if is_labelled(x) else np.ravel(x), "x")

@@ -33,7 +33,7 @@ from .._problem.constraints import (
 from .._problem.evaluators import UserFunction
 from .._problem.nonlinear_rows import is_plain
 from .._problem.operators import Function, Noisy
-from .._problem.sets import Box, ConvexSet, Product, as_set, sized_set
+from .._problem.sets import Box, Domain, Product, as_set, sized_set
 from .differences import DifferencedCost
 
 
@@ -74,7 +74,7 @@ class Player:
         self._labels = labels
 
     @checked
-    def domain(self, value: Any) -> ConvexSet:
+    def domain(self, value: Any) -> Domain:
         """Without constraints, it may change its size."""
         convex = sized_set(value, self.domain.size) if self._rows else as_set(value, "domain")
         domain, self._labels = convex._matched(of_length(self._labels, convex.size))
@@ -97,8 +97,8 @@ def _check_functions(gradient: Any, cost: Any) -> None:
 class Cast(ABC):
     """All the players: their sets, and ``rows``, their own constraints on all the variables."""
 
-    domains: list[ConvexSet]
-    whole: ConvexSet
+    domains: list[Domain]
+    whole: Domain
     rows: list[Rows]
     is_noisy = False
     labels: Labels = ()  # of all the variables
@@ -221,7 +221,7 @@ class Population(Cast):
         self.labels = each_player or concatenated([self._variables] * self.count)
 
     def _set_domains(self, domain: Any, columns: int | None) -> None:
-        if not isinstance(domain, ConvexSet) and np.ndim(getattr(domain, "lb", 0)) == 2:
+        if not isinstance(domain, Domain) and np.ndim(getattr(domain, "lb", 0)) == 2:
             domain = Box(domain.lb, domain.ub)
         tables = domain._tables if isinstance(domain, Box) and domain._tables else ()
         if any(table.ndim == 2 and len(table) == self.count for table in tables):

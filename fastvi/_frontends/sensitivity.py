@@ -142,6 +142,8 @@ def sensitivity(problem: Problem, result: Result) -> Sensitivity:
             raise TypeError(f"{name} must be a {kind.__name__}, not {type(value).__name__}")
     if problem._nonlinear:
         raise ValueError("sensitivity takes only linear constraints")
+    if problem._layout.has_terms:
+        raise ValueError("sensitivity cannot take a term, such as L1")
     if not problem._layout.is_polyhedron:
         raise ValueError("sensitivity takes only boxes, simplices and their products")
     if not result.success:

@@ -78,6 +78,13 @@ def require_finite(array: Vector, name: str) -> float:
     return top
 
 
+def require_not_negative(array: Vector, name: str) -> None:
+    """It may be a number or a vector."""
+    if array.min(initial=0.0) < 0.0:
+        entry = f"{name}[{array.argmin()}]" if array.ndim else "it"
+        raise ValueError(f"{name} must not be negative, but {entry} is {shown(array.min())}")
+
+
 def not_finite(name: str, place: tuple[Any, ...], value: float) -> NotFiniteError:
     entry = f"{name}[{', '.join(map(str, place))}]" if place else name
     return NotFiniteError(f"{entry} is {'NaN' if np.isnan(value) else 'infinite'}")

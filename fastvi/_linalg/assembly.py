@@ -11,7 +11,7 @@ from fastvi_kernels.linalg import sparse, subsets
 from fastvi_kernels.linalg.tidying import merge_repeats
 from fastvi_kernels.newton.kkt import join_saddle_point
 from fastvi_kernels.norms import largest
-from fastvi_kernels.scalars import Flags, Vector
+from fastvi_kernels.scalars import Flags, Indices, Vector
 from scipy.sparse.linalg import LinearOperator
 
 from .._inputs.labels import Order
@@ -293,6 +293,21 @@ def submatrix(matrix: Matrix, rows: Flags, columns: Flags) -> Matrix:
     array = np.empty((len(down), len(across)))
     subsets.gather(array, matrix.stored, down, across, False)
     return from_array(array.T if is_transposed else array)
+
+
+def with_negated_columns(matrix: Matrix, columns: Indices) -> Matrix:
+    """Return ``[matrix, -matrix[:, columns]]``, for columns in rising order."""
+    (height, width), count = matrix.shape, len(columns)
+    if isinstance(matrix, Dense):
+        return Dense(np.hstack([matrix.array, -matrix.array[:, columns]]))
+    negated = Sparse(np.arange(count + 1, dtype=np.int32), columns, np.full(count, -1.0), width)
+    if matrix.explicit:
+        more: Matrix = Sparse.from_scipy(matrix.to_sparse() @ negated.T.to_sparse())
+    else:
+        more = Implicit(
+            (height, count), lambda x: matrix @ (negated.T @ x), lambda y: negated @ (matrix.T @ y)
+        )
+    return assemble([height], [width, count], {(0, 0): matrix, (0, 1): more})
 
 
 def reordered(matrix: Matrix, rows: Order | None, columns: Order | None) -> Matrix:

@@ -169,7 +169,7 @@ class Adm(Method):
         predictions.forward_step(
             self.new_x, self.x, self._Fx, 1.0, self._AT_multipliers, beta, lower, upper
         )
-        self.domain.project_sets(self.new_x)
+        self.domain.prox_sets(self.new_x, beta)
 
     @jitable
     def _sigma(self, beta: float) -> float:

@@ -3,6 +3,8 @@
 import math
 import sys
 
+from fastvi_kernels.compiler.layouts import needs_python
+
 from .._driver.stage import Budget, Ending, Outcome, Stage, Steps, steps_within
 from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Model, Point
@@ -172,7 +174,7 @@ def _step_work(model: Model, settings: Settings) -> float:
     """Estimate it. Where the caller's code or LAPACK takes part, there is no telling."""
     F = model.F
     is_explicit = isinstance(F, AffineEvaluator) and not F.M.is_matrix_free and model.A.explicit
-    if not (is_explicit and model.domain.has_barrier):
+    if not is_explicit or needs_python(model.domain):
         return math.inf
     assert isinstance(F, AffineEvaluator)
     work = _PRODUCTS * (F.M.work + model.A.work) + _PASSES * (model.n + model.m)

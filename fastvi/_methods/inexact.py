@@ -74,7 +74,7 @@ class ForwardStep(Subproblem):
         lower, upper = self.domain.lower, self.domain.upper
         beta = 1.0 / self.weight
         predictions.forward_step(self.new_x, self.x, self._at_x, c, v, beta, lower, upper)
-        self.domain.project_sets(self.new_x)
+        self.domain.prox_sets(self.new_x, beta)
 
     @jitable
     def direction_times_error(self) -> float:

@@ -51,6 +51,8 @@ class LQP(Settings):
                 raise ValueError(f"{name} must be diagonal for lqp")
 
     def _lacks(self, model: Model) -> str | None:
+        if model.domain.has_terms:
+            return "sets, not terms, since its logarithm works from the distance to a bound"
         if lacking := lacks_two_blocks(model, separable=True):
             return lacking
         parts = model.F.split(model.blocks) or ()

@@ -82,7 +82,7 @@ class Momentum(Method):
         # x̃ = P[x - β F(x)]
         x, domain = self.x, self.domain
         predictions.forward_step(self.new_x, x, self._Fx, 0.0, x, beta, domain.lower, domain.upper)
-        domain.project_sets(self.new_x)
+        domain.prox_sets(self.new_x, beta)
         step, uphill = corrections.momentum_test(x, self.new_x, self._last_new_x)
         self.phi = self.direction_squared = self.step_squared = step
         self._is_uphill = uphill > 0.0

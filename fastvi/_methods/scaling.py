@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from fastvi_kernels.linalg.scaling import unscale
 from fastvi_kernels.projections import project_box
+from fastvi_kernels.scalars import Vector
 
 from .._linalg.matrices import Matrix
 from .._problem.equilibration import Weights
@@ -22,6 +23,10 @@ class Scaling(Transformation[Point]):
     def refresh(self, model: Model) -> None:
         """Take a model with the same matrices and new vectors."""
         self.original = self.model = model
+
+    def factors(self) -> tuple[Vector, Vector, float]:
+        """Return ``d``, ``e`` and ``c``, as ``Equilibration`` defines them."""
+        return np.ones(self.model.n), np.ones(self.model.m), 1.0
 
     def inward(self, point: Point) -> Point:
         return point[0].copy(), point[1].copy()
@@ -50,8 +55,12 @@ class Equilibration(Scaling):
             F = AffineEvaluator(self._M, left * F.q, F.tally)
         else:
             F = F.scaled(left, self.d, model.domain)
-        lb, ub, domain = self.e * model.lb, self.e * model.ub, model.domain.scaled(self.d)
+        lb, ub = self.e * model.lb, self.e * model.ub
+        domain = model.domain.scaled(self.d, self.c)
         self.original, self.model = model, Model(F, domain, self._A, lb, ub, model.blocks)
+
+    def factors(self) -> tuple[Vector, Vector, float]:
+        return self.d, self.e, self.c
 
     def inward(self, point: Point) -> Point:
         return point[0] / self.d, point[1] * (self.c / self.e)

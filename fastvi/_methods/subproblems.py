@@ -132,7 +132,7 @@ class ClosedForm(Subproblem):
             t, x, c, v, self._N, self._offset, self._inverse, domain.lower, domain.upper
         )
         if len(domain.families):
-            domain.project_sets(t)
+            domain.prox_sets(t, self._inverse)
             step = norms.squared_distance(x, self._N, t)
         return float(step)
 

@@ -27,6 +27,7 @@ from .coarse_start import MultigridActiveSet
 from .interior import Interior
 from .kkt import KKT
 from .pivoting import Pivoting
+from .sign_split import without_l1
 
 TOO_EXPENSIVE = Outcome(
     Ending.too_expensive, Verdict(Status.stalled, "A factorisation is past the limits.")
@@ -53,18 +54,21 @@ class AffineStages:
     def __init__(self, scaling: Scaling, known: Known, *, closes_gap: bool = True) -> None:
         self._closes_gap = closes_gap
         self.scaling = scaling
+        self._restated = without_l1(scaling)
         self._known = known
         self._system: System | None = None
         self._refused = 0.0  # the largest budget that was too small
 
     def refresh(self) -> None:
         """Read the vectors again, after an update."""
+        if self._restated is not self.scaling:
+            self._restated.refresh(self.scaling.original)
         if "_kkt" in vars(self):
             self._kkt.refresh()
 
     @cached_property
     def _kkt(self) -> KKT:
-        return KKT(self.scaling, fold=True)
+        return KKT(self._restated, fold=True)
 
     def begin(self, choice: Choice, start: Point, tol: float) -> Stage | Outcome:
         kkt = self._kkt

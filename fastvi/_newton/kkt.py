@@ -10,7 +10,7 @@ from .._inputs.caching import cached_property
 from .._linalg.assembly import assemble, joined, kkt_matrix, slices
 from .._linalg.factored import Factored
 from .._linalg.matrices import Diagonal, Matrix, Sparse
-from .._methods.scaling import Equilibration, Scaling
+from .._methods.scaling import Scaling
 from .._problem.evaluators import AffineEvaluator, Tally
 from .._problem.kinds.family import Family
 from .._problem.model import Model
@@ -132,13 +132,12 @@ class KKT(Transformation[Vector], State):
     def units(self) -> tuple[Vector, Vector]:
         """Return the factors that take ``w``, and those that take ``Q``, to the caller's units."""
         of_w, of_Q = np.ones((2, self.size))
-        scaling = self.scaling
-        if isinstance(scaling, Equilibration):
-            e = scaling.e[self._kept]
-            of_w[: self.n] = scaling.d
-            of_w[self._own_rows] = e / scaling.c
-            of_Q[: self.n] = 1.0 / (scaling.c * scaling.d)
-            of_Q[self._own_rows] = 1.0 / e
+        d, e, c = self.scaling.factors()
+        e = e[self._kept]
+        of_w[: self.n] = d
+        of_w[self._own_rows] = e / c
+        of_Q[: self.n] = 1.0 / (c * d)
+        of_Q[self._own_rows] = 1.0 / e
         return of_w, of_Q
 
     def inward(self, point: Point) -> Vector:

@@ -27,6 +27,7 @@ from .affine import TOO_EXPENSIVE, Known
 from .box_step import BoxStages
 from .inner import Subproblem, log_ending
 from .kkt import KKT
+from .sign_split import without_l1
 from .working_sets import WorkingSets
 
 _USEFUL = 0.7  # of the residual at the point: an inexact answer below it is still a direction
@@ -81,7 +82,7 @@ class _MatrixFree(_Linearisation):
         scaling = Equilibration(self.model, self.weights)
         if choice.stage == "first_order":
             return FirstOrder(ADM(), scaling, start, None)
-        kkt = KKT(scaling)
+        kkt = KKT(without_l1(scaling))
         reciprocals: Entries = 1.0
         if self.diagonal is not None and not self.facts.has_rows:
             reciprocals = 1.0 / (scaling.c * scaling.d**2 * self.diagonal)

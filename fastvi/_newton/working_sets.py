@@ -17,6 +17,7 @@ from .._linalg.assembly import assemble
 from .._linalg.factored import Factored
 from .._linalg.matrices import Dense, Matrix
 from .._problem.evaluators import AffineEvaluator
+from .._problem.kinds.norms import L1Norms
 from .._problem.model import Model, Point, Units
 from .._problem.residual import Residual
 from .._problem.working_set import WorkingSet
@@ -59,7 +60,8 @@ def may_have_few_free(model: Model, M: Matrix, x: Vector) -> bool:
             return False
         x = _off_centre(model, x)
     box = model.domain.without_sums
-    return bool(np.count_nonzero((box.lower < x) & (x < box.upper)) <= _LARGEST_SHARE / 2 * model.n)
+    is_free = (box.lower < x) & (x < box.upper) & ~(box.outside_boxes & (x == 0.0))
+    return bool(np.count_nonzero(is_free) <= _LARGEST_SHARE / 2 * model.n)
 
 
 def _off_centre(model: Model, x: Vector) -> Vector:
@@ -149,13 +151,18 @@ class WorkingSets(Stage):
         return Outcome(Ending.stalled)
 
     def _firmness(self) -> Vector:
-        """Return how hard each variable presses on its bound, or minus infinity if it is free."""
+        """Return how firmly each variable rests on a bound or a kink; minus infinity if free."""
         x, force, domain = self._point[0], self._residual.force, self._model.domain
         stepped = x - force * self._units.x**2  # the interior method ends just off the bounds
         is_low = np.minimum(x, stepped) <= domain.lower
         is_high = (np.maximum(x, stepped) >= domain.upper) & (x > domain.lower)
         is_fixed = np.broadcast_to(domain.lower == domain.upper, x.shape)
         firmness = np.select([is_fixed, is_high, is_low], [np.inf, -force, force], -np.inf)
+        if norms := domain.family(L1Norms):
+            places = norms.firsts
+            firmness[places] = np.where(
+                x[places], -np.inf, norms.parameters - np.abs(force[places])
+            )
         return firmness / self._units.force
 
     def _slacks(self) -> Vector:

@@ -8,10 +8,10 @@ from .._inputs.values import require_variables
 from .._linalg.assembly import as_matrix, reordered, sized
 from .._linalg.matrices import Matrix
 from .operators import Operator, as_operator, sized_operator
-from .sets import ConvexSet, as_set, sized_set
+from .sets import Domain, as_set, sized_set
 
 
-def matching_set(domain: Any, operator: Operator, columns: int | None) -> ConvexSet:
+def matching_set(domain: Any, operator: Operator, columns: int | None) -> Domain:
     require_variables(operator._size, "the operator")
     convex = as_set(domain, "domain", operator._size or columns)
     size = convex._layout().size
@@ -54,7 +54,7 @@ class Block:
         return operator
 
     @checked
-    def domain(self, value: Any) -> ConvexSet:
+    def domain(self, value: Any) -> Domain:
         domain, self._labels = sized_set(value, self.domain.size)._matched(self._labels)
         return domain
 

@@ -7,7 +7,7 @@ from fastvi_kernels.scalars import Vector
 from numpy.typing import ArrayLike
 
 from .._inputs.labels import Labels, aligned, joined, matched_table
-from .._inputs.values import shown, vector
+from .._inputs.values import require_not_negative, vector
 from .._linalg.assembly import OwnOperator, as_matrix, reordered, require_adjoint
 from .._linalg.factored import product_of
 from .._linalg.matrices import Matrix
@@ -34,12 +34,15 @@ class Gram(OwnOperator):
         if np.ndim(B) != 2:
             raise ValueError(f"B must be a matrix, but has shape {np.shape(B)}")
         B, row_labels, self._labels = matched_table(B, (), (), "B")
-        factor = as_matrix(B, "B")
+        is_by_columns = isinstance(B, np.ndarray) and B.flags.fnc  # turning it round is slow
+        factor = as_matrix(B.T if is_by_columns else B, "B.T" if is_by_columns else "B")
         assert isinstance(factor, Matrix)
+        factor = factor.T if is_by_columns else factor
         require_adjoint(factor)
         if weights is not None:
-            roots = np.sqrt(_checked_weights(weights, row_labels, factor.shape[0]))
-            factor = factor.scaled(roots, np.ones(factor.shape[1]))
+            weights = vector(aligned(weights, row_labels, "weights"), "weights", factor.shape[0])
+            require_not_negative(weights, "weights")
+            factor = factor.scaled(np.sqrt(weights), np.ones(factor.shape[1]))
         super().__init__(product_of(factor))
 
     def toarray(self) -> Vector:
@@ -50,11 +53,3 @@ class Gram(OwnOperator):
         """Return it in the order of the variables, and their labels with those of its columns."""
         order, axis = joined(self._labels, axis, name)
         return self if order is None else OwnOperator(reordered(self._matrix, order, order)), axis
-
-
-def _checked_weights(weights: ArrayLike, labels: Labels, size: int) -> Vector:
-    checked = vector(aligned(weights, labels, "weights"), "weights", size)
-    if size and checked.min() < 0.0:
-        k = int(checked.argmin())
-        raise ValueError(f"weights must not be negative, but weights[{k}] is {shown(checked[k])}")
-    return checked

@@ -1,4 +1,4 @@
-"""A product of sets, laid out for the kernels: a box, and one family for each other kind of set."""
+"""A product of sets and terms as the kernels see it: a box, and a family for each other kind."""
 
 from __future__ import annotations
 
@@ -69,6 +69,11 @@ class Layout(State):
         return tuple(side for family in self.families for side in family.psd_sides)
 
     @property
+    def spectral_sides(self) -> tuple[int, ...]:
+        """The sides of the matrices that a proximal map decomposes."""
+        return tuple(side for family in self.families for side in family.spectral_sides)
+
+    @property
     def is_psd_cone(self) -> bool:
         return any(side**2 == self.size for side in self.psd_sides)
 
@@ -83,14 +88,45 @@ class Layout(State):
         for family in self.families:
             family.project(x)
 
+    @jitable
+    def prox(self, x: Vector, steps: Entries) -> None:
+        project_box(x, self.lower, self.upper)
+        self.prox_sets(x, steps)
+
+    @jitable
+    def prox_sets(self, x: Vector, steps: Entries) -> None:
+        """Complete, in place, a proximal map whose clipping a kernel has done."""
+        for family in self.families:
+            family.prox(x, steps)
+
+    @property
+    def has_terms(self) -> bool:
+        return any(family.is_term for family in self.families)
+
+    def value(self, x: Vector) -> float | None:
+        """Return the sum of the terms, or None if one has no known value."""
+        total = 0.0
+        for family in self.families:
+            if (values := family.values(x)) is None:
+                return None
+            total += float(values.sum())
+        return total
+
+    def slopes(self, x: Vector) -> Vector:
+        """Return the size of the subgradients of each entry's term. Sets get zero."""
+        slopes = np.zeros(self.size)
+        for family in self.families:
+            family.slopes(x, slopes)
+        return slopes
+
     def segments(self) -> Iterator[tuple[Indices, Indices]]:
         """Yield the firsts and the ends of the sets that are not boxes."""
         for family in self.families:
             yield family.firsts, family.ends
 
-    def scaled(self, d: Vector) -> Layout:
-        """Return the set of ``x / d``, where ``d`` is constant on each segment."""
-        families = tuple([family.scaled(d) for family in self.families])
+    def scaled(self, d: Vector, factor: float = 1.0) -> Layout:
+        """Return the set of ``x / d``, with terms times a factor. ``d`` is constant on segments."""
+        families = tuple([family.scaled(d).weighted(factor) for family in self.families])
         return Layout(self.size, divided(self.lower, d), divided(self.upper, d), families)
 
     def reordered(self, order: Order) -> Layout:

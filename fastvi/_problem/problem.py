@@ -45,7 +45,7 @@ from .model import Model, Point
 from .nonlinear_rows import NonlinearRows
 from .operators import Affine, Operator, Part, Separable, as_operator, sized_operator
 from .residual import Residual
-from .sets import ConvexSet, Product, sized_set
+from .sets import Domain, Product, sized_set
 from .stopping import DEFAULT_TOL, judge
 
 
@@ -73,7 +73,7 @@ class Problem:
 
     Args:
         operator: ``F``, as an ``Affine``, a ``Function`` or a bare callable. It should be monotone.
-        domain: A ``ConvexSet`` or SciPy ``Bounds``.
+        domain: A ``ConvexSet``, a ``ConvexTerm`` or SciPy ``Bounds``.
         constraints: A SciPy ``LinearConstraint``, a tuple ``(A, lb, ub)``, a convex
             ``NonlinearConstraint``, or a list of them.
         blocks: The sizes of the blocks, for the methods that split ``x``.
@@ -169,7 +169,7 @@ class Problem:
         return operator
 
     @checked
-    def domain(self, value: Any) -> ConvexSet:
+    def domain(self, value: Any) -> Domain:
         """The set in which ``x`` lies."""
         domain, labels = sized_set(value, self.size)._matched(self._labels)
         layout = domain._layout()

@@ -80,9 +80,9 @@ class Residual:
         return size
 
     def _projected(self, out: Vector, units: Units, length: float) -> float:
-        """Write ``(x - P[x - length * force]) / length``, and return its largest magnitude."""
+        """Write ``(x - prox(x - length * force)) / length``, and return its largest magnitude."""
         step_against(out, self.x, self.force, units.x, units.force, length)
-        self.model.domain.project(out)
+        self.model.domain.prox(out, length * units.x / units.force)
         return float(step_taken(out, self.x, units.x, length))
 
     def relative_gap(self, least: float) -> float:
@@ -95,8 +95,9 @@ class Residual:
             return 0.0
         linear = float((F.q * self.x).sum())
         quadratic = (norms.inner(self.x, 1.0, self.Fx) - linear) / 2
-        terms = max(abs(linear) + abs(quadratic), least)
-        objective = max(abs(linear + quadratic + constant), _CANCELLED * terms)
+        nonsmooth = self.model.domain.value(self.x) or 0.0
+        terms = max(abs(linear) + abs(quadratic) + abs(nonsmooth), least)
+        objective = max(abs(linear + quadratic + nonsmooth + constant), _CANCELLED * terms)
         rows = Layout(self.model.m, self.model.lb, self.model.ub)
         gap = duality_gap(self.model.domain, self.x, self.force)
         gap += duality_gap(rows, self.Ax, self.multipliers)
@@ -107,11 +108,15 @@ def duality_gap(domain: Layout, x: Vector, duals: Vector) -> float:
     """Sum ``duals·x - min duals·y``, for ``y`` in the set, over the intervals and sets of a domain.
 
     The duals are reduced costs for variables, and multipliers for the values of rows. Each share
-    counts as positive, so that none hides another, and an infinite bound is taken as zero.
+    counts as positive, so that none hides another, and an infinite bound is taken as zero. A norm
+    adds its value.
     """
     shares = domain.support(-duals)
     shares[~np.isfinite(shares)] = 0.0
     shares += duals * x
+    for family in domain.families:
+        if family.is_term and family.has_support and (values := family.values(x)) is not None:
+            shares[family.firsts] += values
     for firsts, ends in domain.segments():  # a set's share is the sum over its entries
         sums = np.concatenate([[0.0], np.cumsum(shares)])
         inside = np.cumsum(

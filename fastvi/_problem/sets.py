@@ -45,32 +45,41 @@ from .kinds.user_set import UserSets
 from .layout import Layout, product
 
 
-class ConvexSet(ABC):
+class Domain(ABC):
+    """A set or a term."""
+
+    def __init__(self, size: int) -> None:
+        self.size = dimension(size, "size")
+
+    @abstractmethod
+    def _layout(self) -> Layout: ...
+
+    def _checked_size(self) -> int:
+        if not hasattr(self, "size"):
+            raise TypeError(f"{type(self).__name__} must call super().__init__(size)")
+        return count(self.size, "size")
+
+    def _matched(self, labels: Labels) -> tuple[Domain, Labels]:
+        """Return it in the order of ``labels``, and those with its own."""
+        return self, labels
+
+    def _as_domain(self, size: int | None, name: str) -> Domain:
+        """Return it as the domain of a problem, whose other data may have a size."""
+        return self
+
+
+class ConvexSet(Domain):
     """A closed convex set of vectors with ``size`` entries.
 
     To add a set, subclass this, call ``super().__init__(size)`` and write ``project``.
     """
-
-    def __init__(self, size: int) -> None:
-        self.size = dimension(size, "size")
 
     @abstractmethod
     def project(self, x: Vector) -> Vector:
         """The point of the set that is nearest to ``x`` in the Euclidean norm."""
 
     def _layout(self) -> Layout:
-        if not hasattr(self, "size"):
-            raise TypeError(f"{type(self).__name__} must call super().__init__(size)")
-        size = count(self.size, "size")
-        return Layout.of(UserSets.single(size, 1.0, (self.project,)))
-
-    def _matched(self, labels: Labels) -> tuple[ConvexSet, Labels]:
-        """The set in the order of ``labels``, and those with its own."""
-        return self, labels
-
-    def _as_domain(self, size: int | None, name: str) -> ConvexSet:
-        """The set as the domain of a problem, whose other data may have a size."""
-        return self
+        return Layout.of(UserSets.single(self._checked_size(), 1.0, (self.project,)))
 
 
 class CompiledSet(ConvexSet):
@@ -78,7 +87,7 @@ class CompiledSet(ConvexSet):
 
     size = fixed[int]()
     _labels: Labels = ()
-    _factors: tuple[ConvexSet, ...] = ()  # of a product, kept if any has labels
+    _factors: tuple[Domain, ...] = ()  # of a product, kept if any has labels
 
     def __init__(self, domain: Layout) -> None:
         self.size, self._domain = domain.size, domain
@@ -92,7 +101,7 @@ class CompiledSet(ConvexSet):
         overridden = type(self).project is not CompiledSet.project
         return super()._layout() if overridden else self._domain
 
-    def _matched(self, labels: Labels) -> tuple[ConvexSet, Labels]:
+    def _matched(self, labels: Labels) -> tuple[Domain, Labels]:
         if not self._labels:
             return self, labels
         order, labels = joined(self._labels, labels, "domain")
@@ -156,7 +165,7 @@ class Box(CompiledSet):
         super().__init__(Layout(count(len(lower), "the size of the box"), lower, upper))
         self._labels = of_length(labels, len(lower))
 
-    def _as_domain(self, size: int | None, name: str) -> ConvexSet:
+    def _as_domain(self, size: int | None, name: str) -> Domain:
         if self._repeats and size:
             return Box(*bounds(self._domain.lower, self._domain.upper, ("lower", "upper"), size))
         if self._tables and not _are_vectors(*self._tables):
@@ -245,12 +254,15 @@ class PSDCone(CompiledSet):
 
 
 class Product(CompiledSet):
-    """The Cartesian product. Sets of one kind are projected in one call, wherever they stand."""
+    """The Cartesian product of sets, and the sum of any terms among them.
 
-    def __init__(self, *sets: ConvexSet) -> None:
+    Those of one kind are handled in one call, wherever they stand.
+    """
+
+    def __init__(self, *sets: Domain) -> None:
         if not sets:
             raise ValueError("Product needs at least one set")
-        convex: dict[int, ConvexSet] = {}  # each set once, as in [Ball(2, 1)] * pixels
+        convex: dict[int, Domain] = {}  # each set once, as in [Ball(2, 1)] * pixels
         layouts: dict[int, Layout] = {}
         factors = []
         size = 0
@@ -266,7 +278,7 @@ class Product(CompiledSet):
             self._factors = tuple(convex[id(part)] for part in sets)
             self._labels = concatenated([factor._matched(())[1] for factor in self._factors])
 
-    def _matched(self, labels: Labels) -> tuple[ConvexSet, Labels]:
+    def _matched(self, labels: Labels) -> tuple[Domain, Labels]:
         """Boxes can trade entries. Other sets keep their places, and are matched one by one."""
         if not (labels and self._factors) or (self._labels and self._domain.is_box):
             return super()._matched(labels)
@@ -275,21 +287,23 @@ class Product(CompiledSet):
         return Product(*(f._matched(sliced(labels, place))[0] for f, place in pairs)), labels
 
 
-def _has_labels(convex: ConvexSet) -> bool:
-    return isinstance(convex, CompiledSet) and bool(convex._labels or convex._factors)
+def _has_labels(convex: Domain) -> bool:
+    return bool(convex._matched(())[1] or (isinstance(convex, CompiledSet) and convex._factors))
 
 
-def as_set(value: Any, name: str, size: int | None = None) -> ConvexSet:
+def as_set(value: Any, name: str, size: int | None = None) -> Domain:
     """Accepts SciPy's ``Bounds`` too. Scalar bounds repeat to fill ``size``."""
-    if isinstance(value, ConvexSet):
+    if isinstance(value, Domain):
         return value._as_domain(size, name)
     # By its attributes, since importing scipy.optimize takes longer than most solves.
     if hasattr(value, "lb") and hasattr(value, "ub") and not {"A", "fun"} & set(dir(value)):
         return Box(*bounds(value.lb, value.ub, (f"{name}.lb", f"{name}.ub"), size))
-    raise TypeError(f"{name} must be a ConvexSet or SciPy Bounds, not {type(value).__name__}")
+    raise TypeError(
+        f"{name} must be a ConvexSet, a ConvexTerm or SciPy Bounds, not {type(value).__name__}"
+    )
 
 
-def sized_set(value: Any, size: int) -> ConvexSet:
+def sized_set(value: Any, size: int) -> Domain:
     """A domain that replaces one of that size."""
     convex = as_set(value, "domain", size)
     if convex._layout().size != size:

@@ -97,8 +97,9 @@ class Sized(State):
         relative_entries(out, self.pairs, self.sizes, noise, self.n)
         own = out[: self.n]
         for family in self.sets.families:
-            sets.sized_step(family.firsts, family.ends, own, self.x, self.force, self.sizes)
-            family.project(own)
+            steps = np.empty(self.n)
+            sets.sized_step(family.firsts, family.ends, own, steps, self.x, self.force, self.sizes)
+            family.prox(own, steps)
             sets.sized_distance(family.firsts, family.ends, own, self.x, self.sizes, noise)
 
     def relative(self, noise: Entries) -> Vector:
@@ -119,6 +120,8 @@ class AffineSized(Sized):
     def __init__(self, point: Residual, F: AffineEvaluator) -> None:
         super().__init__(point)
         self.M, self.q = F.M, F.q
+        if self.domain.has_terms:  # only the magnitudes of q matter here
+            self.q = np.abs(F.q) + self.domain.slopes(self.x)
         self.work = max(F.M.work, self.A.work, self.n)
         self._row_sums = F.M.row_sums
         if self.transpose:

@@ -1,10 +1,11 @@
-"""An affine problem on a box, without the variables and rows that are unlikely to matter."""
+"""An affine problem on a box or L1, without the variables and rows that are unlikely to matter."""
 
 import numpy as np
 from fastvi_kernels.scalars import Entries, Flags, Vector, at
 
 from .._linalg.assembly import submatrix
 from .evaluators import AffineEvaluator
+from .kinds.norms import L1Norms
 from .layout import Layout
 from .model import Model
 from .transformation import Point, Transformation
@@ -13,7 +14,8 @@ from .transformation import Point, Transformation
 class WorkingSet(Transformation[Point]):
     """``model`` is the part of ``whole`` that is in play. At first that is all of it.
 
-    A variable that is out is held at a bound, and a row that is out has a zero multiplier.
+    A variable that is out is held at a bound or at the kink of L1, and a row that is out has a
+    zero multiplier.
     """
 
     def __init__(self, whole: Model) -> None:
@@ -35,7 +37,7 @@ class WorkingSet(Transformation[Point]):
             self.model = whole
             return
         nearer = np.where(x - domain.lower <= domain.upper - x, domain.lower, domain.upper)
-        self._held = held = np.where(variables, 0.0, nearer)
+        self._held = held = np.where(variables | domain.outside_boxes, 0.0, nearer)
         q = F.q
         shift: Entries = 0.0
         if held.any():
@@ -44,7 +46,7 @@ class WorkingSet(Transformation[Point]):
         n = M.shape[0]
         self.model = Model(
             AffineEvaluator(M, at(q, variables), F.tally),
-            Layout(n, at(domain.lower, variables), at(domain.upper, variables)),
+            _part_of(domain, variables),
             submatrix(whole.A, rows, variables),
             whole.lb[rows] - shift,
             whole.ub[rows] - shift,
@@ -63,3 +65,13 @@ class WorkingSet(Transformation[Point]):
         x[self.variables] = point[0][: self.model.n]
         multipliers[self.rows] = point[1]
         return x, multipliers
+
+
+def _part_of(domain: Layout, variables: Flags) -> Layout:
+    part = Layout(
+        int(np.count_nonzero(variables)), at(domain.lower, variables), at(domain.upper, variables)
+    )
+    if (norms := domain.family(L1Norms)) and (is_kept := variables[norms.firsts]).any():
+        places = np.cumsum(variables, dtype=np.int32)[norms.firsts[is_kept]] - 1
+        part.families = (L1Norms.of(places, norms.parameters[is_kept]),)
+    return part

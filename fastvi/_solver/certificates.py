@@ -16,7 +16,9 @@ from .._driver.stage import Ending, Outcome
 from .._linalg.matrices import Diagonal
 from .._methods.scaling import Scaling
 from .._newton.kkt import KKT
+from .._newton.sign_split import SignSplit
 from .._problem.evaluators import AffineEvaluator, Tally
+from .._problem.kinds.norms import L1Norms
 from .._problem.layout import support
 from .._problem.model import Model, Point
 
@@ -157,6 +159,9 @@ def _escape(scaling: Scaling, drift: Point | None, deadline: float) -> Vector | 
 
 def _certificate(scaling: Scaling, drift: Point | None, deadline: float) -> Verdict | None:
     """``drift`` is the recent movement of the iterates, scaled. None searches everything."""
+    if isinstance(scaling.model.F, AffineEvaluator) and scaling.model.domain.family(L1Norms):
+        scaling = SignSplit(scaling)
+        drift = drift and (scaling.split(drift[0]), drift[1])
     model, F = scaling.model, scaling.model.F
     if not model.A.explicit:
         return None

@@ -1,6 +1,7 @@
 """Reads the caller's ``method``, and checks that it fits the problem."""
 
 from .._driver.situation import Facts, StageName
+from .._linalg.matrices import Diagonal
 from .._methods import METHODS, Settings
 from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Model
@@ -42,9 +43,9 @@ def _lacks(method: str | Settings, model: Model) -> str | None:
     if method != "newton" and not isinstance(F, AffineEvaluator):
         return "an Affine operator and linear rows"
     if method in ("active_set", "pivoting") and not domain.is_polyhedron:
-        return "a domain of boxes and simplices"
+        return "a domain of boxes, simplices and L1 terms"
     if not domain.has_barrier:
-        return "a domain of boxes, simplices, balls and second-order cones"
+        return "a domain of boxes, simplices, L1 terms, balls and second-order cones"
     is_matrix_free = method != "newton" and isinstance(F, AffineEvaluator) and F.M.is_matrix_free
     if is_matrix_free or not model.A.explicit:
         return "matrices that it can factorise, not a LinearOperator"
@@ -52,10 +53,9 @@ def _lacks(method: str | Settings, model: Model) -> str | None:
 
 
 def _base_method(problem: Problem) -> Settings:
-    """Of ``auto``. On a semidefinite program, ``pdpcm`` needs one eigendecomposition a step."""
+    """Of ``auto``. Where a decomposition is most of a step, ``pdpcm`` needs the fewest of them."""
     operator, domain = problem.operator, problem._layout
-    has_psd = bool(domain.psd_sides)
-    is_scalar = isinstance(operator, Affine) and isinstance(operator._M, float)
-    return (
-        _DEFAULTS["pdpcm"] if has_psd and is_scalar and not problem._nonlinear else _DEFAULTS["adm"]
-    )
+    if not (domain.spectral_sides and isinstance(operator, Affine)) or problem._nonlinear:
+        return _DEFAULTS["adm"]
+    is_diagonal = isinstance(operator._M, Diagonal) and not domain.psd_sides
+    return _DEFAULTS["pdpcm" if is_diagonal or isinstance(operator._M, float) else "adm"]

@@ -250,14 +250,15 @@ def _blas_limit(model: Model) -> AbstractContextManager[None]:
     F, size = model.F, model.n + model.m
     if not isinstance(F, AffineEvaluator):
         return nullcontext()
-    if max(model.domain.psd_sides, default=0) in THREADS_LOSE:
+    if max(model.domain.spectral_sides, default=0) in THREADS_LOSE:
         return one_thread
     return threads_for(size if 12 * (F.M.work + model.A.work) >= size**2 else 0)
 
 
 def _with_objective(result: Result, problem: Problem) -> Result:
     if problem.constant is not None and isinstance(F := problem._model().F, AffineEvaluator):
-        result.fun = inner(result.x, 0.5, F(result.x) + F.q) + problem.constant
+        if (terms := problem._layout.value(result.x)) is not None:
+            result.fun = inner(result.x, 0.5, F(result.x) + F.q) + problem.constant + terms
         if result.success and not problem.operator._may_be_convex:
             result.message += " M is not symmetric positive semidefinite: x may not minimise fun."
     return result

@@ -4,6 +4,7 @@ The kernels of the five methods are at the top. Each is a plain ``prange`` loop,
 compiles twice: serial for small work, and with ``parallel=True`` for large.
 
 ``projections``  onto boxes, the orthant, balls, simplices and second-order cones
+``proximal``     the proximal maps of the 1-norm, the 2-norm and the nuclear norm
 ``lqp``          the root and the correction of the logarithmic-quadratic proximal method
 ``norms``        inner products and distances in a diagonal G-norm
 ``metrics``      the set-up of that G

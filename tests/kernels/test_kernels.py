@@ -20,6 +20,7 @@ from fastvi_kernels import (
     norms,
     predictions,
     projections,
+    proximal,
     vectors,
 )
 from fastvi_kernels.compiler import launch
@@ -80,6 +81,16 @@ CASES = {
     projections.project_balls: ((firsts, ends, sizes, x, y), None, {3: balls()}),
     projections.project_simplices: ((firsts, ends, sizes, x), None, {3: simplices()}),
     projections.project_cones: ((firsts, ends, sizes, x), None, {3: cones()}),
+    proximal.soft_threshold: (
+        (np.arange(N, dtype=np.int32), p, x, r),
+        None,
+        {2: np.sign(x) * np.maximum(np.abs(x) - p * r, 0)},
+    ),
+    proximal.shrink_groups: (
+        (firsts, ends, sizes, x, 2.0),
+        None,
+        {3: x * np.maximum(1 - 2 * sizes / np.linalg.norm(rows, axis=1), 0).repeat(4)},
+    ),
     vectors.affine: ((OUT, a, x, 2.0), None, {0: a * x + 2}),
     vectors.weighted_sum: ((OUT, a, x, 2.0, y), None, {0: a * x + 2 * y}),
     vectors.spread_pair: (

@@ -1,4 +1,4 @@
-"""What the solver asks of a kind of set."""
+"""What the solver asks of a kind of set or term."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from fastvi_kernels.compiler.states import State, jitable
-from fastvi_kernels.scalars import Flags, Indices, Vector
+from fastvi_kernels.scalars import Entries, Flags, Indices, Vector
 
 from ..._inputs.caching import cached_property
 from ..._inputs.labels import Order
@@ -37,6 +37,9 @@ class Family(State, ABC):
     A kind is a subclass, and must write ``project`` and ``scaled``. The other defaults claim
     nothing about the sets, so they are safe, and each override lets the solver do more.
 
+    A set is the term that is zero on it and infinite elsewhere. Any other term also overrides the
+    methods under "For a term", and its *set* is where it is finite.
+
     Vectors span the whole product. A method that returns nothing works in place, on the family's
     own entries alone. A family never changes, so problems and threads can share it.
     """
@@ -49,17 +52,36 @@ class Family(State, ABC):
     has_barrier: ClassVar[bool] = False  # those and conic_form do, as the interior method needs
     has_support: ClassVar[bool] = False  # support is exact, or the sets are cones; for duality gaps
     has_sums: ClassVar[bool] = False  # each set is a box in which the entries have a fixed sum
+    is_term: ClassVar[bool] = False
 
     # What every method needs.
 
     @abstractmethod
     @jitable
     def project(self, x: Vector) -> None:
-        """Project onto each set, which is the proximal map of its indicator function."""
+        """Project onto each set."""
 
     @abstractmethod
     def scaled(self, d: Vector) -> Self:
         """Return the sets of ``x / d``, where ``d`` is positive and constant on each set."""
+
+    # For a term.
+
+    @jitable
+    def prox(self, x: Vector, steps: Entries) -> None:
+        """Apply each proximal map. The steps are constant on each set."""
+        self.project(x)
+
+    def weighted(self, factor: float) -> Self:
+        """Return the terms times a positive factor."""
+        return self
+
+    def values(self, x: Vector) -> Vector | None:
+        """Return the value of each term at a point of its set, or None if that is unknown."""
+        return np.zeros(len(self.firsts))
+
+    def slopes(self, x: Vector, out: Vector) -> None:
+        """Write the size of each term's subgradients, which count as data beside those of F."""
 
     # Geometry, for starts, differences, certificates and the stopping test.
 
@@ -117,6 +139,11 @@ class Family(State, ABC):
         """The sides of the matrices whose eigenvalues a projection computes."""
         return ()
 
+    @property
+    def spectral_sides(self) -> tuple[int, ...]:
+        """The same, with those whose singular values a proximal map computes."""
+        return self.psd_sides
+
     # Building and cutting products. Only a kind with further fields overrides these.
 
     @classmethod
@@ -128,10 +155,16 @@ class Family(State, ABC):
     @classmethod
     def joined(cls, families: Sequence[Self], begins: Sequence[int], size: int) -> Self:
         """Merge the families of factors that start at ``begins`` in a product of that size."""
+        return cls(*cls._joined_fields(families, begins))
+
+    @classmethod
+    def _joined_fields(
+        cls, families: Sequence[Self], begins: Sequence[int]
+    ) -> tuple[Indices, Indices, Vector]:
         shifts = np.array(begins, np.int32).repeat([len(f.firsts) for f in families])
         firsts = np.concatenate([f.firsts for f in families]) + shifts
         ends = np.concatenate([f.ends for f in families]) + shifts
-        return cls(firsts, ends, np.concatenate([f.parameters for f in families]))
+        return firsts, ends, np.concatenate([f.parameters for f in families])
 
     def part(self, block: slice) -> Self:
         """Return the sets in ``block``, with entries counted from its start. There may be none."""

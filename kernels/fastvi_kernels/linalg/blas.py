@@ -16,11 +16,12 @@ from numba.extending import get_cython_function_address, intrinsic
 
 from ..scalars import Indices, Table, Vector, borrowing_helper, helper
 
-_N, _T, _L, _U = map(ord, "NTLU")
+_N, _T, _L, _U, _S, _V = map(ord, "NTLUSV")
 MOST_IN_PIECES = 1 << 20  # multiplications; around larger calls, Python can limit the threads
 _SERIAL_PRODUCT = (1 << 19) - 1  # multiplications of a dgemm that starts no threads
 _SERIAL_DIVISION = 1023  # entries of the right-hand side of a dtrsm that starts none
 _STRIP = 32  # columns of a triangle that dtrsm takes at a time, leaving the rest to dgemm
+_PANEL = 64  # columns of workspace, which let LAPACK use its blocked algorithms
 _UNROLLED = 8  # rows that it takes together; any that are left over are slow
 
 
@@ -65,6 +66,7 @@ def _routine(name: str, library: str = "blas") -> Any:
 
 _dgemm, _dgemv, _dtrsm = map(_routine, ("dgemm", "dgemv", "dtrsm"))
 _dgetrf, _dgetrs = _routine("dgetrf", "lapack"), _routine("dgetrs", "lapack")
+_dgesdd, _dsyevd = _routine("dgesdd", "lapack"), _routine("dsyevd", "lapack")
 
 
 @helper
@@ -126,3 +128,32 @@ def factorise_lu(A: Vector, pivots: Indices, n: int) -> None:
 def substitute_lu(b: Vector, lu: Vector, pivots: Indices, n: int) -> None:
     """``b = A⁻¹ b``, for the A of ``factorise_lu``."""
     _dgetrs((_T, n, 1, lu, n, pivots, b, n, 0))
+
+
+@borrowing_helper
+def multiply_columns(
+    C: Vector, A: Vector, turn_A: bool, B: Vector, turn_B: bool, m: int, n: int, k: int
+) -> None:
+    """``C = A B``, all by columns, where A is m by k and B is k by n after any transposing."""
+    of_A, stride_A = (_T, k) if turn_A else (_N, m)
+    of_B, stride_B = (_T, n) if turn_B else (_N, k)
+    _dgemm((of_A, of_B, m, n, k, 1.0, A, stride_A, B, stride_B, 0.0, C, m))
+
+
+@helper
+def decompose_singular(A: Vector, m: int, n: int, U: Vector, values: Vector, VT: Vector) -> bool:
+    """The thin decomposition of an m by n matrix, all by columns. It overwrites A."""
+    k = min(m, n)
+    work = np.empty(4 * k * k + 7 * k + 2 * _PANEL * k + max(m, n))
+    integers, failure = np.empty(8 * k, np.int32), np.zeros(1, np.int32)
+    _dgesdd((_S, m, n, A, m, values, U, m, VT, k, work, len(work), integers, failure))
+    return not failure[0]
+
+
+@helper
+def decompose_symmetric(A: Vector, n: int, values: Vector) -> bool:
+    """Replace A by its eigenvectors, as columns, in the order of rising eigenvalues."""
+    work = np.empty(2 * n * n + (6 + _PANEL) * n + 1)
+    integers, failure = np.empty(5 * n + 3, np.int32), np.zeros(1, np.int32)
+    _dsyevd((_V, _L, n, A, n, values, work, len(work), integers, len(integers), failure))
+    return not failure[0]

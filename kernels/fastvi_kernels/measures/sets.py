@@ -6,6 +6,7 @@ from ..compiler.compilation import jit
 from ..scalars import Entries, Indices, Table, Vector, at, clamp, span
 
 _ORIGIN = 1e-8  # the length of the step that tests a set where its part of x is zero
+_LONGEST_STEP = 1e100
 
 
 @jit
@@ -44,12 +45,20 @@ def weighted_means(
 
 @jit
 def sized_step(
-    firsts: Indices, ends: Indices, out: Vector, x: Vector, force: Vector, sizes: Table
+    firsts: Indices,
+    ends: Indices,
+    out: Vector,
+    steps: Vector,
+    x: Vector,
+    force: Vector,
+    sizes: Table,
 ) -> None:
-    """``out = x - force``, with the force converted from its size to that of ``x``."""
+    """``out = x - steps * force``, for the steps that take the size of the force to that of x."""
     for k in range(len(firsts)):
         for i in span(firsts[k], ends[k]):
-            out[i] = x[i] - (sizes[0, i] or _ORIGIN) * (force[i] / (sizes[1, i] or np.inf))
+            length = sizes[0, i] or _ORIGIN
+            steps[i] = min(length / sizes[1, i], _LONGEST_STEP) if sizes[1, i] else _LONGEST_STEP
+            out[i] = x[i] - length * (force[i] / (sizes[1, i] or np.inf))
 
 
 @jit
