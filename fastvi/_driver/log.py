@@ -30,14 +30,14 @@ class Log:
         self.has_table = verbosity >= 2
         self.progress = Progress() if verbosity == 1 else None
         self._next_row = 0.0
-        self._last_stage = ""
+        self._last_name = ""
         if self.has_table:
             _print(_HEADER)
 
     def began(self, name: str, choice: Choice) -> None:
         """A first-order method that only carries on after a review needs no line."""
-        is_unbroken = self._last_stage == choice.stage == "first_order"
-        self._last_stage = choice.stage
+        is_unbroken = self._last_name == name and choice.stage == "first_order"
+        self._last_name = name
         if is_unbroken and choice.start == "iterate":
             return
         log_choice(name, choice)

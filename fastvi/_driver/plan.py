@@ -87,17 +87,25 @@ def _is_guess_due(facts: Facts) -> bool:
 
 
 def _guess_on_a_mesh(s: Situation) -> How | None:
-    if not (s.facts.is_mesh and _is_guess_due(s.facts)):
+    facts = s.facts
+    if not (facts.is_mesh and facts.is_affine and _is_guess_due(facts)):
         return None
-    if not s.record:
-        return How(_BY_MULTIGRID if s.facts.last_stage else _FROM_COARSE)
-    was_warm = len(s.record) == 1 and s.record[0].choice.variant is _BY_MULTIGRID
-    return How(_FROM_COARSE, "best") if was_warm and s.record[0].steps else None
+    if s.ran("active_set", _FROM_COARSE):
+        return None
+    if warm := s.ran("active_set", _BY_MULTIGRID):
+        return How(_FROM_COARSE, "best") if warm[-1].steps else None
+    if facts.last_stage and not (s.record or facts.is_subproblem):
+        return How(_BY_MULTIGRID)
+    is_wanted = facts.is_subproblem or facts.method == "active_set"
+    return How(_FROM_COARSE) if is_wanted or s.has_slowed else None
 
 
 def _opening_guess(s: Situation) -> How | None:
     facts = s.facts
-    is_first = not s.record or (len(s.record) == 1 and s.record[0].choice.stage == "working_sets")
+    is_first = all(
+        attempt.choice.stage == "working_sets" or Variant.by_multigrid in attempt.choice.variant
+        for attempt in s.record
+    )
     if not (is_first and facts.is_affine and facts.is_polyhedron):
         return None
     if facts.is_subproblem and not facts.is_explicit:
@@ -309,14 +317,20 @@ def _first_order(s: Situation) -> How | None:
     if facts.is_subproblem:
         is_last_resort = not (facts.is_explicit or s.reviews)
         return How(budget=Budget(_LINEARISED_STEPS)) if is_last_resort else None
-    variant = Variant.symmetric if facts.is_symmetric else Variant.plain
     if not s.reviews:
-        return How(variant, budget=Budget(_FIRST_REVIEW))
+        return How(budget=Budget(_FIRST_REVIEW))
     if s.first_order_has_failed or _is_hopeless(s):
         return None
     is_behind = s.best_error < _FAR_AHEAD * min(s.reviews[-1].lowest, facts.first_error)
     start: Start = "best" if is_behind and facts.method == "auto" else "iterate"
+    variant = Variant.symmetric if _wants_momentum(s) else Variant.plain
     return How(variant, start, Budget(s.first_order_steps))
+
+
+def _wants_momentum(s: Situation) -> bool:
+    """Anderson's acceleration goes first, since it soon removes a few outlying eigenvalues."""
+    has_begun = s.reviews[-1].choice.variant is Variant.symmetric
+    return s.facts.is_symmetric and (has_begun or s.has_slowed)
 
 
 def _search_along_the_drift(s: Situation) -> How | None:
@@ -346,11 +360,11 @@ def _search_after_interior(s: Situation) -> How | None:
 RULES = tuple(Rule(*row) for row in (
     # The first try on an affine problem.
     ("working_sets", "an affine problem is dense or tall, and few of its unknowns may be free", _working_sets_first),
-    ("active_set", "the matrix is that of a mesh, which multigrid suits", _guess_on_a_mesh),
+    ("active_set", "the matrix is that of a mesh, and it is warm, a subproblem, or slow by first-order steps", _guess_on_a_mesh),
     ("active_set", "an affine problem on a polyhedron is small, a band, warm, or a subproblem", _opening_guess),
     # A stage that has just failed may have a second way.
     ("active_set", "the interior method has ended short of the solution", _polish),
-    ("interior", "the interior method has missed narrowly, or its factors have left out too much", _interior_after_near_miss),
+    ("interior", "the interior method has missed narrowly, or factors of a part of its matrix were too inexact", _interior_after_near_miss),
     ("pivoting", "the path from the start has failed", _pivots_from_ray),
     ("newton", "Newton's steps have run away, or have found no way past a local minimum", _newton_by_short_steps),
     ("semismooth", "Newton's method has failed on a box", _semismooth),

@@ -26,6 +26,7 @@ _FACTORISATIONS = 15  # that a second-order stage is expected to need
 _STEP_OVERHEAD = 6  # first-order steps that the rest of a second-order step costs
 _HARD_STEPS = 1000  # first-order steps that a program with rows is expected to need
 _NEARLY_DONE = 250  # steps; with fewer to go, even pricing a factorisation is not worthwhile
+_BRISK = 30.0  # a fall of the error from one review to the next
 _RISK = 32.0  # the work that may go into a second-order stage, as a multiple of the work done
 _RISK_ON_CONES = 2.0  # the same beside momentum, whose plateaus there say little of its end
 _LEAST_GROWTH = 1.25  # of the digits gained, from one review to the next
@@ -46,7 +47,7 @@ class Facts(NamedTuple):
     is_cheap: bool = False  # one second-order step costs no more than a few dozen of those
     is_dense: bool = False
     is_symmetric: bool = False  # an affine F is the gradient of a quadratic, and there are no rows
-    is_mesh: bool = False  # a large matrix like a Laplacian, on a box without rows
+    is_mesh: bool = False  # M is one, or the Jacobian is one or a band; on a box without rows
     has_few_free: bool = False  # as far as its shape and its start tell: variables, or multipliers
     unknowns: int = 10_000
     step_work: float = 1e6  # of one first-order step
@@ -158,6 +159,14 @@ class Situation:
         """A method that has failed may have left its best point far behind."""
         return "best" if self.first_order_has_failed else "iterate"
 
+    @property
+    def has_slowed(self) -> bool:
+        """Whether the first-order method has lost the pace at which nothing else is quicker."""
+        if not self.reviews:
+            return False
+        earlier, now = self.first_order_errors[-2:]
+        return self.first_order_has_failed or earlier < _BRISK * now
+
     def affine_work(self) -> float:
         """Return what a factorisation of an affine problem may cost now, or zero."""
         if not (self.facts.is_affine and self.facts.is_explicit) or self.is_refused:
@@ -176,6 +185,8 @@ class Situation:
             if is_wanted or facts.is_cheap or facts.last_stage:
                 return MAX_COST
             return facts.is_hard * _HARD_STEPS * facts.step_work / _FACTORISATIONS
+        if facts.is_mesh and not facts.is_affine and self.has_slowed and not self.ran("newton"):
+            return MAX_COST  # its linearisations need no factorisation, or that of a band
         steps = self.first_order_steps
         risk = _RISK_ON_CONES if facts.is_symmetric and not facts.is_polyhedron else _RISK
         if self.first_order_has_failed:

@@ -29,7 +29,7 @@ class Ending(StrEnum):
     no_path = "its path has ended in a ray"
     turned_back = "its path has turned back"
     unsolvable = "a linearisation has no solution that it can find"
-    inexact = "its factors have left out too much"
+    inexact = "factors of a part of its matrix were too inexact"
     no_levels = "the matrix has no sparse coarse copies"
     too_expensive = "it would cost more than its budget"
     proof = "it has proved that there is no solution"

@@ -77,15 +77,16 @@ class _CholeskySystem(_LargeDenseSystem):
     def __init__(self, K: Matrix, n: int) -> None:
         super().__init__(K)
         self._n = n
-        self.may_pivot = True  # for as long as LU has not taken over
+        self.may_pivot = True
+        self._is_definite = True  # until a factorisation or a solve says otherwise
         self._factors: tuple[Vector, Vector, Vector] | None = None
 
     def _factor(self, is_update: bool) -> None:
-        if self.may_pivot:
-            with blas.threads_for(int(np.count_nonzero(self.free))):
-                self._factors = self._cholesky_factors()
-            self.may_pivot = self._factors is not None
-        if not self.may_pivot:
+        with blas.threads_for(int(np.count_nonzero(self.free))):
+            self._factors = self._cholesky_factors() if self._is_definite else None
+        if not self._factors:
+            self._is_definite = False
+            self.may_pivot = False  # LU has done so already
             super()._factor(is_update)
 
     def _cholesky_factors(self) -> tuple[Vector, Vector, Vector] | None:
@@ -117,7 +118,7 @@ class _CholeskySystem(_LargeDenseSystem):
         return L if is_regular else None
 
     def solve_into(self, out: Vector, rhs: Vector) -> None:
-        if not (self.may_pivot and self._factors):
+        if not self._factors:
             return super().solve_into(out, rhs)
         L, W, S = self._factors
         own, of_rows = np.split(rhs[self.free], [len(L)])
@@ -130,8 +131,8 @@ class _CholeskySystem(_LargeDenseSystem):
         out[self.free] = np.concatenate([dtrsv(L, own, lower=True, trans=True), of_rows])
 
     def pivoted_solve(self, rhs: Vector) -> Vector:
-        if self.may_pivot:
-            self.may_pivot = False
+        if self._is_definite:
+            self._is_definite = False
             self._factor(False)
         return self.solve(rhs)
 

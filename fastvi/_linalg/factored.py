@@ -1,5 +1,8 @@
 """The matrix ``Bᵀ B``, kept as its factor."""
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 from fastvi_kernels.compiler.states import jitable
 from fastvi_kernels.linalg.scaling import diagonal_sizes
@@ -10,6 +13,7 @@ from .matrices import Dense, Diagonal, Implicit, Matrix, Sparse
 from .spectral import gram_of_rows
 
 _MOST_GROWTH = 4.0  # of the entries of B: a product that is no larger may be formed
+_WORTH_TRYING = 16.0  # the same for a mere bound, since short rows often share their columns
 _FEW_COLUMNS = 100  # up to here a dense product takes at most 80 kB
 _PROPORTIONAL = 1e-14
 
@@ -29,6 +33,9 @@ class Factored(Matrix):
         self._transpose = B.T
         self.shape = B.shape[1], B.shape[1]
         self.work = 2 * B.work
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Factored, (self.B,)
 
     @jitable
     def apply(self, out: Vector, x: Vector, offset: Entries = 0.0) -> None:
@@ -83,11 +90,16 @@ class Factored(Matrix):
         self._transpose.add_terms(out, inner)
 
     @property
+    def _most_entries(self) -> float:
+        """Bound those of the product: each row of B adds at most its length squared."""
+        whole = float(self.shape[0]) ** 2
+        if not isinstance(self.B, Sparse):
+            return whole
+        return min(whole, float(np.square(np.diff(self.B.indptr), dtype=float).sum()))
+
+    @property
     def is_small_when_formed(self) -> bool:
-        B = self.B
-        if isinstance(B, Sparse):
-            return bool(np.square(np.diff(B.indptr), dtype=float).sum() <= _MOST_GROWTH * B.work)
-        return self.shape[0] ** 2 <= _MOST_GROWTH * B.work
+        return self._most_entries <= _MOST_GROWTH * self.B.work
 
     def formed(self) -> Matrix:
         B = self.B
@@ -114,10 +126,7 @@ def product_of(B: Matrix) -> Matrix:
     """Return ``Bᵀ B``. If it is tiny, or as sparse as B, it is formed so that its pattern shows."""
     n = B.shape[1]
     if not B.explicit:
-
-        def product(x: Vector) -> Vector:
-            return B.T @ (B @ x)
-
+        product = partial(_through, B)
         return Implicit((n, n), product, product)
     if not B.work:
         return Diagonal(0.0, n)
@@ -125,4 +134,13 @@ def product_of(B: Matrix) -> Matrix:
         return Factored(B).formed() if n <= _FEW_COLUMNS else Factored(B)
     rows = B.compressed()
     M = Factored(rows.rows(rows.row_sizes() > 0.0))
-    return M.formed() if n <= _FEW_COLUMNS or M.is_small_when_formed else M
+    if n <= _FEW_COLUMNS:
+        return M.formed()
+    if M._most_entries > _WORTH_TRYING * B.work:
+        return M
+    formed = M.formed()
+    return formed if formed.work <= _MOST_GROWTH * B.work else M
+
+
+def _through(B: Matrix, x: Vector) -> Vector:
+    return B.T @ (B @ x)

@@ -109,12 +109,21 @@ class Matrix(LinearMap):
 
     @cached_property
     def looks_symmetric(self) -> bool:
-        """Whether a square matrix is symmetric to rounding, as far as two products show."""
+        """Whether a square matrix is symmetric to rounding, by ``u·Mv = v·Mu`` for two probes.
+
+        A few huge rows would hide the others, so a second pair of probes is small on those.
+        """
         u = signs(self.shape[0])
-        v = np.sqrt(np.arange(1.0, len(u) + 1.0)) * u[::-1]
-        Mu = self @ u
-        skew = norms.inner(v, 1.0, Mu) - norms.inner(u, 1.0, self @ v)
-        return bool(abs(skew) <= _SKEW * norm(v) * norm(Mu))
+        v = np.sqrt(np.linspace(0.1, 1.0, len(u))) * u[::-1]
+        for _ in range(2):
+            Mu, Mv = self @ u, self @ v
+            skew = norms.inner(v, 1.0, Mu) - norms.inner(u, 1.0, Mv)
+            if not abs(skew) <= _SKEW * norm(v * Mu) * math.sqrt(len(u)):
+                return False
+            sizes = np.abs(Mu) + np.abs(Mv)
+            weights = 1.0 / np.sqrt(np.where(sizes > 0.0, sizes, sizes.max() or 1.0))
+            u, v = weights * u, weights * v
+        return True
 
     def simplified(self) -> Matrix:
         """A ``Diagonal`` if this is one."""
@@ -328,6 +337,10 @@ class Dense(Matrix):
     @cached_property
     def T(self) -> Matrix:
         return Dense(self.array.T)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Its views would each be pickled as a copy."""
+        return Dense, (self.array,)
 
     def as_columns(self) -> Dense:
         """Return a symmetric matrix, stored by columns in the same memory."""

@@ -26,14 +26,18 @@ _ACCURACY, _FINAL_ACCURACY = 3e-2, 1e-4  # of a solve on a new subset, and on th
 _MOST_CYCLES = 30  # in one solve; a matrix that needs more does not suit multigrid
 
 
+def has_balanced_rows(M: Matrix) -> bool:
+    """Whether a matrix is large, and most of its rows are like a Laplacian's."""
+    if not isinstance(M, Sparse) or M.shape[0] < LEAST_MESH:
+        return False
+    return bool(2 * multigrid.count_balanced_rows(M.indptr, M.indices, M.data) > M.shape[0])
+
+
 def is_mesh(M: Matrix) -> bool:
-    """Whether a matrix is large, has rows like a Laplacian's, and joins only near neighbours."""
-    size = M.shape[0]
-    if not isinstance(M, Sparse) or size < LEAST_MESH:
+    """Whether it also joins only near neighbours, and is no mere band."""
+    if not has_balanced_rows(M) or M.narrow_width:
         return False
-    if 2 * multigrid.count_balanced_rows(M.indptr, M.indices, M.data) <= size:
-        return False
-    return all(_is_local(M, int(share * size)) for share in _SAMPLES)
+    return all(_is_local(M.compressed(), int(share * M.shape[0])) for share in _SAMPLES)
 
 
 def _is_local(M: Sparse, centre: int) -> bool:

@@ -28,10 +28,11 @@ from .box_step import BoxStages
 from .inner import Subproblem, log_ending
 from .kkt import KKT
 from .sign_split import without_l1
-from .working_sets import WorkingSets
+from .working_sets import WorkingSetStage
 
 _USEFUL = 0.7  # of the residual at the point: an inexact answer below it is still a direction
 _ROUNDING = 1e-13  # in units of the terms
+_MULTIGRID_TRIES = 2  # that may fail, before factorisations take over
 _SMALL_BOX = 400  # variables; beyond, the set-up of a run is slight beside the factorisations
 # The plan opens every linearisation on a box in the same way, so it is asked once.
 _OPENING = next_stage(Facts(is_affine=True, is_subproblem=True), ())
@@ -51,7 +52,7 @@ class _Linearisation(Subproblem):
     def begin(self, choice: Choice, start: Point | None) -> Stage | Outcome:
         assert start
         if choice.stage == "working_sets":
-            return WorkingSets(self.model, start)
+            return WorkingSetStage(self.model, start)
         if choice.stage == "pivoting" and self.box:
             return self.box.pivoting(choice, start, self.tol)
         return super().begin(choice, start)
@@ -103,6 +104,7 @@ class LinearisedSolver:
         self._model = model
         self._work = work
         self._known = Known()
+        self._multigrid_tries = _MULTIGRID_TRIES
         self._facts = Facts(
             is_affine=True,
             is_polyhedron=model.domain.is_polyhedron,
@@ -131,7 +133,7 @@ class LinearisedSolver:
                 return box.opening.point()
         facts = self._facts._replace(
             is_dense=isinstance(J, Dense) and model.domain.is_box,
-            is_mesh=not self._facts.has_rows and is_mesh(J),
+            is_mesh=not self._facts.has_rows and self._multigrid_tries > 0 and is_mesh(J),
         )
         problem = _Linearisation(self._linear(J, Fx - J @ point[0]), point, units, facts)
         problem.tol = max(accuracy * problem.error, _ROUNDING)
@@ -142,6 +144,9 @@ class LinearisedSolver:
         record = yield from problem.solve()
         if record and record[0].ending is Ending.too_expensive:
             raise TooExpensive
+        if facts.is_mesh and len(record) > 1:  # an earlier Jacobian's transfers may be to blame
+            self._known.levels = None
+            self._multigrid_tries -= 1
         self._facts = self._facts._replace(last_stage=_last_resort(record) or facts.last_stage)
         answer = problem.answer
         if answer and not facts.is_polyhedron:

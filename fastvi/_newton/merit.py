@@ -9,9 +9,13 @@ from fastvi_kernels.scalars import Vector
 
 from .._linalg.entries import spread
 from .._linalg.matrices import Matrix, norm
+from .._linalg.multigrid import has_balanced_rows
 from .._problem.model import Model, Point, Units
 from .._problem.residual import Residual
 from .._problem.stencils import EPSILON
+
+# Of the largest. A mesh has one unit, and first-order steps leave tiny entries ahead of a front.
+_LEAST_ON_MESH = 1e-3
 
 
 class Trial:
@@ -58,6 +62,8 @@ class Merit:
         model, n = self._model, len(self.sizes)
         forces, inverses, moves, unused = np.empty(n), np.empty(n), np.zeros(n), np.zeros(n)
         merit.follow_sizes(self.sizes, forces, trial.point[0], trial.Fx)
+        if has_balanced_rows(J):
+            np.maximum(self.sizes, _LEAST_ON_MESH * largest(self.sizes), out=self.sizes)
         J.merge_sizes(forces, unused, self._ones, self.sizes, 1.0, False)
         model.domain.level(forces)
         merit.complete_forces(forces, inverses)

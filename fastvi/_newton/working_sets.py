@@ -55,6 +55,8 @@ def may_have_few_free(model: Model, M: Matrix, x: Vector) -> bool:
     is_dense = isinstance(M.B if isinstance(M, Factored) else M, Dense)
     if not is_dense or model.n < _LARGE or model.m > _MANY * model.n:
         return False
+    if not M.diagonal().any():  # a game or a linear program, with about half of them free
+        return False
     if simplices := model.domain.simplices:
         if len(simplices.firsts) > _FEW_SIMPLICES or not M.looks_symmetric:
             return False
@@ -95,7 +97,7 @@ def _jacobi_units(model: Model) -> Units:
     return Units(1.0 / forces, forces, rows, 1.0 / rows)
 
 
-class WorkingSets(Stage):
+class WorkingSetStage(Stage):
     """A step is one round. It measures in units in which M has a diagonal of ones."""
 
     name = "working_sets"

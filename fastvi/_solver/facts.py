@@ -45,7 +45,9 @@ def facts_of(model: Model, start: Point, known: Facts) -> Facts:
         has_multipliers=bool(start[1].any()),
     )
     if not isinstance(F, AffineEvaluator):
-        return facts._replace(is_cheap=_is_cheap_to_linearise(model, start[0]))
+        is_cheap = _is_cheap_to_linearise(model, start[0])
+        J = None if is_cheap or facts.has_rows else F.jacobian(start[0])
+        return facts._replace(is_cheap=is_cheap, is_mesh=bool(J and (J.narrow_width or is_mesh(J))))
     if facts.unknowns <= ALWAYS_DENSE and domain.is_polyhedron and facts.is_explicit:
         return facts._replace(is_cheap=True)  # so small problems pay nothing for what follows
     return _with_structure(facts, model, F.M, start[0])
@@ -97,12 +99,8 @@ def _step_work(model: Model) -> float:
 
 def _is_cheap_to_linearise(model: Model, x: Vector) -> bool:
     F, size = model.F, model.n + model.m
-    J = F.jacobian(x) if F.has_jacobian else None
-    if F.has_jacobian and not (J or model.A).explicit:
+    if F.has_jacobian and not (F.jacobian(x) or model.A).explicit:
         return True  # its products cost less than values of F, or the caller would not give them
-    is_large_box = size > _CHEAP_WITH_JACOBIAN and model.domain.is_box and not model.m
-    if J and is_large_box and (J.narrow_width is not None or is_mesh(J)):
-        return True
     if not (model.domain.is_polyhedron and model.A.explicit) or F.diagonal(x) is not None:
         return False
     if F.has_jacobian or F.sparsity is not None:

@@ -9,7 +9,7 @@ from .._methods.momentum import MomentumSettings
 from .._newton.josephy import Josephy
 from .._newton.linearising import Derivatives
 from .._newton.semismooth import Semismooth
-from .._newton.working_sets import WorkingSets
+from .._newton.working_sets import WorkingSetStage
 from .._problem.model import Point
 from .certificates import search
 from .facts import evaluation_work
@@ -47,7 +47,7 @@ class SolveStages:
             not_monotone = monitor.not_monotone
             return Josephy(model, start, derivatives, choice.variant, not_monotone=not_monotone)
         if choice.stage == "working_sets":
-            return WorkingSets(model, start)
+            return WorkingSetStage(model, start)
         if Variant.unscaled not in choice.variant:
             return workspace.affine.begin(choice, start, monitor.tol)
         if is_small(model):
@@ -58,11 +58,13 @@ class SolveStages:
         error = self._monitor.error
         is_fast = not start and _FAST * error < self._error_at_review
         self._error_at_review = error
-        if self._method:
-            self._method = self._workspace.continued(self._method, start, is_fast=is_fast)
-        else:
+        workspace, method = self._workspace, self._method
+        if not method:
             assert start
-            has_momentum = choice.variant is Variant.symmetric
-            settings = _MOMENTUM if has_momentum else self._workspace.settings
-            self._method = self._workspace.first_order(settings, start)
-        return self._method
+            method = workspace.first_order(workspace.settings, start)
+        elif choice.variant is Variant.symmetric and method.settings is not _MOMENTUM:
+            method = workspace.first_order(_MOMENTUM, start or method.point(), method.steps)
+        else:
+            method = workspace.continued(method, start, is_fast=is_fast)
+        self._method = method
+        return method

@@ -93,10 +93,11 @@ def test_working_sets_go_first_and_hand_over_to_the_whole_problem():
     assert next_stage(facts._replace(last_stage="interior"), []).stage == "active_set"
 
 
-def test_a_mesh_starts_from_coarse_problems_unless_it_is_warm():
+def test_a_mesh_gets_multigrid_if_it_is_slow_or_warm():
     cold = AFFINE._replace(is_mesh=True)
-    assert Variant.from_coarse in next_stage(cold, []).variant
-    assert all_failing(cold)[:2] == ["active_set", "first_order"]
+    assert next_stage(cold, []).stage == next_stage(cold, reviews(1e-2)).stage == "first_order"
+    assert Variant.from_coarse in next_stage(cold, reviews(0.5)).variant
+    assert next_stage(CALLABLE._replace(is_mesh=True), reviews(0.5)).stage == "newton"
     warm = cold._replace(last_stage="active_set")
     first = next_stage(warm, [])
     assert Variant.by_multigrid in first.variant and Variant.from_coarse not in first.variant
@@ -104,9 +105,16 @@ def test_a_mesh_starts_from_coarse_problems_unless_it_is_warm():
     assert Variant.from_coarse in second.variant and second.start == "best"
 
 
-def test_only_a_symmetric_operator_gets_momentum():
-    assert next_stage(AFFINE._replace(is_symmetric=True), []).variant is Variant.symmetric
-    assert next_stage(AFFINE, []).variant is Variant.plain
+def test_a_linearisation_is_factorised_where_multigrid_fails():
+    facts = LINEARISATION._replace(is_mesh=True, unknowns=10_000)
+    assert all_failing(facts)[:3] == ["active_set", "active_set", "interior"]
+
+
+def test_a_symmetric_operator_gets_momentum_once_adm_slows():
+    facts = AFFINE._replace(is_symmetric=True)
+    assert next_stage(facts, reviews(0.2)).variant is Variant.symmetric
+    assert next_stage(facts, reviews(0.01)).variant is Variant.plain
+    assert next_stage(AFFINE, reviews(0.2)).variant is Variant.plain
 
 
 def test_partial_factors_that_fail_give_way_to_whole_ones():

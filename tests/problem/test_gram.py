@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+from scipy.interpolate import BSpline
 from scipy.optimize import nnls
 from scipy.sparse.linalg import aslinearoperator
 
@@ -148,6 +149,19 @@ def test_labels_are_matched(n):
     solver = vi.Solver(vi.Problem(vi.Affine(1, q[::-1]), vi.Reals(n)))
     solver.update(M=G)
     assert_solved(solver.solve(), x.to_numpy()[::-1])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_pickle_holds_the_factor_once(kind):
+    G = vi.Gram(factor(kind))
+    saved = pickle.dumps(G)
+    np.testing.assert_allclose(pickle.loads(saved).toarray(), G.toarray())
+    assert len(saved) < 8 * 200 * N + 2000 or kind in ("sparse", "operator")
+
+
+def test_a_tall_sparse_factor_with_a_small_product_is_formed():
+    B = BSpline.design_matrix(np.linspace(0, 1, 5000), np.linspace(-0.03, 1.03, 300), 5)
+    assert vi.Gram(B)._matrix.narrow_width == 5
 
 
 def test_the_callers_factor_is_copied():

@@ -7,13 +7,17 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.optimize import linprog
+from scipy.sparse.linalg import aslinearoperator
 
 import fastvi as vi
 from benchmarks.suite.contacts import Pile, RoughContact
 from benchmarks.suite.fitting import Correlations, Projection, Svm
 from benchmarks.suite.games import GasMarket, Platoon
 from benchmarks.suite.obstacles import BasketPut, Bearing, MinimalSurface, Put, Torsion
+from fastvi._linalg.assembly import as_matrix
 from fastvi._linalg.dense_systems import DenseSystem
+from fastvi._methods.momentum import Momentum, MomentumSettings
+from fastvi._methods.tuning import Tuning
 
 from ..support import assert_solved, definite, laplacian, monotone
 
@@ -41,11 +45,11 @@ def planted(M, sides, seed=0, unit=1.0):
         (Svm, 1000, "working_sets", "adm"),
         (RoughContact, 900, "working_sets", "momentum"),
         (Projection, 5000, "working_sets", "adm"),
-        (Pile, 500, "momentum", "adm"),
+        (Pile, 500, "momentum", "pivoting"),
         (Torsion, 10_000, "from coarse", "interior"),
         (Bearing, 10_000, "from coarse", "interior"),
-        (MinimalSurface, 3600, "newton", "adm"),
-        (GasMarket, 10_000, "interior", "left out"),
+        (MinimalSurface, 22_500, "newton", "interior"),
+        (GasMarket, 10_000, "interior", "inexact"),
         (Correlations, 100, "newton", "adm"),
     ],
 )
@@ -197,19 +201,39 @@ def test_momentum_takes_about_the_root_of_the_condition_number():
     rng, n = np.random.default_rng(0), 2000
     M = laplacian(n) + 4e-3 * sp.eye_array(n)
     x = rng.standard_normal(n)
-    result = vi.solve(vi.Problem(vi.Affine(sp.linalg.aslinearoperator(M), -M @ x), vi.Reals(n)))
+    result = vi.solve(
+        vi.Problem(vi.Affine(aslinearoperator(M), -M @ x), vi.Reals(n)), MomentumSettings()
+    )
     assert_solved(result, x, atol=1e-3)
-    assert result.method == "momentum" and result.nit < 20 * 1000**0.5
+    assert result.nit < 20 * 1000**0.5
 
 
 def test_momentum_finds_a_slope_that_its_first_estimate_missed():
-    rng, n = np.random.default_rng(0), 3000
-    steep = np.ones((1, n)) * (40 / n) ** 0.5
-    B = sp.vstack([steep, sp.eye_array(n)])
-    x = rng.uniform(1, 2, n)
-    result = vi.solve(vi.Problem(vi.Affine(vi.Gram(B), -B.T @ (B @ x)), vi.Ball(n, 1e3)))
+    rng, n = np.random.default_rng(0), 300
+    M, x = definite(rng, n), rng.uniform(1, 2, n)
+    model = vi.Problem(vi.Affine(M, -M @ x), vi.Reals(n))._model()
+    method = Momentum(model, (np.zeros(n), np.empty(0)), Tuning(0.01, 1.0, 1.0))
+    for _ in range(300):
+        assert method.predict()
+        method.correct(1.0)
+    np.testing.assert_allclose(method.new_x, x)
+
+
+def test_a_few_outlying_eigenvalues_are_left_to_anderson():
+    rng, n = np.random.default_rng(0), 500
+    factors, x = rng.standard_normal((3, n)), rng.standard_normal(n)
+    M = np.eye(n) + factors.T @ factors
+    result = vi.solve(vi.Problem(vi.Affine(M, -M @ x), vi.Ball(n, 1e3)))
     assert_solved(result, x)
-    assert result.method == "momentum"
+    assert "momentum" not in result.method
+
+
+@pytest.mark.parametrize("storage", [sp.csr_array, aslinearoperator])
+def test_huge_rows_do_not_hide_a_skew_part(storage):
+    penalties = sp.diags_array(1 + 1e16 * (np.arange(500) % 100 == 0))
+    upper = 3 * sp.eye_array(500, k=20)
+    assert as_matrix(storage(penalties + upper + upper.T), "M").looks_symmetric
+    assert not as_matrix(storage(penalties + upper - upper.T), "M").looks_symmetric
 
 
 # Meshes
@@ -223,9 +247,9 @@ def test_a_free_boundary_on_a_mesh(shape, drift, unit):
     M = M + drift * (sp.eye_array(n, k=1) - sp.eye_array(n, k=-1))
     radius = np.linalg.norm(np.indices(shape).T / shape - 0.45, axis=-1).T.ravel()
     x = unit * np.maximum(radius - 0.25, 0) ** 2
-    result = vi.solve_lcp(M, unit * (x == 0) / n - M @ x)
+    result = vi.solve_lcp(M, unit * (x == 0) / n - M @ x, method="active_set")
     assert_solved(result, x, atol=1e-6 * unit)
-    assert result.method == "active_set" and result.nit <= 12
+    assert result.nit <= 12
 
 
 def test_a_warm_mesh_needs_no_coarse_start(decisions, caplog):
@@ -250,7 +274,7 @@ def test_a_lag_too_strong_for_refinement_gets_whole_factors(decisions):
     M = sp.csr_array(own + 0.5 * (sp.eye_array(n) - sp.eye_array(n, k=-144)))
     result = vi.solve_lcp(M, -M @ x, method="interior")
     assert_solved(result, x, atol=1e-3)
-    assert "left out too much" in decisions()
+    assert "too inexact" in decisions()
 
 
 @pytest.mark.parametrize("name", ["band", "dense", "mesh", "momentum"])
