@@ -32,6 +32,7 @@ from .working_sets import WorkingSetStage
 
 _USEFUL = 0.7  # of the residual at the point: an inexact answer below it is still a direction
 _ROUNDING = 1e-13  # in units of the terms
+_MULTIGRID_ACCURACY = 1e-3  # unlike with a factorisation, each digit costs the same
 _MULTIGRID_TRIES = 2  # that may fail, before factorisations take over
 _SMALL_BOX = 400  # variables; beyond, the set-up of a run is slight beside the factorisations
 # The plan opens every linearisation on a box in the same way, so it is asked once.
@@ -136,6 +137,8 @@ class LinearisedSolver:
             is_mesh=not self._facts.has_rows and self._multigrid_tries > 0 and is_mesh(J),
         )
         problem = _Linearisation(self._linear(J, Fx - J @ point[0]), point, units, facts)
+        if facts.is_mesh:
+            accuracy = max(accuracy, _MULTIGRID_ACCURACY)
         problem.tol = max(accuracy * problem.error, _ROUNDING)
         problem.work = self._work
         problem.known = self._known
