@@ -82,24 +82,18 @@ class ConvexSet(Domain):
         return Layout.of(UserSets.single(self._checked_size(), 1.0, (self.project,)))
 
 
-class CompiledSet(ConvexSet):
-    """A set whose projection the kernels know."""
+class BuiltIn(Domain):
+    """A set or a term that the kernels know. Its data may have labels."""
 
     size = fixed[int]()
     _labels: Labels = ()
-    _factors: tuple[Domain, ...] = ()  # of a product, kept if any has labels
 
     def __init__(self, domain: Layout) -> None:
         self.size, self._domain = domain.size, domain
 
-    def project(self, x: ArrayLike) -> Vector:
-        point = vector(aligned(x, self._labels, "x"), "x", self.size)
-        self._domain.project(point)
-        return point
-
-    def _layout(self) -> Layout:
-        overridden = type(self).project is not CompiledSet.project
-        return super()._layout() if overridden else self._domain
+    def _point(self, x: ArrayLike) -> Vector:
+        """Return a checked copy, in the order of the labels."""
+        return vector(aligned(x, self._labels, "x"), "x", self.size)
 
     def _matched(self, labels: Labels) -> tuple[Domain, Labels]:
         if not self._labels:
@@ -114,6 +108,19 @@ class CompiledSet(ConvexSet):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of size {self.size}>"
+
+
+class CompiledSet(BuiltIn, ConvexSet):
+    _factors: tuple[Domain, ...] = ()  # of a product, kept if any has labels
+
+    def project(self, x: ArrayLike) -> Vector:
+        point = self._point(x)
+        self._domain.project(point)
+        return point
+
+    def _layout(self) -> Layout:
+        overridden = type(self).project is not CompiledSet.project
+        return super()._layout() if overridden else self._domain
 
 
 class Reals(CompiledSet):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from abc import abstractmethod
 from typing import Any
 
@@ -10,14 +9,14 @@ import numpy as np
 from fastvi_kernels.scalars import Vector
 from numpy.typing import ArrayLike
 
-from .._inputs.attributes import consumed, fixed
-from .._inputs.labels import Labels, aligned, joined, matched, of_length
+from .._inputs.attributes import consumed
+from .._inputs.labels import matched, of_length
 from .._inputs.values import count, dimension, number, require_not_negative, vector
 from .kinds.family import Family
 from .kinds.norms import L1Norms, L2Norms, NuclearNorms
 from .kinds.user_term import UserTerms
 from .layout import Layout
-from .sets import Domain
+from .sets import BuiltIn, Domain
 
 _LONGEST_SIDE = 10_000  # LAPACK counts its workspace, of about four such squares, in 32 bits
 
@@ -38,16 +37,11 @@ class ConvexTerm(Domain):
         return Layout.of(UserTerms.single(self._checked_size(), 1.0, (self,)))
 
 
-class Norm(ConvexTerm):
-    """A term whose proximal map the kernels know."""
-
-    size = fixed[int]()
+class Norm(BuiltIn, ConvexTerm):
     weight = consumed()
-    _labels: Labels = ()
 
     def __init__(self, family: Family) -> None:
-        self._domain = Layout.of(family)
-        self.size = self._domain.size
+        super().__init__(Layout.of(family))
 
     def prox(self, x: ArrayLike, step: float) -> Vector:
         point = self._point(x)
@@ -58,24 +52,9 @@ class Norm(ConvexTerm):
         """The weight times the norm."""
         return self._domain.value(self._point(x)) or 0.0
 
-    def _point(self, x: ArrayLike) -> Vector:
-        return vector(aligned(x, self._labels, "x"), "x", self.size)
-
     def _layout(self) -> Layout:
         is_overridden = type(self).prox is not Norm.prox or type(self).value is not Norm.value
         return super()._layout() if is_overridden else self._domain
-
-    def _matched(self, labels: Labels) -> tuple[Domain, Labels]:
-        order, labels = joined(self._labels, labels, "domain")
-        if order is None:
-            return self, labels
-        moved = copy.copy(self)
-        moved._domain = self._domain.reordered(order)
-        moved._labels = labels
-        return moved, labels
-
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__} of size {self.size}>"
 
 
 class L1(Norm):
