@@ -21,6 +21,7 @@ else:
 from cvxpy import SolverError, settings
 from cvxpy.constraints import SOC, NonNeg, SvecPSD, Zero
 from cvxpy.reductions.solution import Solution, failure_solution
+from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 from cvxpy.reductions.solvers.solver import expand_cones
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 from cvxpy.utilities.psd_utils import TriangleKind
@@ -132,7 +133,11 @@ class FastVI(ConicSolver):
         duals |= get_dual_values(others, extract_dual_value, inverse_data[self.NEQ_CONSTR])
         if status not in settings.SOLUTION_PRESENT:
             return failure_solution(
-                status, attributes, duals if status == settings.INFEASIBLE else None
+                status, attributes, duals if status in settings.INF_OR_UNB else None
             )
         value = result.fun + inverse_data[settings.OFFSET]
         return Solution(status, value, {inverse_data[self.VAR_ID]: solution.x}, duals, attributes)
+
+
+# To state a perspective, CVXPY looks the solver up by its name. This does not make it a default.
+SOLVER_MAP_CONIC.setdefault(FastVI().name(), FastVI())

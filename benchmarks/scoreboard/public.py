@@ -132,17 +132,22 @@ def _read_sdpa(path: Path) -> tuple[Vector, list[Any]]:
     return c, blocks
 
 
-def _semidefinite(path: Path, optimum: str) -> Case:
+def sdpa_program(path: Path) -> Any:
+    """Return CVXPY's problem, with one matrix inequality for each block."""
     import cvxpy as cp
-
-    from fastvi.cvxpy import FastVI
 
     c, blocks = _read_sdpa(path)
     x, slacks = cp.Variable(len(c)), []
     for block in blocks:
         side = round(block.shape[0] ** 0.5)
         slacks.append((block @ cp.hstack([-1, x])).reshape((side, side), order="C"))
-    program = cp.Problem(cp.Minimize(c @ x), [slack >> 0 for slack in slacks])
+    return cp.Problem(cp.Minimize(c @ x), [slack >> 0 for slack in slacks])
+
+
+def _semidefinite(path: Path, optimum: str) -> Case:
+    from fastvi.cvxpy import FastVI
+
+    program = sdpa_program(path)
 
     def solve(**options: Any) -> vi.Result:
         """CVXPY would raise for a failure, so this takes the steps of its ``solve`` itself."""
@@ -153,19 +158,25 @@ def _semidefinite(path: Path, optimum: str) -> Case:
         return answer.result
 
     def is_right(_: vi.Result) -> bool:
-        spectra = [np.linalg.eigvalsh(slack.value) for slack in slacks]
+        spectra = [np.linalg.eigvalsh(each.expr.value) for each in program.constraints]
         is_feasible = all(values[0] >= -VALUE * max(1, values[-1]) for values in spectra)
-        return is_feasible and is_near(c @ x.value, float(optimum))
+        return is_feasible and is_near(program.objective.value, float(optimum))
 
     if "infeasible" in optimum:
         return Case(path.stem, solve, lambda _: False, "infeasible")
     return Case(path.stem, solve, is_right)
 
 
-def semidefinite_programs() -> Iterator[Case]:
+def sdplib() -> Iterator[tuple[Path, str]]:
+    """Yield each file, with its published optimum or status."""
     folder = data_folder() / "sdp"
     for entry in index(folder / "index.csv"):
-        yield _semidefinite(folder / f"{entry['name']}.dat-s", entry["optimal_value"])
+        yield folder / f"{entry['name']}.dat-s", entry["optimal_value"]
+
+
+def semidefinite_programs() -> Iterator[Case]:
+    for path, optimum in sdplib():
+        yield _semidefinite(path, optimum)
 
 
 def _is_nearest(C: Vector, distance: float, result: vi.Result) -> bool:

@@ -11,7 +11,7 @@ from fastvi_kernels.scalars import Vector
 from .._driver.result import ADVICE, Result, Status
 from .._problem.layout import support
 from .._solver.solver import solve
-from .cone_programs import Answer, ConeProgram, Cones, Statement, triangle
+from .cone_programs import Answer, ConeProgram, Cones, Statement, whole_matrix
 
 _ACCURACY = 1e-12  # of the solves that look for a certificate
 _POSITIVE = 1e-6  # of the data
@@ -20,6 +20,8 @@ _REACH = 1e8  # times the data: a certificate's errors must rule out all points 
 
 def solve_cone_program(program: ConeProgram, warm: Result | None, **options: Any) -> Answer:
     """``warm`` is the start if it fits."""
+    if not len(program.q):
+        return _without_variables(program, **options)
     statement = Statement(program)
     problem = statement.problem
     if warm and (len(warm.x), len(warm.multipliers)) == (problem.size, problem.rows):
@@ -32,6 +34,14 @@ def solve_cone_program(program: ConeProgram, warm: Result | None, **options: Any
     seconds = options.get("time_limit")
     limit = None if seconds is None else max(seconds - result.time, 0.0) / 2
     return _diagnosed(_normalised(program), answer, limit)
+
+
+def _without_variables(program: ConeProgram, **options: Any) -> Answer:
+    """A ``Problem`` needs a variable, so this one gets one that is fixed at zero."""
+    zero = np.zeros(1)
+    P, A = sp.csr_array((1, 1)), sp.csr_array((len(program.b), 1))
+    padded = ConeProgram(P, zero, A, program.b, zero, zero, program.cones)
+    return solve_cone_program(padded, None, **options)._replace(x=np.zeros(0))
 
 
 def _normalised(program: ConeProgram) -> ConeProgram:
@@ -95,7 +105,7 @@ def _distance(s: Vector, cones: Cones, *, dual: bool = False) -> float:
     margins = [0.0 if dual else -largest(equal), positive.min(initial=0.0)]
     margins += [part[0] - np.linalg.norm(part[1:]) for part in parts[: len(cones.second_order)]]
     for side, part in zip(cones.psd, parts[len(cones.second_order) :], strict=True):
-        margins.append(np.linalg.eigvalsh((triangle(side).T @ part).reshape(side, side))[0])
+        margins.append(np.linalg.eigvalsh(whole_matrix(part, side))[0])
     return float(-min(margins))
 
 

@@ -1,6 +1,6 @@
 """Functions of a symmetric matrix that vanish on its negative eigenvalues."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 
 import numpy as np
@@ -14,6 +14,12 @@ from .blas import one_thread
 _WORTH_COUNTING = 50  # the side
 _FEW = 0.15  # of the eigenvalues: up to here, finding the positive ones alone is quicker
 THREADS_LOSE = range(26, 301)  # sides
+_EIGENVALUE_CUBE, _EIGENVALUE_SQUARE = 0.25, 100.0  # work for these powers of the side, by timing
+
+
+def eigenvalue_work(sides: Iterable[int]) -> float:
+    """Estimate the work of an eigendecomposition of each matrix, in the unit of ``Matrix.work``."""
+    return sum(side**2 * (_EIGENVALUE_CUBE * side + _EIGENVALUE_SQUARE) for side in sides)
 
 
 def _positive_count(matrix: Vector) -> float:

@@ -18,12 +18,14 @@ from .._linalg.multigrid import Level, coarsened
 from .._linalg.nearly_symmetric import NearlySymmetricSystem, nearly_symmetric_system
 from .._linalg.normal_equations import variables_first
 from .._linalg.sparse_systems import BandSystem, SparseSystem, UnpivotedSystem
-from .._linalg.system import System
+from .._linalg.system import MAX_COST, System
 from .._methods.scaling import Scaling
+from .._problem.kinds.psd_cone import PSDCones
 from .._problem.model import Point
 from .active_set import ActiveSet
 from .band_sweeps import Sweeps, SweptActiveSet
 from .coarse_start import MultigridActiveSet
+from .inequalities import InequalityKKT, inequality_kkt
 from .interior import Interior
 from .kkt import KKT
 from .pivoting import Pivoting
@@ -57,6 +59,7 @@ class AffineStages:
         self._restated = without_l1(scaling)
         self._known = known
         self._system: System | None = None
+        self._inequalities: InequalityKKT | None = None  # what it factorises, with PSD cones
         self._refused = 0.0  # the largest budget that was too small
 
     def refresh(self) -> None:
@@ -65,6 +68,10 @@ class AffineStages:
             self._restated.refresh(self.scaling.original)
         if "_kkt" in vars(self):
             self._kkt.refresh()
+        if self._inequalities:  # they hold the old vectors, but their analysis may serve again
+            self._inequalities = self._system = None
+            self._refused = 0.0
+            vars(self).pop("_unpivoted", None)
 
     @cached_property
     def _kkt(self) -> KKT:
@@ -97,6 +104,9 @@ class AffineStages:
 
     def _cheapest_system(self, budget: float) -> System | None:
         kkt, known = self._kkt, self._known.analysis
+        if matrices := kkt.scaling.model.domain.family(PSDCones):
+            self._inequalities = reduced = inequality_kkt(kkt, matrices, min(budget, MAX_COST))
+            return sparse_system(reduced.newton_K, budget, known) if reduced else None
         if kkt.cones:
             return sparse_system(kkt.cones.K, budget, known)
         is_symmetric = isinstance(kkt.K, Dense) and kkt.is_symmetric
@@ -158,14 +168,14 @@ class AffineStages:
         A large linear program gets it at once: it has no curvature to steady its pivots, and a
         failed try is dear.
         """
-        kkt = self._kkt
+        kkt = self._inequalities or self._kkt
         whole = self._system
         part = whole.part if isinstance(whole, NearlySymmetricSystem) and not careful else None
         system = part or self._unpivoted
         if system is None:
             return TOO_EXPENSIVE
         is_large_linear = system.cost > _DEAR_TO_REPEAT and not kkt.M.largest()
-        is_saddle_point = kkt.size > kkt.n and not kkt.cones
+        is_saddle_point = kkt.size > kkt.n and not (kkt.cones or self._inequalities)
         if (careful or is_large_linear) and is_saddle_point and isinstance(system, SparseSystem):
             system = variables_first(system, kkt.n) or system
         K = kkt.K.compressed() if part else system.K

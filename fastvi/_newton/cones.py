@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
-from fastvi_kernels.compiler.states import State, jitable
+from fastvi_kernels.compiler.states import jitable
 from fastvi_kernels.newton import cones
 from fastvi_kernels.newton.cones import IndexTable, Slots
 from fastvi_kernels.newton.interior import products_after, shift_by_largest
@@ -19,6 +19,7 @@ from .._linalg.assembly import joined
 from .._linalg.entries import offsets
 from .._linalg.matrices import Matrix, Sparse
 from .._problem.kinds.family import ConicForm
+from .barrier import Barrier
 
 _NO_UNKNOWN = -1
 # A slack starts with a head of at least these multiples of its tail and of the mean slack.
@@ -74,8 +75,8 @@ def _places(K: Sparse, rows: Indices, columns: Indices) -> Indices:
     return np.searchsorted(keys, rows.astype(np.int64) * size + columns).astype(np.int32)
 
 
-class Cones(State):
-    """The slacks ``s`` and the duals ``z`` of one run, with their steps and their scaling."""
+class Cones(Barrier):
+    """Balls and second-order cones."""
 
     _slots: Slots
     _border: tuple[Vector, IndexTable, IndexTable]  # K.data, the places in it, and the extras
@@ -90,7 +91,7 @@ class Cones(State):
     _errors: Vector
     _rhs_terms: Vector
 
-    def __init__(self, layout: ConeLayout, w: Vector, dual: float) -> None:
+    def __init__(self, layout: ConeLayout, w: Vector, dual: float, room: float) -> None:
         """Start each slack near its value at ``w`` but well inside, and each dual on the axis."""
         edges, index, gain, shift = layout.slots
         self._slots = layout.slots
@@ -104,7 +105,7 @@ class Cones(State):
         tails = np.sqrt(np.add.reduceat(self._s**2, heads))
         mean = np.maximum(axes, tails).mean()
         inside = _TAIL_MARGIN * tails + _MEAN_MARGIN * mean + _LEAST_MARGIN
-        self._s[heads] = np.maximum(axes, inside)
+        self._s[heads] = np.maximum(axes, inside) + room
         self._z = np.zeros(len(index))
         self._z[heads] = dual
 
@@ -132,24 +133,20 @@ class Cones(State):
 
     @jitable
     def add_to_rhs(self, rhs: Vector) -> None:
-        """Add the cones' terms to the right-hand side of the Newton system."""
         cones.cone_rhs(rhs, self._rhs_terms, self._errors, self._slots)
 
     @jitable
     def complete_step(self, w: Vector, dw: Vector) -> float:
-        """Find the steps of ``s`` and ``z`` from ``dw``, and return the length to the boundary."""
         s, z, ds, dz = self._s, self._z, self._ds, self._dz
         v, etas = self._v, self._etas
         return float(cones.cone_step(ds, dz, w, dw, self._rhs_terms, s, z, v, etas, self._slots))
 
     @jitable
     def aim(self, mu: float, share: float) -> None:
-        """Aim at the central point of ``mu``, with that share of Mehrotra's correction."""
         v, etas = self._v, self._etas
         s, ds, dz, heads = self._s, self._ds, self._dz, self._slots[0]
         cones.cone_targets(self._rhs_terms, mu, share, ds, dz, s, self._scaled, v, etas, heads)
 
     @jitable
     def products_after(self, length: float, keep: bool) -> float:
-        """Return ``s·z`` after a step of this length, which with ``keep`` is taken."""
         return float(products_after(self._s, self._z, self._ds, self._dz, length, length, keep))

@@ -2,10 +2,12 @@
 
 See Nocedal and Wright, Numerical Optimization, sections 14.2 and 16.6. The iterate is
 ``w = (x, λ)``, with a slack and a dual for each finite bound, ball and cone. Their mean product
-is ``mu``. The problem is equilibrated, so absolute constants have a meaning here.
+is ``mu``. Each kind of cone is a ``Barrier``. The problem is equilibrated, so absolute constants
+have a meaning here.
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from fastvi_kernels import corrections, norms, vectors
@@ -18,8 +20,12 @@ from .._linalg.matrices import Sparse
 from .._linalg.refinement import RefinedSystem
 from .._linalg.sparse_systems import UnpivotedSystem
 from .._problem.residual import Residual
+from .._problem.transformation import Point
+from .barrier import Barrier
 from .cones import Cones
+from .inequalities import InequalityKKT
 from .kkt import KKT, NewtonStage
+from .matrix_cones import MatrixCones
 from .progress import JAMMED, SHORT_STEP, Progress
 from .slacks import Slacks
 
@@ -31,6 +37,14 @@ _LEAST_DUAL = 1e-2
 _TO_BOUNDARY = 0.995  # the share of the way to the boundary that a step may go
 _TO_CONE_BOUNDARY = 0.98
 _LEAST_MU_RATIO = 1e-2  # in Mehrotra's centring rule, which cubes it
+
+# On PSD cones, a point off the central path has a residual of the order of the root of mu, and the
+# Schur complement runs out of digits before that is small. So steps aim at a point that they can
+# reach, and repeat Mehrotra's correction, which converges to it.
+_LEAST_MATRIX_SIGMA = 0.02
+_REPEATED_CORRECTIONS = 2
+_KEPT_LENGTH = 0.8  # a repeat that leaves less of the step is diverging
+_MATRIX_CAUTION = 0.08  # the shortest steps stay this much further from the boundary
 
 # Gondzio's centrality correctors, where a factorisation costs many solves
 _SOLVES_A_FACTORISATION = 15.0
@@ -60,6 +74,8 @@ _NEAR_TOL = 10.0  # the multiple of tol from which each step is measured
 _NEAR_MU = 1e-4  # the same for cones, as a share of the first mu
 _LATE_MU = 1e-9  # of the first mu: from here on, rounding is what shortens steps
 _CLOSED_GAP = 1e-9
+_CLOSED_MATRIX_GAP = 1e-5  # of the objective; a Schur complement has fewer digits to give
+_IDLE_FOR_GAP = 4  # steps without a gain, after which that gap is left open
 
 # Why the steps have ended. Compiled code holds a number, which indexes the endings.
 _RUNNING, _STALLED, _AT_ROUNDING, _DIVERGED, _INEXACT = range(5)
@@ -83,20 +99,23 @@ class Interior(NewtonStage):
     length: float  # of the last step
     _system: RefinedSystem
     _slacks: Slacks
-    _cones: Cones | None
+    _cones: tuple[Barrier, ...]
     _progress: Progress
     _ending: int
     _count: int  # of the products that mu is the mean of
     _free: Flags
     _rhs: Vector
+    _slack_rhs: Vector  # the same without the terms of cones
     _dw: Vector
     _saved_dw: Vector
     _correctors: int  # of centrality, at most, in a step
+    _has_matrices: bool  # whether there are PSD cones
     _spare: Vector  # of the size of x
     _units: tuple[Vector, Vector]
     _tol: float
     _is_careful: bool
     _closes_gap: bool
+    _relative_gap: float
     _skipped: Vector  # the best w that was due but not measured
     _skipped_norm: float
     _has_two_lengths: bool
@@ -122,20 +141,27 @@ class Interior(NewtonStage):
             K, system, self._free, kkt.n, has_curvature=kkt.M.largest() > 0
         )
         self._rhs = np.zeros(unknowns)
+        self._matrices = None
+        if isinstance(kkt, InequalityKKT):
+            self._matrices = MatrixCones(kkt, self._free, careful=careful)
+        has_cones = bool(kkt.cones or self._matrices)
+        self._slack_rhs = np.zeros(unknowns) if has_cones else self._rhs
         self._dw = np.empty(unknowns)
         self._saved_dw = np.empty(unknowns)
         solve_cost = 2 * system.fill + system.K.work + _SOLVE_ENTRY * unknowns
         is_worthwhile = system.cost > _SOLVES_A_FACTORISATION * solve_cost
-        self._correctors = _CORRECTORS if is_worthwhile and not kkt.cones else 0
+        self._correctors = _CORRECTORS if is_worthwhile and not has_cones else 0
+        self._has_matrices = self._matrices is not None
         self._spare = np.empty(kkt.n)
         self._units = kkt.units()
         self._tol = tol
         self._is_careful = careful
         is_program = kkt.scaling.original.constant is not None
-        self._has_two_lengths = is_program and not (careful or kkt.cones or kkt.is_lifted)
+        self._has_two_lengths = is_program and not (careful or has_cones or kkt.is_lifted)
         self._progress = Progress()
         self._ending = _RUNNING
         self._closes_gap = closes_gap
+        self._relative_gap = 0.0
         self._skipped = np.empty(kkt.size)
         self._skipped_norm = math.inf
         self.length = 1.0
@@ -143,10 +169,18 @@ class Interior(NewtonStage):
         # Mehrotra's starting point, but with duals of the size of F. Where the constraints have
         # no interior, duals never shrink, and large ones would leave their rounding behind.
         self._move_near_bounds()
-        dual = float(np.abs(self.Q[: kkt.n]).sum()) / kkt.n + _LEAST_DUAL
-        self._slacks.start(self.w, self.Q, dual)
-        self._cones = Cones(kkt.cones, self.w, dual) if kkt.cones else None
-        self._count = max(self._slacks.count + (self._cones.count if self._cones else 0), 1)
+        dual = float(np.abs(self.Q[: kkt.n]).sum()) / max(kkt.n, 1) + _LEAST_DUAL
+        self._cones = ()
+        room = 0.0  # that every slack gets, so that its product is not far below those of matrices
+        if self._matrices:
+            room, dual = self._matrices.start(self.w, self.Q)
+            self._matrices.add_forces(self.Q)
+        self._slacks.start(self.w, self.Q, dual, room)
+        if kkt.cones:
+            self._cones += (Cones(kkt.cones, self.w, dual, room),)
+        if self._matrices:
+            self._cones += (self._matrices,)
+        self._count = max(self._slacks.count + sum(cones.count for cones in self._cones), 1)
         self.mu = self.first_mu = self._mu_after(0.0, 0.0)
 
     def _move_near_bounds(self) -> None:
@@ -158,17 +192,22 @@ class Interior(NewtonStage):
             system.diagonal[members] = 1.0
             system.diagonal[kkt.size :] = _DECOUPLED
             self._rhs[members] = kkt.cones.centers - self.w[members] - self.Q[members]
+        if self._matrices:
+            self._matrices.add_penalty(self._rhs, self.w)
         system.factor()
         system.solve(self._dw, self._rhs, _PREDICTOR_TOLERANCE, True)
         self.w[: kkt.n] += self._dw[: kkt.n]
         self.evaluate()
+
+    def point(self) -> Point:
+        return self._matrices.point(self.w) if self._matrices else super().point()
 
     def run(self, budget: Budget) -> Steps:
         stride = yield 0
         while self._ending == _RUNNING:
             steps = self._iterate(steps_within(stride, self._step_work), budget.idle_steps)
             if steps and self.is_due and self._cones:
-                self.step_norm = Residual(self.kkt.scaling.original)(*self.point())
+                self._measure_on_cones()
             if steps:
                 stride = yield steps
         if self._skipped_norm < self.step_norm or self._skipped_norm <= self._tol:
@@ -178,6 +217,18 @@ class Interior(NewtonStage):
             self.is_due = True
             yield 1
         return Outcome(_ENDINGS[self._ending])
+
+    def _measure_on_cones(self) -> None:
+        residual = Residual(self.kkt.scaling.original)
+        self.step_norm = residual(*self.point())
+        if self._matrices and self._closes_gap and self.step_norm <= _NEAR_TOL * self._tol:
+            has_cost = bool(residual.Fx.any())
+            self._relative_gap = residual.relative_gap(1.0) if has_cost else 0.0
+
+    def single_steps(self, budget: Budget) -> Iterator[None]:
+        """Yield after each step, for a caller that judges the points itself."""
+        while self._iterate(1, budget.idle_steps):
+            yield
 
     @entry
     def _iterate(self, most_steps: int, most_idle_steps: int) -> int:
@@ -212,16 +263,22 @@ class Interior(NewtonStage):
         mu_ratio = self._mu_after(affine_length, affine_length) / self.mu if self.mu else 0.0
         ratio = min(max(mu_ratio, _LEAST_MU_RATIO), 1.0)
         sigma = ratio * ratio * ratio
+        if self._has_matrices:
+            sigma = max(ratio * ratio, _LEAST_MATRIX_SIGMA)
 
         # Corrector. A short predictor's second-order term would mislead, so it is damped.
         second_order = affine_length if affine_length < SHORT_STEP else 1.0
         self._aim(sigma * self.mu, second_order)
         to_boundary = self._direction(is_predictor=False)
+        if self._has_matrices:
+            to_boundary = self._repeat_correction(sigma * self.mu, second_order, to_boundary)
         if self._correctors:
             to_boundary = self._correct_centrality(sigma * self.mu, to_boundary)
 
         # Step length: most of the way to the boundary.
-        share = _TO_BOUNDARY if self._cones is None else _TO_CONE_BOUNDARY
+        share = _TO_CONE_BOUNDARY if len(self._cones) else _TO_BOUNDARY
+        if self._has_matrices:
+            share -= _MATRIX_CAUTION * (1.0 - min(to_boundary, 1.0))
         self.length = primal = dual = min(share * to_boundary, 1.0)
         if self._has_two_lengths and self.length < 1.0:
             primal, dual = self._separate_lengths()
@@ -230,29 +287,37 @@ class Interior(NewtonStage):
         n = self.kkt.n
         corrections.accumulate(self.w[:n], primal, self._dw[:n])
         corrections.accumulate(self.w[n:], dual, self._dw[n:])
-        self.evaluate()
         self.mu = self._mu_after(primal, dual, keep=True)
+        self._evaluate_with_cones()
+
+    @jitable
+    def _evaluate_with_cones(self) -> None:
+        self.evaluate()
+        for cones in self._cones:
+            cones.add_forces(self.Q)
 
     @jitable
     def _factor(self) -> None:
         """Assemble the Newton matrix, without the slacks and the duals, and factorise it."""
         self._slacks.write_diagonal(self._system.diagonal, self.w, self.Q)
-        if self._cones is not None:
-            self._cones.scale(self._system.diagonal, self.w)
+        for cones in self._cones:
+            cones.scale(self._system.diagonal, self.w)
         self._system.factor()
 
     @jitable
     def _aim(self, mu: float, second_order: float) -> None:
         self._slacks.aim(mu, second_order)
-        if self._cones is not None:
-            self._cones.aim(mu, second_order)
+        for cones in self._cones:
+            cones.aim(mu, second_order)
 
     @jitable
     def _direction(self, is_predictor: bool) -> float:
         """Solve the Newton system for the present aim. Return the step length to the boundary."""
-        slacks, cones, system = self._slacks, self._cones, self._system
-        slacks.write_rhs(self._rhs, self.w, self.Q)
-        if cones is not None:
+        slacks, system = self._slacks, self._system
+        slacks.write_rhs(self._slack_rhs, self.w, self.Q)
+        if len(self._cones):
+            vectors.affine(self._rhs, 1.0, self._slack_rhs, 0.0)
+        for cones in self._cones:
             cones.add_to_rhs(self._rhs)
 
         tolerance = self._refinement_tolerance(is_predictor)
@@ -261,9 +326,29 @@ class Interior(NewtonStage):
         else:
             system.solve(self._dw, self._rhs, tolerance, not self._correctors)
 
-        to_boundary = slacks.complete_step(self._dw, system.diagonal, self._rhs, system.remainder)
-        if cones is not None:
+        for cones in self._cones:
+            cones.refine(self._dw, self._rhs, system, tolerance)
+
+        rhs = self._slack_rhs
+        to_boundary = slacks.complete_step(self._dw, system.diagonal, rhs, system.remainder)
+        for cones in self._cones:
             to_boundary = min(to_boundary, cones.complete_step(self.w, self._dw))
+        return to_boundary
+
+    @jitable
+    def _repeat_correction(self, mu: float, second_order: float, to_boundary: float) -> float:
+        """Correct a long step by its own second-order term. Return its length to the boundary."""
+        least = _KEPT_LENGTH * min(to_boundary, 1.0)
+        for _ in range(_REPEATED_CORRECTIONS):
+            if to_boundary < _LONG_ENOUGH:
+                break
+            self._aim(mu, 1.0)
+            to_boundary = self._direction(is_predictor=False)
+            if to_boundary < least:  # that is rare, so the first direction was not saved
+                self._aim(0.0, 0.0)
+                self._direction(is_predictor=True)
+                self._aim(mu, second_order)
+                return self._direction(is_predictor=False)
         return to_boundary
 
     @jitable
@@ -293,7 +378,7 @@ class Interior(NewtonStage):
             tolerance *= _CAREFUL_TIGHTENING
         if self.length < _BLOCKED_STEP:
             tolerance *= _BLOCKED_TIGHTENING
-        if self._cones is not None:  # the error must stay below a slack's distance to its boundary
+        if len(self._cones):  # the error must stay below a slack's distance to its boundary
             least, most = _CONE_TIGHTENING
             tolerance *= min(max(_CONE_TIGHTENING_PER_MU * self.mu / self.first_mu, least), most)
         return max(tolerance, _LEAST_TOLERANCE)
@@ -320,8 +405,8 @@ class Interior(NewtonStage):
     def _mu_after(self, primal: float, dual: float, keep: bool = False) -> float:
         """Return ``mu`` after steps of these lengths, which with ``keep`` are taken."""
         total = self._slacks.products_after(primal, dual, keep)
-        if self._cones is not None:
-            total += self._cones.products_after(primal, keep)
+        for cones in self._cones:
+            total += cones.products_after(primal, keep)
         return total / self._count
 
     @jitable
@@ -329,7 +414,7 @@ class Interior(NewtonStage):
         """Take the residual where it is cheap, and say whether the driver should measure."""
         kkt = self.kkt
         is_wanted = self.mu < _LATE_MU * self.first_mu or self._progress.idle_steps > 1
-        if self._cones is None:
+        if not len(self._cones):
             of_w, of_Q = self._units
             residual = interior.weighted_residual(self.w, self.Q, kkt.bounds, of_w, of_Q, kkt.n)
             self.step_norm = residual
@@ -361,8 +446,10 @@ class Interior(NewtonStage):
         if progress.record_length(self.length, self.mu < _LATE_MU * self.first_mu):
             # Steps jam when the solution is far larger than the start, so move well inside again.
             self._slacks.recentre()
-            if self._cones is not None:
-                self._cones.recentre()
+            for cones in self._cones:
+                cones.recentre()
+            if len(self._cones):
+                self._evaluate_with_cones()
             self.mu = self._mu_after(0.0, 0.0)
         progress.record_errors(self.step_norm, self.mu)
         if progress.negligible_steps == JAMMED or 0.0 < self.mu < _LEAST_MU:
@@ -375,8 +462,9 @@ class Interior(NewtonStage):
     def is_settled(self) -> bool:
         """Large multipliers can hide a poor point behind a small residual, but not from the gap."""
         kkt = self.kkt
-        if self._cones is not None:  # there the gap is far below the residual already
-            return True
+        if len(self._cones):  # only on PSD cones is the gap measured, and can exceed the residual
+            is_gaining = self._progress.idle_steps <= _IDLE_FOR_GAP
+            return self._relative_gap <= _CLOSED_MATRIX_GAP or not is_gaining
         Mx = self._spare
         kkt.M.apply(Mx, self.w[: kkt.n])
         violation, scale = interior.gap_terms(self.w, self.Q, kkt.p, Mx, kkt.bounds)

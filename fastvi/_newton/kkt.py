@@ -12,7 +12,7 @@ from .._linalg.factored import Factored
 from .._linalg.matrices import Diagonal, Matrix, Sparse
 from .._methods.scaling import Scaling
 from .._problem.evaluators import AffineEvaluator, Tally
-from .._problem.kinds.family import Family
+from .._problem.kinds.family import ConicForm, Family
 from .._problem.model import Model
 from .._problem.transformation import Point, Transformation
 from .cones import ConeLayout
@@ -98,11 +98,14 @@ class KKT(Transformation[Vector], State):
         families = self.scaling.model.domain.families
         return [(families[k], places) for k, places in self._set_rows.items()]
 
+    def conic_forms(self) -> list[ConicForm]:
+        families = self.scaling.model.domain.families
+        return [form for family in families if (form := family.conic_form())]
+
     @cached_property
     def cones(self) -> ConeLayout | None:
-        """The sets that bounds and rows cannot state. Only the interior method takes these."""
-        families = self.scaling.model.domain.families
-        forms = [form for family in families if (form := family.conic_form())]
+        """The balls and the second-order cones. Only the interior method takes these."""
+        forms = self.conic_forms()
         return ConeLayout(forms, self.K) if forms else None
 
     def refresh(self) -> None:

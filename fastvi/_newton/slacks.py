@@ -50,8 +50,10 @@ class Slacks(State):
         self._weights = np.empty(kkt.size)
         self.primal_limit = self.dual_limit = 0.0
 
-    def start(self, w: Vector, Q: Vector, dual: float) -> None:
+    def start(self, w: Vector, Q: Vector, dual: float, room: float) -> None:
         interior.start_barriers(self._s, self._z, dual, self._barriers, w, Q, self._kkt.n)
+        if room:
+            self._s += room
 
     @jitable
     def recentre(self) -> None:

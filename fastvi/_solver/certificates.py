@@ -21,6 +21,7 @@ from .._problem.evaluators import AffineEvaluator, Tally
 from .._problem.kinds.norms import L1Norms
 from .._problem.layout import support
 from .._problem.model import Model, Point
+from . import cone_certificates
 
 MOST_NONZEROS = 200_000  # beyond this a linear program could outlast the solve
 _SIMPLEX_WORK = 2e9  # pivots times nonzeros: about four seconds
@@ -157,6 +158,21 @@ def _escape(scaling: Scaling, drift: Point | None, deadline: float) -> Vector | 
     return found[: kkt.n] if found is not None and found[: kkt.n].any() else None
 
 
+def _on_curved_sets(scaling: Scaling, deadline: float) -> tuple[Verdict | None, bool]:
+    """Return a proof, and whether a feasible point was found."""
+    model, F = scaling.model, scaling.model.F
+    y, is_feasible = cone_certificates.infeasibility(model, deadline) if model.m else (None, True)
+    if y is not None:
+        y = scaling.outward((np.zeros(model.n), y), clip=False)[1]
+        return Verdict(Status.infeasible, certificate=_normalised(y)), False
+    if is_feasible and isinstance(F, AffineEvaluator) and F.M.explicit:
+        d = cone_certificates.escape(model, F, deadline)
+        if d is not None:
+            d = scaling.outward((d, np.zeros(model.m)), clip=False)[0]
+            return Verdict(Status.no_solution, certificate=_normalised(d)), True
+    return None, is_feasible
+
+
 def _certificate(scaling: Scaling, drift: Point | None, deadline: float) -> Verdict | None:
     """``drift`` is the recent movement of the iterates, scaled. None searches everything."""
     if isinstance(scaling.model.F, AffineEvaluator) and scaling.model.domain.family(L1Norms):
@@ -166,6 +182,10 @@ def _certificate(scaling: Scaling, drift: Point | None, deadline: float) -> Verd
     if not model.A.explicit:
         return None
     origin = np.zeros(model.n), np.zeros(model.m)
+    if drift is None and model.domain.has_barrier and not model.domain.is_polyhedron:
+        verdict, is_feasible = _on_curved_sets(scaling, deadline)
+        if verdict or is_feasible:
+            return verdict
     y, feasible = _infeasibility(model, drift, deadline) if model.m else (None, True)
     if (
         y is None

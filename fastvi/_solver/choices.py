@@ -45,7 +45,7 @@ def _lacks(method: str | Settings, model: Model) -> str | None:
     if method in ("active_set", "pivoting") and not domain.is_polyhedron:
         return "a domain of boxes, simplices and L1 terms"
     if not domain.has_barrier:
-        return "a domain of boxes, simplices, L1 terms, balls and second-order cones"
+        return "a domain of boxes, simplices, L1 terms, balls and cones"
     is_matrix_free = method != "newton" and isinstance(F, AffineEvaluator) and F.M.is_matrix_free
     if is_matrix_free or not model.A.explicit:
         return "matrices that it can factorise, not a LinearOperator"

@@ -10,6 +10,7 @@ from .._linalg.factored import Factored
 from .._linalg.factorisation import ALWAYS_DENSE
 from .._linalg.matrices import Dense, Matrix, norm
 from .._linalg.multigrid import is_mesh
+from .._linalg.spectral import eigenvalue_work
 from .._newton.working_sets import is_tall, may_have_few_free
 from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Model, Point
@@ -94,6 +95,7 @@ def _matrix_work(matrix: Matrix) -> float:
 def _step_work(model: Model) -> float:
     """Estimate one step of accelerated ``adm``, which takes F twice and A three times."""
     products = 2.0 * evaluation_work(model) + 3.0 * _matrix_work(model.A)
+    products += eigenvalue_work(model.domain.psd_sides)
     return products + _STEP_ENTRY * (model.n + model.m) + _STEP_INTERPRETER
 
 

@@ -11,6 +11,7 @@ from .._methods.first_order import FirstOrder, switch
 from .._methods.scaling import Equilibration, Scaling
 from .._methods.tuning import Tuning
 from .._newton.affine import AffineStages, Known
+from .._newton.congruence import congruent_weights
 from .._newton.differences import Differences
 from .._problem.equilibration import Weights, equilibrate, with_moderate_forces
 from .._problem.evaluators import AffineEvaluator
@@ -95,6 +96,8 @@ class Workspace:
     @cached_property
     def affine(self) -> AffineStages:
         """They share the scaling if they can. An averaged method's does not suit their shifts."""
+        if congruent := congruent_weights(self._model):
+            return AffineStages(Equilibration(self._model, congruent), self._known)
         model, plain = self._model, self.weigh(self._x)
         weights = with_moderate_forces(model, plain) if model.m else plain
         is_shared = weights is plain and not self._is_averaged

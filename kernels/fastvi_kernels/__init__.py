@@ -14,7 +14,7 @@ compiles twice: serial for small work, and with ``parallel=True`` for large.
 ``vectors``      sums of vectors, and products with diagonal matrices
 ``scalars``      the types of the arguments, and the helpers that loops share
 
-``linalg/``      matrix products, orderings and factorisations
+``linalg/``      matrix products, orderings, factorisations and eigenvalues
 ``measures/``    residuals and the stopping test
 ``newton/``      the active-set and interior methods, and derivatives
 ``traffic/``     shortest paths, routes and flows on road networks

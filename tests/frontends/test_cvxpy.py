@@ -150,3 +150,50 @@ def test_a_distant_optimum_gets_no_false_status(size):
             problem.solve(solver=FastVI())
         assert problem.status not in (cp.INFEASIBLE, cp.UNBOUNDED)
         assert problem.status != cp.OPTIMAL or problem.value == pytest.approx(optimum, rel=1e-2)
+
+
+def test_constraints_and_variables_may_be_empty():
+    x = cp.Variable(2)
+    nothing = cp.Problem(cp.Minimize(3), [np.zeros(0) + x[0] <= 0])
+    assert nothing.solve(solver=FastVI()) == 3 and nothing.status == cp.OPTIMAL
+    beside = cp.Problem(cp.Minimize(cp.sum(x)), [np.zeros((0, 2)) @ x == 0, x >= 1])
+    assert beside.solve(solver=FastVI()) == pytest.approx(2)
+
+
+def test_a_perspective():
+    x, s = cp.Variable(2), cp.Variable(nonneg=True)
+    cost = cp.perspective(cp.sum_squares(x), s) + s  # its least value is 2 ‖x‖
+    problem = cp.Problem(cp.Minimize(cost), [x == [3, 4]])
+    assert problem.solve(solver=FastVI()) == pytest.approx(10, abs=1e-4)
+
+
+def test_an_unbounded_problem_has_duals():
+    x = cp.Variable(2)
+    for constraint in (x >= 1, cp.norm(x) <= 2 * x[0]):
+        assert cp.Problem(cp.Maximize(x[0]), [constraint]).solve(solver=FastVI()) == np.inf
+        assert constraint.dual_value is not None
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:Solver failed")
+def test_quasiconvex_bisection_gets_its_answers_in_few_steps():
+    X, steps = cp.Variable((2, 2), PSD=True), []
+    problem = cp.Problem(cp.Minimize(cp.condition_number(X)), [cp.diag(X) == 4, X[0, 1] >= 1])
+    value = problem.solve(solver=FastVI(callback=steps.append), qcp=True)
+    assert value == pytest.approx(5 / 3, abs=1e-4) and len(steps) < 20_000
+
+
+@pytest.mark.parametrize(("masses", "spread"), [(2, 1), (6, 1), (4, 30)])
+def test_a_bounded_real_inequality_gives_the_peak_gain(masses, spread):
+    """The states' units, which differ by the square of ``spread``, leave the gain as it is."""
+    n = 2 * masses
+    K = 2 * np.eye(masses) - np.eye(masses, k=1) - np.eye(masses, k=-1)
+    units = np.geomspace(1 / spread, spread, n)
+    A = np.block([[0 * K, np.eye(masses)], [-4 * K, -0.3 * K]]) * units / units[:, None]
+    B, C = np.eye(n)[:, [-1]] / units[-1], np.eye(n)[[0]] * units[0]
+    P, square = cp.Variable((n, n), symmetric=True), cp.Variable((1, 1))
+    inequality = cp.bmat([[A.T @ P + P @ A + C.T @ C, P @ B], [B.T @ P, -square]]) << 0
+    problem = cp.Problem(cp.Minimize(square), [P >> 0, inequality])
+    problem.solve(solver=FastVI(), maxiter=60)
+    responses = C @ np.linalg.solve(np.linspace(0, 4j, 20_001)[:, None, None] * np.eye(n) - A, B)
+    assert problem.status == cp.OPTIMAL
+    assert problem.value == pytest.approx(np.abs(responses).max() ** 2, rel=1e-4)

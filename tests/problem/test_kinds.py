@@ -101,7 +101,7 @@ def test_a_product_reports_what_its_kinds_allow():
     assert curved._layout().has_barrier
     assert curved._layout().psd_sides == ()
     layout = vi.Product(vi.PSDCone(3), curved, vi.PSDCone(2))._layout()
-    assert not layout.has_barrier
+    assert layout.has_barrier
     assert layout.psd_sides == (3, 2)
     assert not layout.is_psd_cone
     assert layout.part(slice(16, 20)).is_psd_cone

@@ -49,8 +49,9 @@ class Family(State, ABC):
     parameters: Vector  # one number for each set, such as its radius
 
     is_polyhedral: ClassVar[bool] = False  # impose_bounds and rows state the sets exactly
-    has_barrier: ClassVar[bool] = False  # those and conic_form do, as the interior method needs
+    has_barrier: ClassVar[bool] = False  # those and conic_form do, or the sets are PSD cones
     has_support: ClassVar[bool] = False  # support is exact, or the sets are cones; for duality gaps
+    is_cone: ClassVar[bool] = False  # or else each set with a barrier is bounded; for certificates
     has_sums: ClassVar[bool] = False  # each set is a box in which the entries have a fixed sum
     is_term: ClassVar[bool] = False
 

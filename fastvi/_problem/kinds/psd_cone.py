@@ -3,20 +3,28 @@
 from collections.abc import Iterator
 from typing import Self
 
-from fastvi_kernels.scalars import Vector
+import numpy as np
+from fastvi_kernels.linalg.eigenvalues import project_matrices
+from fastvi_kernels.scalars import Indices, Vector
 
 from ..._inputs.caching import cached_property
-from ..._linalg.spectral import spectral
+from ..._linalg.spectral import THREADS_LOSE, spectral
 from .family import Family
 
 
 class PSDCones(Family):
     """The parameters are the sides of the matrices."""
 
+    has_barrier = True
     has_support = True  # it is zero wherever it is finite
+    is_cone = True
 
     def project(self, x: Vector) -> None:
-        for matrix in self._matrices(x):
+        small_firsts, small_sides, large = self._by_size
+        if len(small_sides):
+            project_matrices(small_firsts, small_sides, x)
+        for first, side in large:
+            matrix = x[first : first + side * side].reshape(side, side)
             matrix[:] = spectral(matrix, lambda eigenvalues: eigenvalues)
 
     def scaled(self, d: Vector) -> Self:
@@ -26,6 +34,10 @@ class PSDCones(Family):
         for matrix in self._matrices(lower):
             matrix.flat[:: len(matrix) + 1] = 0.0  # the diagonal
 
+    def move_inside(self, x: Vector, reach: Vector) -> None:
+        for matrix, clearance in zip(self._matrices(x), self.clearances(reach), strict=True):
+            matrix.flat[:: len(matrix) + 1] += clearance
+
     @property
     def psd_sides(self) -> tuple[int, ...]:
         return tuple(side for _, side in self._places)
@@ -34,6 +46,13 @@ class PSDCones(Family):
     def _places(self) -> list[tuple[int, int]]:
         """The first entry and the side of each matrix, as Python's integers, which index faster."""
         return list(zip(self.firsts.tolist(), map(int, self.parameters), strict=True))
+
+    @cached_property
+    def _by_size(self) -> tuple[Indices, Indices, list[tuple[int, int]]]:
+        """One kernel call projects the small matrices. Larger ones need their threads limited."""
+        is_small = self.parameters < THREADS_LOSE.start
+        large = [(first, side) for first, side in self._places if side >= THREADS_LOSE.start]
+        return self.firsts[is_small], self.parameters[is_small].astype(np.int32), large
 
     def _matrices(self, x: Vector) -> Iterator[Vector]:
         """Yield a view of each matrix in ``x``."""

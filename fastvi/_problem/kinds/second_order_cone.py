@@ -17,6 +17,7 @@ class SecondOrderCones(Family):
 
     has_barrier = True
     has_support = True
+    is_cone = True
 
     @jitable
     def project(self, x: Vector) -> None:
