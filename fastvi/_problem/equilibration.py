@@ -110,9 +110,11 @@ class _Ruiz(State):
     M: Matrix
     A: Matrix
     domain: Layout
+    keeps_shapes: bool  # by one factor for each set
     work: int
 
-    def __init__(self, M: Matrix, A: Matrix, domain: Layout) -> None:
+    def __init__(self, M: Matrix, A: Matrix, domain: Layout, *, keeps_shapes: bool) -> None:
+        self.keeps_shapes = keeps_shapes
         self.M, self.A, self.domain = M, A, domain
         self.work = max(M.work, A.work)
 
@@ -141,7 +143,10 @@ class _Ruiz(State):
         self.M.merge_sizes(sizes[:n], sizes[:n], d, d, c, sums)
         if len(e):
             self.A.merge_sizes(sizes[n:], sizes[:n], e, d, 1.0, sums)
-        self.domain.level(sizes)  # one factor a set keeps its shape
+        if self.keeps_shapes:
+            self.domain.level(sizes)
+        else:
+            self.domain.level_units(sizes)
         return float(divide_scales(scales, sizes, True))
 
 
@@ -156,7 +161,10 @@ def equilibrate(model: Model, x: Vector, *, geometric: bool = False) -> Weights:
         even_M = M.scaled(d, d)
     # Normalising first makes the outcome independent of the units of F and of each row.
     c = 1.0 / (even_M.largest() or norms.largest(d * model.F(x)) or 1.0)
-    slope = _Ruiz(M, model.A, model.domain).run(scales, np.zeros(len(scales)), c)
+    # A diagonal M must stay constant on each set for its closed forms, and a probed one is rough.
+    is_coupled = isinstance(model.F, AffineEvaluator) and not isinstance(model.F.M, Diagonal)
+    ruiz = _Ruiz(M, model.A, model.domain, keeps_shapes=bool(model.m) or not is_coupled)
+    slope = ruiz.run(scales, np.zeros(len(scales)), c)
     return Weights(d, e, c, slope)
 
 

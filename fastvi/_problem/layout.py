@@ -125,7 +125,7 @@ class Layout(State):
             yield family.firsts, family.ends
 
     def scaled(self, d: Vector, factor: float = 1.0) -> Layout:
-        """Return the set of ``x / d``, with terms times a factor. ``d`` is constant on segments."""
+        """Return the set of ``x / d``, with terms times a factor, for levelled units ``d``."""
         families = tuple([family.scaled(d).weighted(factor) for family in self.families])
         return Layout(self.size, divided(self.lower, d), divided(self.upper, d), families)
 
@@ -221,8 +221,14 @@ class Layout(State):
     def level(self, values: Vector) -> Vector:
         """In place, make each entry of a set that is no box the largest one. Returns them."""
         for family in self.families:
-            sets.level(family.firsts, family.ends, values)
+            sets.level(family.firsts, family.ends, values, 0)
         return values
+
+    @jitable
+    def level_units(self, values: Vector) -> None:
+        """The same, but only as far as each set must keep its kind when it is scaled."""
+        for family in self.families:
+            family.level_units(values)
 
     def inside(self, x: Vector, reach: Vector, *, boxes: bool) -> Vector:
         """Return a point near ``x`` that can move by ``reach`` in curved sets, or in boxes too."""

@@ -236,6 +236,19 @@ def test_huge_rows_do_not_hide_a_skew_part(storage):
     assert not as_matrix(storage(penalties + upper - upper.T), "M").looks_symmetric
 
 
+def test_the_head_of_a_cone_has_its_own_unit():
+    rng, count = np.random.default_rng(0), 100
+    units = np.tile([1.0, 100, 100], count)
+    M = units[:, None] * monotone(rng, 3 * count, shift=1.0) * units
+    angles = rng.uniform(0, 7, count)
+    rays = np.c_[np.ones(count), 0.01 * np.cos(angles), 0.01 * np.sin(angles)]
+    normals = rays * [1, -1e4, -1e4]  # of the cone, along those rays
+    cones = vi.Product(*[vi.SecondOrderCone(3, 0.01)] * count)
+    result = vi.solve(vi.Problem(vi.Affine(M, normals.ravel() - M @ rays.ravel()), cones), "adm")
+    assert_solved(result, rays.ravel(), atol=1e-5)
+    assert result.nit < 100
+
+
 # Meshes
 
 

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from fastvi_kernels.compiler.states import State, jitable
+from fastvi_kernels.measures.sets import level
 from fastvi_kernels.scalars import Entries, Flags, Indices, Vector
 
 from ..._inputs.caching import cached_property
@@ -64,7 +65,12 @@ class Family(State, ABC):
 
     @abstractmethod
     def scaled(self, d: Vector) -> Self:
-        """Return the sets of ``x / d``, where ``d`` is positive and constant on each set."""
+        """Return the sets of ``x / d``, for positive units ``d`` that are levelled."""
+
+    @jitable
+    def level_units(self, values: Vector) -> None:
+        """Make the entries that must share a unit equal to the largest of them."""
+        level(self.firsts, self.ends, values, 0)
 
     # For a term.
 

@@ -4,6 +4,7 @@ from typing import Self
 
 import numpy as np
 from fastvi_kernels.compiler.states import jitable
+from fastvi_kernels.measures.sets import level
 from fastvi_kernels.projections import project_cones
 from fastvi_kernels.scalars import Vector
 
@@ -24,7 +25,13 @@ class SecondOrderCones(Family):
         project_cones(self.firsts, self.ends, self.parameters, x)
 
     def scaled(self, d: Vector) -> Self:
-        return self
+        tails = np.minimum(self.firsts + 1, self.ends - 1)
+        return type(self)(self.firsts, self.ends, self.parameters * (d[self.firsts] / d[tails]))
+
+    @jitable
+    def level_units(self, values: Vector) -> None:
+        """The head may have a unit of its own, which changes only the aperture."""
+        level(self.firsts, self.ends, values, 1)
 
     def support(self, direction: Vector, terms: Vector) -> None:
         """It is zero on the polar cone, and infinite elsewhere."""

@@ -18,14 +18,14 @@ def fill(firsts: Indices, ends: Indices, out: Vector, values: Entries, center: E
 
 
 @jit
-def level(firsts: Indices, ends: Indices, values: Vector) -> None:
-    """Make each entry the largest one of its set, or NaN if the set has one."""
+def level(firsts: Indices, ends: Indices, values: Vector, skipped: int) -> None:
+    """Make each entry the largest one of its set, or NaN, leaving out the first ``skipped``."""
     for k in range(len(firsts)):
         top = -np.inf
-        for i in span(firsts[k], ends[k]):
+        for i in span(firsts[k] + skipped, ends[k]):
             if values[i] > top or values[i] != values[i]:
                 top = values[i]
-        for i in span(firsts[k], ends[k]):
+        for i in span(firsts[k] + skipped, ends[k]):
             values[i] = top
 
 
