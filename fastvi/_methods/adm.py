@@ -156,7 +156,7 @@ class Adm(Method):
 
     @jitable
     def correct(self, length: float) -> None:
-        # w = P[w - length d]
+        # w = P[w - length d]. Only a prediction takes the proximal map of a term.
         corrections.descend(self.x, self._d, length, self.domain.lower, self.domain.upper)
         self.domain.project_sets(self.x)
         if self.has_rows:

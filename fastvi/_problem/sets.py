@@ -38,6 +38,7 @@ from .._inputs.values import (
 )
 from .._linalg.assembly import slices
 from .kinds.ball import Balls
+from .kinds.norms import L1Norms
 from .kinds.psd_cone import PSDCones
 from .kinds.second_order_cone import SecondOrderCones
 from .kinds.simplex import Simplices
@@ -286,8 +287,9 @@ class Product(CompiledSet):
             self._labels = concatenated([factor._matched(())[1] for factor in self._factors])
 
     def _matched(self, labels: Labels) -> tuple[Domain, Labels]:
-        """Boxes can trade entries. Other sets keep their places, and are matched one by one."""
-        if not (labels and self._factors) or (self._labels and self._domain.is_box):
+        """Boxes and L1 can trade entries. Others keep their places, and are matched one by one."""
+        is_entrywise = all(isinstance(family, L1Norms) for family in self._domain.families)
+        if not (labels and self._factors) or (self._labels and is_entrywise):
             return super()._matched(labels)
         places = slices([factor.size for factor in self._factors])
         pairs = zip(self._factors, places, strict=True)

@@ -4,6 +4,8 @@ Vectors have the variables first and then the rows: *values* are ``(x, A x)``, a
 ``(F(x) - Aᵀλ, λ)``.
 """
 
+import math
+
 import numpy as np
 from fastvi_kernels.compiler.states import State, entry, jitable
 from fastvi_kernels.linalg.rows import add_absolute
@@ -14,6 +16,7 @@ from fastvi_kernels.measures.stopping import (
     relative_entries,
     write_pairs,
 )
+from fastvi_kernels.projections import project_box
 from fastvi_kernels.scalars import Entries, Flags, Table, Vector
 
 from .._linalg.matrices import Matrix
@@ -114,14 +117,16 @@ class AffineSized(Sized):
     work: int
     M: Matrix
     q: Entries
+    _most_lengths: Entries
     _row_sums: Vector
     _terms: Vector
 
     def __init__(self, point: Residual, F: AffineEvaluator) -> None:
         super().__init__(point)
         self.M, self.q = F.M, F.q
-        if self.domain.has_terms:  # only the magnitudes of q matter here
-            self.q = np.abs(F.q) + self.domain.slopes(self.x)
+        self._most_lengths = math.inf
+        if self.domain.has_terms:
+            self._count_terms()
         self.work = max(F.M.work, self.A.work, self.n)
         self._row_sums = F.M.row_sums
         if self.transpose:
@@ -129,6 +134,12 @@ class AffineSized(Sized):
         self._terms = np.zeros(len(point.entries))
         self.strict = np.empty(len(point.entries))  # the relative residuals without noise
         self._measure(self.strict)
+
+    def _count_terms(self) -> None:
+        """A term's slope sizes the forces as q does, but must not make its own x look larger."""
+        slopes = self.domain.slopes(self.x)
+        self.q = np.abs(self.q) + slopes  # only the magnitudes of q matter here
+        self._most_lengths = np.where(slopes > 0.0, self.domain.level(np.abs(self.x)), math.inf)
 
     @entry
     def _measure(self, relative: Vector) -> None:
@@ -140,6 +151,7 @@ class AffineSized(Sized):
         add_absolute(terms[:n], self.q, 1.0)
         self.add_rows(terms, magnitudes[:n], magnitudes[n:], self.price)
         entry_sizes(self.sizes, magnitudes, terms, row_sums, n, overall)
+        project_box(self.sizes[0, :n], 0.0, self._most_lengths)
         self.sets.level(self.sizes[0])
         self.sets.level(self.sizes[1])
         self.write_relative(relative, 0.0)

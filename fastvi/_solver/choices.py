@@ -57,5 +57,7 @@ def _base_method(problem: Problem) -> Settings:
     operator, domain = problem.operator, problem._layout
     if not (domain.spectral_sides and isinstance(operator, Affine)) or problem._nonlinear:
         return _DEFAULTS["adm"]
-    is_diagonal = isinstance(operator._M, Diagonal) and not domain.psd_sides
-    return _DEFAULTS["pdpcm" if is_diagonal or isinstance(operator._M, float) else "adm"]
+    if domain.psd_sides:
+        return _DEFAULTS["pdpcm" if isinstance(operator._M, float) else "adm"]
+    is_diagonal = isinstance(operator._M, Diagonal | float)
+    return _DEFAULTS["pdpcm" if is_diagonal and problem.rows else "adm"]

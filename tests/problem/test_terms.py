@@ -269,6 +269,24 @@ def test_fun_includes_the_term_if_its_value_is_known():
             assert result.fun == (fun and pytest.approx(fun))
 
 
+@pytest.mark.parametrize("term", [vi.L1(4), vi.L2Norm(4), vi.NuclearNorm((2, 2)), OwnL1(4, 1)])
+@pytest.mark.parametrize("curvature", [1e-5, 1e-12])
+def test_a_slope_that_nothing_balances_is_no_solution(term, curvature):
+    problem = vi.Problem(vi.Affine(curvature, 0), term)
+    assert problem.relative_residual(np.ones(4)) > 1e-2
+    assert_solved(vi.solve(problem, x0=np.ones(4), rtol=1e-4), np.zeros(4), atol=1e-12)
+
+
+def test_a_steep_term_does_not_excuse_its_start():
+    result = vi.solve(vi.Problem(vi.Affine(1, [-1, 2]), Barrier(2)), rtol=1e-9)
+    assert_solved(result, [(1 + 5**0.5) / 2, 2**0.5 - 1], atol=1e-7)
+
+
+def test_a_linear_cost_below_the_nuclear_norm():
+    problem = vi.Problem(vi.Affine(0, -0.9 * np.eye(30)[0]), vi.NuclearNorm((5, 6)))
+    assert_solved(vi.solve(problem, x0=np.ones(30)), np.zeros(30))
+
+
 def test_problems_without_a_solution():
     unbounded = vi.solve(vi.Problem(vi.Affine(0, [0.5, 2]), vi.L1(2)))
     assert unbounded.status == "no_solution" and unbounded.certificate[1] == -1
@@ -284,6 +302,7 @@ def test_weights_are_matched_by_label():
     both = vi.Product(vi.L1(2, weights), vi.Box(pd.Series({"c": 0.0}), 1))
     longer = pd.concat([q, pd.Series({"c": -3.0})])
     assert_solved(vi.solve(vi.Problem(vi.Affine(1, longer), both)), [2, 1, 1])
+    assert_solved(vi.solve(vi.Problem(vi.Affine(1, longer[::-1]), both)), [1, 1, 2])
 
 
 def test_a_subclass_with_its_own_map_is_used():

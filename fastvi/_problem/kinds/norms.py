@@ -58,7 +58,10 @@ class L1Norms(Norms):
         return self.parameters * np.abs(x[self.firsts])
 
     def reordered(self, order: Order) -> Self:
-        return replace(self, parameters=self.parameters[order])
+        """Its entries may trade places with those of a box."""
+        places = np.argsort(order).astype(np.int32)[self.firsts]
+        rising = np.argsort(places)
+        return self.of(places[rising], self.parameters[rising])
 
 
 class L2Norms(Norms):

@@ -75,7 +75,8 @@ def _mapped(term: Any, x: Vector, step: float) -> Vector:
     name = f"the result of {type(term).__name__}.prox"
     image = flat(np.atleast_1d(call_user(lambda point: term.prox(point, step), x)), name, len(x))
     if not np.isfinite(image).all():
-        raise ValueError(f"{name} is not finite, for a finite point and the step {step:g}")
+        why = ", which asks for the nearest point where the term is finite" * (step == _LEAST_STEP)
+        raise ValueError(f"{name} is not finite, for a finite point and the step {step:g}{why}")
     return image
 
 
