@@ -17,6 +17,7 @@ from .matrices import Sparse
 
 MAX_FILL = 2 * 10**8  # entries of L: 1.6 GB, and as much again for U
 _PER_WORK = 8.0  # multiplications by BLAS in the time of one entry of a sparse product
+_PER_FILL, _PER_UNKNOWN, _PER_ENTRY = 14.0, 150.0, 3.0  # further work, fitted to times
 _WORTH_DISSECTING = 400  # multiplications for each entry of the matrix
 _LARGE = 200_000  # unknowns, from which a mesh is not worth a second ordering
 _MESH = 40  # times n^1.5: the multiplications of a good dissection in the plane
@@ -88,6 +89,11 @@ def _best_tree(edges: Graph, multiplications: float) -> Tree | None:
     return best
 
 
+def _cost(K: Sparse, sides: int, squares: float, fill: float) -> float:
+    of_each_side = squares / 2 / _PER_WORK + _PER_FILL * fill
+    return sides * of_each_side + _PER_UNKNOWN * K.shape[0] + _PER_ENTRY * K.work
+
+
 class Analysis:
     """``cost`` is that of one factorisation, in the unit of ``Matrix.work``."""
 
@@ -96,15 +102,13 @@ class Analysis:
         sides = 2 if signs is None else 1
         self.graph, self._tree, self._of = edges, tree, (K.indptr, K.indices)
         self.fill = int(tree.counts.sum(dtype=np.int64))
-        self.cost = (
-            sides * (tree.squares / 2 / _PER_WORK + 14.0 * self.fill)
-            + 150.0 * len(tree.order)
-            + 3.0 * K.work
-        )
+        self.cost = _cost(K, sides, tree.squares, self.fill)
 
     @staticmethod
     def within(K: Sparse, budget: float) -> "Analysis | None":
         if 6 * K.work + 3 * K.shape[0] >= 2**31:
+            return None
+        if _cost(K, 1, 0.0, (K.work - K.shape[0]) / 2) > budget:  # even without fill
             return None
         edges = Graph.of(K)
         signs = edges.signs(K)
