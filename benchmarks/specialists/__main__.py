@@ -33,7 +33,7 @@ CASES = [
     (GasMarket, 50_000, others.iterated_piqp, "PIQP, iterated"),
     (Correlations, 1000, others.qi_sun, "Qi-Sun"),
 ]
-GROWTH = [(Torsion, 10_000), (Torsion, 100_000), (MinimalSurface, 4000), (MinimalSurface, 40_000)]
+GROWTH = [(Torsion, 10_000), (Torsion, 100_000), (MinimalSurface, 10_000), (MinimalSurface, 40_000)]
 _RUNS = 3  # the first may compile
 
 

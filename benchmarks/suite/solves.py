@@ -122,7 +122,7 @@ class Structures:
         "symmetric": (Correlations, 100),
         "gram": (Pile, 1000),
         "mesh": (Torsion, 10_000),
-        "nonlinear_mesh": (MinimalSurface, 3600),
+        "nonlinear_mesh": (MinimalSurface, 22_500),
         "nearly_symmetric": (GasMarket, 10_000),
         "l1": (Lasso, 1000),
         "nuclear_norm": (RobustPca, 40),

@@ -15,7 +15,8 @@ from fastvi_kernels.scalars import Flags, Vector
 from .krylov import KrylovSystem
 from .matrices import Matrix, Sparse
 
-LEAST_MESH = 2500  # unknowns; below, factorisations are quicker
+_LEAST_MESH = 8000  # unknowns; below, factorisations are quicker
+_WORTH_A_LOOK = 1000  # unknowns
 _SAMPLES = 0.31, 0.53, 0.77  # places among the unknowns
 _RADIUS = 3
 _MOST_GROWTH = 12  # of a neighbourhood, when its radius doubles; in space that is 8
@@ -28,14 +29,14 @@ _MOST_CYCLES = 30  # in one solve; a matrix that needs more does not suit multig
 
 def has_balanced_rows(M: Matrix) -> bool:
     """Whether a matrix is large, and most of its rows are like a Laplacian's."""
-    if not isinstance(M, Sparse) or M.shape[0] < LEAST_MESH:
+    if not isinstance(M, Sparse) or M.shape[0] < _WORTH_A_LOOK:
         return False
     return bool(2 * multigrid.count_balanced_rows(M.indptr, M.indices, M.data) > M.shape[0])
 
 
 def is_mesh(M: Matrix) -> bool:
-    """Whether it also joins only near neighbours, and is no mere band."""
-    if not has_balanced_rows(M) or M.narrow_width:
+    """Whether it is larger still, joins only near neighbours, and is no mere band."""
+    if M.shape[0] < _LEAST_MESH or M.narrow_width or not has_balanced_rows(M):
         return False
     return all(_is_local(M.compressed(), int(share * M.shape[0])) for share in _SAMPLES)
 

@@ -96,11 +96,11 @@ def test_multigrid_solves_on_a_subset(drift):
 
 
 def test_what_counts_as_a_mesh():
-    n, rng = 3600, np.random.default_rng(0)
+    n, rng = 10_000, np.random.default_rng(0)
     links = sp.random_array((n, n), density=3 / n, rng=rng) + sp.eye_array(n, k=1)
     graph = sp.diags_array((links + links.T).sum(axis=1)) - links - links.T
-    plane = laplacian(60, 60)
-    meshes = [plane, laplacian(15, 15, 15), 1e-9 * plane]
+    plane = laplacian(100, 100)
+    meshes = [plane, laplacian(21, 21, 21), 1e-9 * plane]
     others = [graph, plane @ plane, plane + sp.eye_array(n), -plane, laplacian(20, 20)]
     assert [is_mesh(as_matrix(M, "M")) for M in meshes + others] == [True] * 3 + [False] * 5
 

@@ -252,7 +252,7 @@ def test_the_head_of_a_cone_has_its_own_unit():
 # Meshes
 
 
-@pytest.mark.parametrize("shape", [(70, 70), (16, 17, 18)])
+@pytest.mark.parametrize("shape", [(95, 95), (20, 21, 22)])
 @pytest.mark.parametrize(("drift", "unit"), [(0.0, 1.0), (0.0, 1e-6), (0.05, 1e3)])
 def test_a_free_boundary_on_a_mesh(shape, drift, unit):
     M = laplacian(*shape)
@@ -266,7 +266,7 @@ def test_a_free_boundary_on_a_mesh(shape, drift, unit):
 
 
 def test_a_warm_mesh_needs_no_coarse_start(decisions, caplog):
-    bar = Torsion(4900)
+    bar = Torsion(10_000)
     solver = vi.Solver(vi.Problem(vi.Affine(bar.M, bar.q), vi.Box(bar.lower, bar.upper)))
     solver.solve()
     caplog.clear()
@@ -296,7 +296,7 @@ def test_slices_add_up_to_one_call(name):
     M = {
         "band": lambda: laplacian(300),
         "dense": lambda: definite(rng, 500),
-        "mesh": lambda: laplacian(55, 55),
+        "mesh": lambda: laplacian(95, 95),
         "momentum": lambda: laplacian(30, 30) + sp.eye_array(900),
     }[name]()
     problem, _ = planted(M, rng.choice([-1, 0], M.shape[0], p=[0.9, 0.1]))
