@@ -1,4 +1,4 @@
-"""Units for the interior method in which each row and column of a PSD matrix has its own factor.
+"""Units in which each row and column of a PSD matrix has its own factor.
 
 ``X → D X D`` keeps the cone for any positive diagonal D. It changes the projection, so the weights
 that also serve as a metric cannot do this, and give a whole cone one factor.

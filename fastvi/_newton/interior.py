@@ -193,7 +193,7 @@ class Interior(NewtonStage):
             system.diagonal[kkt.size :] = _DECOUPLED
             self._rhs[members] = kkt.cones.centers - self.w[members] - self.Q[members]
         if self._matrices:
-            self._matrices.add_penalty(self._rhs, self.w)
+            self._matrices.add_penalty(system.diagonal, self._rhs, self.w)
         system.factor()
         system.solve(self._dw, self._rhs, _PREDICTOR_TOLERANCE, True)
         self.w[: kkt.n] += self._dw[: kkt.n]

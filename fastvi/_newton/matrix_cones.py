@@ -96,9 +96,9 @@ class MatrixCones(Barrier):
         self._rounds = np.zeros(shape), np.zeros(shape), np.zeros(_MOST_ROUNDS)
         self._P[kkt.diagonals] = self._R[kkt.diagonals] = 1.0
 
-    def add_penalty(self, rhs: Vector, w: Vector) -> None:
+    def add_penalty(self, diagonal: Vector, rhs: Vector, w: Vector) -> None:
         """Add to the system of the start a quadratic penalty on the slacks."""
-        self.scale(rhs, w)
+        self.scale(diagonal, w)
         rhs[: self._size] += self._forces @ self._errors
 
     def start(self, w: Vector, Q: Vector) -> tuple[float, float]:

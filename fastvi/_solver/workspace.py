@@ -19,6 +19,7 @@ from .._problem.model import Model, Point
 
 _STALE = 10.0  # the spread between old weights and new at which a method begins again
 _GUESSING = "active_set", "working_sets"
+_CONGRUENT = "adm", "pdpcm"  # the methods that may scale each row and column of a PSD matrix
 _SLOW = 700  # steps, after which a program counts as hard
 
 
@@ -91,7 +92,15 @@ class Workspace:
         """That of the first-order method, and of the search for a certificate."""
         if not switch(self.settings, self.settings.scaling):
             return Scaling(self._model)
-        return Equilibration(self._model, self.weigh(self._x))
+        return Equilibration(self._model, self._congruent_if_linear() or self.weigh(self._x))
+
+    def _congruent_if_linear(self) -> Weights | None:
+        """Uneven units in a PSD cone would cost a curved F, or other methods, closed forms."""
+        model, F = self._model, self._model.F
+        if not (model.domain.psd_sides and self.settings.name in _CONGRUENT):
+            return None
+        is_constant = isinstance(F, AffineEvaluator) and F.M.explicit and not F.M.largest()
+        return congruent_weights(model) if is_constant and model.A.explicit else None
 
     @cached_property
     def affine(self) -> AffineStages:
@@ -135,7 +144,8 @@ class Workspace:
         if method.steps >= _SLOW and method.would_gain_from_averaging:
             start = start or method.point()
             self._is_averaged = True
-            self._rescale(equilibrate(model, start[0], geometric=model.A.explicit))
+            congruent = self._congruent_if_linear()
+            self._rescale(congruent or equilibrate(model, start[0], geometric=model.A.explicit))
         return method if start is None else self.first_order(method.settings, start, method.steps)
 
     def _rescale(self, weights: Weights) -> None:

@@ -46,6 +46,13 @@ def test_standard_form(sides, rows, units, rng):
     assert result.fun == pytest.approx(optimum, rel=1e-5)
 
 
+@pytest.mark.parametrize("method", ["adm", "pdpcm"])
+def test_first_order_steps_even_out_a_matrix_too(method, rng):
+    problem, optimum = planted_program(rng, [20], 8, units=100)
+    result = vi.solve(problem, method, maxiter=2000)
+    assert result.success and result.fun == pytest.approx(optimum, rel=1e-4)
+
+
 @pytest.mark.parametrize("side", [1, 5, 60])
 def test_an_inequality_gives_the_largest_eigenvalue(side, rng):
     C, identity = symmetric(rng, side), np.eye(side).reshape(-1, 1)
