@@ -5,6 +5,7 @@ so each level needs only a few steps, however fine it is.
 """
 
 from collections.abc import Generator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -65,6 +66,7 @@ class MultigridActiveSet(ActiveSet):
         return self._is_refined
 
     def _correct(self) -> Generator[int, Any, None]:
+        """Move the start by the interpolated solution of the next coarser problem."""
         kkt, x, level = self.kkt, self.w, self._levels[0]
         if not level.transfer or self._levels[1].A.shape[0] <= _TOO_COARSE:
             return
@@ -77,10 +79,8 @@ class MultigridActiveSet(ActiveSet):
 
         x += interpolation @ correction
         surrounded = _SURROUNDED * interpolation.row_sums
-        for bounds, is_on in (
-            (kkt.lower, correction <= box.lower),
-            (kkt.upper, correction >= box.upper),
-        ):
+        ends = (kkt.lower, correction <= box.lower), (kkt.upper, correction >= box.upper)
+        for bounds, is_on in ends:
             is_held = interpolation @ is_on.astype(float) > surrounded
             np.copyto(x, bounds, where=is_held & np.isfinite(bounds))
         np.clip(x, kkt.lower, kkt.upper, out=x)
@@ -106,10 +106,8 @@ class MultigridActiveSet(ActiveSet):
         )
         steps = stage.run(Budget())
         next(steps)
-        try:
+        with suppress(StopIteration):
             while stage.changes:
                 yield 0
                 steps.send(_ONE_STEP)
-        except StopIteration:
-            pass
         return np.clip(stage.w, box.lower, box.upper)

@@ -65,20 +65,20 @@ class KKT(Transformation[Vector], State):
         if has_set_rows:
             self._append_rows({k: rows for k, rows in enumerate(rows_of_sets) if rows})
 
-        self.K = (
-            self._lifted(self.M.B) if isinstance(self.M, Factored) else kkt_matrix(self.M, self.A)
-        )
+        if isinstance(self.M, Factored):
+            self.K = self._lifted(self.M.B.compressed())
+        else:
+            self.K = kkt_matrix(self.M, self.A)
         self.size = self.K.shape[0]
         self.refresh()
 
-    def _lifted(self, B: Matrix) -> Matrix:
-        heights = [self.A.shape[0], B.shape[0]]
-        self.A = joined(
-            [(0, 0, self.A.compressed()), (heights[0], 0, B.compressed())], (sum(heights), self.n)
-        )
+    def _lifted(self, B: Sparse) -> Sparse:
+        """Append the rows of B to ``A``, and return K."""
+        m, count = self.A.shape[0], B.shape[0]
+        self.A = joined([(0, 0, self.A.compressed()), (m, 0, B)], (m + count, self.n))
         K = kkt_matrix(Sparse.zeros(self.n, self.n), self.A).compressed()
-        first = self.n + heights[0]
-        return joined([(0, 0, K), (first, first, Diagonal(1.0, heights[1]).compressed())], K.shape)
+        identity = Diagonal(1.0, count).compressed()
+        return joined([(0, 0, K), (self.n + m, self.n + m, identity)], K.shape)
 
     @property
     def is_symmetric(self) -> bool:

@@ -26,6 +26,7 @@ from .inner import Subproblem
 _FEWEST_ADDED = 100  # variables in a round; a factorisation of fewer costs next to nothing
 _ROWS_PER_VARIABLE = 4  # added in a round
 _LARGEST_SHARE = 0.6  # of the unknowns; beyond that the whole problem is no dearer
+_MOST_FREE_AT_START = 0.3  # of the variables; the first round may double them
 _MOST_ROUNDS = 30
 _ROUNDS_THAT_DROP = 15  # after these the set only grows, so that it cannot cycle
 _MOST_FAILURES = 2  # of subproblems, which may lack a solution though the whole has one
@@ -63,7 +64,7 @@ def may_have_few_free(model: Model, M: Matrix, x: Vector) -> bool:
         x = _off_centre(model, x)
     box = model.domain.without_sums
     is_free = (box.lower < x) & (x < box.upper) & ~(box.outside_boxes & (x == 0.0))
-    return bool(np.count_nonzero(is_free) <= _LARGEST_SHARE / 2 * model.n)
+    return bool(np.count_nonzero(is_free) <= _MOST_FREE_AT_START * model.n)
 
 
 def _off_centre(model: Model, x: Vector) -> Vector:
@@ -162,9 +163,8 @@ class WorkingSetStage(Stage):
         firmness = np.select([is_fixed, is_high, is_low], [np.inf, -force, force], -np.inf)
         if norms := domain.family(L1Norms):
             places = norms.firsts
-            firmness[places] = np.where(
-                x[places], -np.inf, norms.parameters - np.abs(force[places])
-            )
+            margins = norms.parameters - np.abs(force[places])
+            firmness[places] = np.where(x[places] == 0.0, margins, -np.inf)
         return firmness / self._units.force
 
     def _slacks(self) -> Vector:
@@ -181,6 +181,7 @@ class WorkingSetStage(Stage):
     def _solved(
         self, variables: Flags, rows: Flags, tol: float
     ) -> Generator[bool, Any, Point | None]:
+        """Return the whole point that solves this part, or None if that fails."""
         if self._is_too_large(variables, rows):
             return None
         part, units = self._part, self._units
