@@ -77,8 +77,14 @@ class _Slots(NamedTuple):
 
 
 @lru_cache(maxsize=_REMEMBERED_SIDES)
+def triangle_places(side: int) -> Numbers:
+    """Return the row of each entry of a triangle, and below that its column."""
+    return np.array(np.tril_indices(side)[::-1])
+
+
+@lru_cache(maxsize=_REMEMBERED_SIDES)
 def _triangle_slots(side: int) -> _Slots:
-    j, i = np.tril_indices(side)
+    i, j = triangle_places(side)
     return _Slots(i * side + j, j * side + i, np.where(i == j, 0.5, 0.5**0.5))
 
 
@@ -107,7 +113,7 @@ def _quarter_turn(side: int) -> tuple[Numbers, Vector]:
 
     J is ``[[0, -I], [I, 0]]``, which stands for the imaginary unit.
     """
-    j, i = np.tril_indices(side)
+    i, j = triangle_places(side)
     half = side // 2
     low, high = np.sort([(i + half) % side, (j + half) % side], axis=0)
     return high * (high + 1) // 2 + low, np.where((i < half) == (j < half), 1.0, -1.0)

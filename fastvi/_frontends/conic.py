@@ -12,6 +12,7 @@ from .._driver.result import ADVICE, Result, Status
 from .._problem.layout import support
 from .._solver.solver import solve
 from .cone_programs import Answer, ConeProgram, Cones, Statement, whole_matrix
+from .cone_units import ConeUnits
 
 _ACCURACY = 1e-12  # of the solves that look for a certificate
 _POSITIVE = 1e-6  # of the data
@@ -22,6 +23,13 @@ def solve_cone_program(program: ConeProgram, warm: Result | None, **options: Any
     """``warm`` is the start if it fits."""
     if not len(program.q):
         return _without_variables(program, **options)
+    units = ConeUnits(program)
+    return units.restored(_solved_or_refuted(units.program, warm, options))
+
+
+def _solved_or_refuted(
+    program: ConeProgram, warm: Result | None, options: dict[str, Any]
+) -> Answer:
     statement = Statement(program)
     problem = statement.problem
     if warm and (len(warm.x), len(warm.multipliers)) == (problem.size, problem.rows):
@@ -93,7 +101,8 @@ def _diagnosed(program: ConeProgram, failed: Answer, limit: float | None) -> Ans
     cones = cones._replace(zero=cones.zero + flat.shape[0])
     zeros = np.zeros(rows.shape[0])
     d = _solved(ConeProgram(sp.eye_array(n), program.q, rows, zeros, lower, upper, cones), limit).x
-    error = _distance(-(rows @ d), cones) / (largest(rows.data) or 1.0)
+    terms = largest(abs(rows) @ np.abs(d))  # large entries that d does not meet excuse nothing
+    error = _distance(-(rows @ d), cones) * largest(d) / (terms or 1.0)
     if largest(d) > _POSITIVE and -(program.q @ d) > max(_REACH * error, _POSITIVE * largest(d)):
         return _proved(failed._replace(x=d / largest(d)), Status.no_solution)
     return failed

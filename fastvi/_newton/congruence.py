@@ -4,24 +4,16 @@
 that also serve as a metric cannot do this, and give a whole cone one factor.
 """
 
-import math
-
 import numpy as np
-from fastvi_kernels.linalg.logarithms import balance_logarithms
 from fastvi_kernels.scalars import Indices, Vector
 
+from .._linalg.balancing import balance
 from .._linalg.entries import spread
 from .._methods.scaling import Equilibration
 from .._problem.equilibration import Weights, equilibrate
 from .._problem.evaluators import AffineEvaluator
 from .._problem.kinds.psd_cone import PSDCones
 from .._problem.model import Model
-
-_UNEVEN = math.log(5.0)  # the ratio of two factors in D from which they are worth applying
-# Times the scatter that the factors leave in the logarithms: so much of their range may be chance.
-# Applying such factors doubled the steps on truss designs.
-_CHANCE = 2.5
-_NOISE = 1e-15  # of the largest entry: one below it may be rounding, whose logarithm would mislead
 
 
 def _factor_numbers(model: Model, cones: PSDCones) -> tuple[Indices, Indices]:
@@ -41,17 +33,13 @@ def _geometric_weights(model: Model, q: Vector, cones: PSDCones) -> Weights | No
     left, right = (np.append(numbers, n) for numbers in _factor_numbers(model, cones))
     rows = np.concatenate([np.repeat(np.arange(m), np.diff(A.indptr)), np.arange(m), np.full(n, m)])
     columns = np.concatenate([A.indices, np.full(m, n), np.arange(n)])
-    parts = [np.abs(part) for part in (A.data, np.clip(0.0, model.lb, model.ub), q)]
-    is_datum = np.concatenate([part > _NOISE * part.max(initial=0.0) for part in parts])
-    owners = np.column_stack([left[columns], right[columns], n + 1 + rows])[is_datum]
-    logs = np.zeros(n + m + 2)
-    data = np.log(np.concatenate(parts)[is_datum])
-    balance_logarithms(logs, owners.astype(np.int32), data)
+    parts = A.data, np.clip(0.0, model.lb, model.ub), q
+    owners = left[columns], right[columns], n + 1 + rows
+    logs, least_difference = balance(parts, owners, n + m + 2)
 
     own = logs[left[cones.members]]
     spans = np.maximum.reduceat(own, cones.heads) - np.minimum.reduceat(own, cones.heads)
-    scatter = np.std(data + logs[owners].sum(axis=1)) if len(data) else 0.0
-    if not spans.max() > _UNEVEN + _CHANCE * scatter:
+    if not spans.max() > least_difference:
         return None
     of_b = 2.0 * logs[n]
     d = np.exp(logs[left[:n]] + logs[right[:n]] - of_b)

@@ -197,3 +197,27 @@ def test_a_bounded_real_inequality_gives_the_peak_gain(masses, spread):
     responses = C @ np.linalg.solve(np.linspace(0, 4j, 20_001)[:, None, None] * np.eye(n) - A, B)
     assert problem.status == cp.OPTIMAL
     assert problem.value == pytest.approx(np.abs(responses).max() ** 2, rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning:cvxpy")
+@pytest.mark.parametrize("size", [1e-6, 1e4, 1e6, 1e9])
+def test_cones_with_uneven_entries_need_no_rescaling(size):
+    t, u, capped = cp.Variable(), cp.Variable(), cp.Variable(bounds=[0, 1 / size])
+    limit, matrix = t <= 1 / size, cp.bmat([[u, 1], [1, t]]) >> 0
+    for cost, constraints in ((cp.inv_pos(t), [limit]), (u, [limit, matrix])):
+        problem = cp.Problem(cp.Minimize(cost), constraints)
+        assert problem.solve(solver=FastVI(), maxiter=50) == pytest.approx(size, rel=1e-5)
+        assert problem.solution.opt_val == pytest.approx(size, rel=1e-5)
+        assert limit.dual_value == pytest.approx(size**2, rel=1e-4)
+    np.testing.assert_allclose(matrix.dual_value, [[1, -size], [-size, size**2]], rtol=1e-4)
+    bounded = cp.Problem(cp.Minimize(cp.inv_pos(capped)))
+    assert bounded.solve(solver=FastVI(), maxiter=50) == pytest.approx(size, rel=1e-5)
+
+
+def test_the_dual_of_an_uneven_second_order_cone():
+    t, u = cp.Variable(), cp.Variable()
+    cone = cp.SOC(u + t, cp.hstack([u - t, 2]))
+    cp.Problem(cp.Minimize(u), [cone, t <= 1e-3]).solve(solver=FastVI())
+    head, tail = (np.ravel(part) for part in cone.dual_value)
+    expected = [(1 + 1e6) / 2, (1 - 1e6) / 2, -1e3]
+    np.testing.assert_allclose([*head, *tail], expected, rtol=1e-4)
