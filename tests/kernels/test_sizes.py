@@ -17,14 +17,18 @@ def test_each_set_gets_one_value(rng):
     assert_allclose(out[:6], [x[:3] @ values[:3] / 2] * 3 + [x[3:6] @ values[3:6]] * 3)
     values[4] = np.nan
     expected = [values[:3].max()] * 3 + [np.nan] * 3 + [values[6]]
-    sets.level(FIRSTS, ENDS, values)
+    tails = values.copy()
+    sets.level(FIRSTS, ENDS, tails, 1)
+    assert_allclose(tails[:4], [values[0], *[values[1:3].max()] * 2, values[3]])
+    sets.level(FIRSTS, ENDS, values, 0)
     assert_allclose(values, expected)
 
 
 def test_steps_are_measured_in_the_sizes(rng):
     x, force = rng.standard_normal((2, 6))
     sizes, image = 1.0 + rng.random((2, 6)), np.empty(6)
-    sets.sized_step(FIRSTS, ENDS, image, x, force, sizes)
+    sets.sized_step(FIRSTS, ENDS, image, steps := np.empty(6), x, force, sizes)
+    assert_allclose(steps, sizes[0] / sizes[1])
     assert_allclose(image, x - sizes[0] * force / sizes[1])
     sets.sized_distance(FIRSTS, ENDS, image, x, sizes, 0.2)
     assert_allclose(image, np.clip((np.abs(force) - 0.2) / sizes[1], 0.0, 1.0))

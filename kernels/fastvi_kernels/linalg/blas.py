@@ -16,12 +16,11 @@ from numba.extending import get_cython_function_address, intrinsic
 
 from ..scalars import Indices, Table, Vector, borrowing_helper, helper
 
-_N, _T, _L, _U, _S, _V = map(ord, "NTLUSV")
+_N, _T, _L, _U = map(ord, "NTLU")
 MOST_IN_PIECES = 1 << 20  # multiplications; around larger calls, Python can limit the threads
 _SERIAL_PRODUCT = (1 << 19) - 1  # multiplications of a dgemm that starts no threads
 _SERIAL_DIVISION = 1023  # entries of the right-hand side of a dtrsm that starts none
 _STRIP = 32  # columns of a triangle that dtrsm takes at a time, leaving the rest to dgemm
-_PANEL = 64  # columns of workspace, which let LAPACK use its blocked algorithms
 _UNROLLED = 8  # rows that it takes together; any that are left over are slow
 
 
@@ -32,7 +31,7 @@ def _pointer(value: Any) -> Any:
     return ctypes.byref(kind(value))
 
 
-def _routine(name: str, library: str = "blas") -> Any:
+def routine(name: str, library: str = "blas") -> Any:
     """Return a routine for kernels to call with a tuple of its arguments.
 
     Arrays pass by their data, and numbers by reference. A small integer serves as a letter. That,
@@ -40,8 +39,8 @@ def _routine(name: str, library: str = "blas") -> Any:
     """
     address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
     if numba.config.DISABLE_JIT:
-        routine = ctypes.CFUNCTYPE(None)(address)
-        return lambda arguments: routine(*map(_pointer, arguments))
+        function = ctypes.CFUNCTYPE(None)(address)
+        return lambda arguments: function(*map(_pointer, arguments))
     symbol = f"fastvi_kernels.{name}"
     binding.add_symbol(symbol, address)
 
@@ -64,9 +63,8 @@ def _routine(name: str, library: str = "blas") -> Any:
     return intrinsic(lambda _, arguments: (types.none(arguments), generate))
 
 
-_dgemm, _dgemv, _dtrsm = map(_routine, ("dgemm", "dgemv", "dtrsm"))
-_dgetrf, _dgetrs = _routine("dgetrf", "lapack"), _routine("dgetrs", "lapack")
-_dgesdd, _dsyevd = _routine("dgesdd", "lapack"), _routine("dsyevd", "lapack")
+dgemm, _dgemv, _dtrsm = map(routine, ("dgemm", "dgemv", "dtrsm"))
+_dgetrf, _dgetrs = routine("dgetrf", "lapack"), routine("dgetrs", "lapack")
 
 
 @helper
@@ -84,7 +82,7 @@ def subtract_product(
     piece = _rows_a_call(m, n * k)
     for done in range(0, m, piece):
         rows = min(piece, m - done)
-        _dgemm((_T, _N, n, rows, k, -1.0, B, k, A[done * k :], k, keep, C[done * stride :], stride))
+        dgemm((_T, _N, n, rows, k, -1.0, B, k, A[done * k :], k, keep, C[done * stride :], stride))
 
 
 @borrowing_helper
@@ -98,7 +96,7 @@ def divide_by_triangle(B: Vector, T: Vector, m: int, k: int) -> None:
         for j in range(0, k, strip):
             columns = min(strip, k - j)
             if j:
-                _dgemm((_T, _N, columns, rows, j, -1.0, T[j * k :], k, part, k, 1.0, part[j:], k))
+                dgemm((_T, _N, columns, rows, j, -1.0, T[j * k :], k, part, k, 1.0, part[j:], k))
             _dtrsm((_L, _U, _T, _U, columns, rows, 1.0, T[j * k + j :], k, part[j:], k))
 
 
@@ -108,7 +106,7 @@ def subtract_outer_products(C: Vector, A: Vector, B: Vector, n: int, k: int) -> 
     piece = _rows_a_call(k, n * n)
     for done in range(0, k, piece):
         rows = min(piece, k - done)
-        _dgemm((_N, _T, n, n, rows, -1.0, B[done * n :], n, A[done * n :], n, 1.0, C, n))
+        dgemm((_N, _T, n, n, rows, -1.0, B[done * n :], n, A[done * n :], n, 1.0, C, n))
 
 
 @borrowing_helper
@@ -128,32 +126,3 @@ def factorise_lu(A: Vector, pivots: Indices, n: int) -> None:
 def substitute_lu(b: Vector, lu: Vector, pivots: Indices, n: int) -> None:
     """``b = A⁻¹ b``, for the A of ``factorise_lu``."""
     _dgetrs((_T, n, 1, lu, n, pivots, b, n, 0))
-
-
-@borrowing_helper
-def multiply_columns(
-    C: Vector, A: Vector, turn_A: bool, B: Vector, turn_B: bool, m: int, n: int, k: int
-) -> None:
-    """``C = A B``, all by columns, where A is m by k and B is k by n after any transposing."""
-    of_A, stride_A = (_T, k) if turn_A else (_N, m)
-    of_B, stride_B = (_T, n) if turn_B else (_N, k)
-    _dgemm((of_A, of_B, m, n, k, 1.0, A, stride_A, B, stride_B, 0.0, C, m))
-
-
-@helper
-def decompose_singular(A: Vector, m: int, n: int, U: Vector, values: Vector, VT: Vector) -> bool:
-    """The thin decomposition of an m by n matrix, all by columns. It overwrites A."""
-    k = min(m, n)
-    work = np.empty(4 * k * k + 7 * k + 2 * _PANEL * k + max(m, n))
-    integers, failure = np.empty(8 * k, np.int32), np.zeros(1, np.int32)
-    _dgesdd((_S, m, n, A, m, values, U, m, VT, k, work, len(work), integers, failure))
-    return not failure[0]
-
-
-@helper
-def decompose_symmetric(A: Vector, n: int, values: Vector) -> bool:
-    """Replace A by its eigenvectors, as columns, in the order of rising eigenvalues."""
-    work = np.empty(2 * n * n + (6 + _PANEL) * n + 1)
-    integers, failure = np.empty(5 * n + 3, np.int32), np.zeros(1, np.int32)
-    _dsyevd((_V, _L, n, A, n, values, work, len(work), integers, len(integers), failure))
-    return not failure[0]

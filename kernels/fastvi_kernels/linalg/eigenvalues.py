@@ -9,11 +9,11 @@ import numpy as np
 
 from ..compiler.compilation import jit
 from ..scalars import Indices, Table, Vector, span
-from .blas import _dgemm, _routine
+from .blas import dgemm, routine
 
 _N, _T, _U, _V = map(ord, "NTUV")
-_dsyevd = _routine("dsyevd", "lapack")
-_dpotrf = _routine("dpotrf", "lapack")
+_dsyevd = routine("dsyevd", "lapack")
+_dpotrf = routine("dpotrf", "lapack")
 
 
 @jit
@@ -25,7 +25,7 @@ def product(A: Table, transpose_A: bool, B: Table, transpose_B: bool) -> Table:
     of_A = _T if transpose_A else _N
     of_B = _T if transpose_B else _N
     C = np.empty((rows, columns))
-    _dgemm((of_B, of_A, columns, rows, inner, 1.0, B, B.shape[1], A, A.shape[1], 0.0, C, columns))
+    dgemm((of_B, of_A, columns, rows, inner, 1.0, B, B.shape[1], A, A.shape[1], 0.0, C, columns))
     return C
 
 

@@ -1,76 +1,76 @@
-"""Lowers the singular values of a matrix by a threshold, with LAPACK.
-
-LAPACK reads by columns, and so sees the transpose A. That has the same singular values.
-"""
+"""Lowers the singular values of a matrix by a threshold, with LAPACK. A failure leaves NaN."""
 
 import math
 
 import numpy as np
 
 from ..compiler.compilation import jit
-from ..scalars import Vector, span
-from .blas import decompose_singular, decompose_symmetric, multiply_columns
+from ..scalars import Table, Vector, span
+from .blas import routine
+from .eigenvalues import eigenvalues, product
 
 _SQUARING_IS_SAFE = 1e-3  # of the norm: a threshold above which squares lose at most 3 digits
+_PANEL = 128  # columns of workspace, which let LAPACK use its blocked algorithms
+_THIN = ord("S")
+_dgesdd = routine("dgesdd", "lapack")
 
 
 @jit
-def shrink_singular_values(matrix: Vector, height: int, threshold: float) -> None:
-    """In place, on a matrix stored by rows. It becomes NaN if it is not finite."""
+def shrink_singular_values(entries: Vector, height: int, threshold: float) -> None:
+    """In place, on a matrix stored by rows."""
     squares = 0.0
-    for entry in matrix:
+    for entry in entries:
         squares += entry * entry
-    norm, width = math.sqrt(squares), len(matrix) // height
+    norm = math.sqrt(squares)
     if not math.isfinite(norm):
-        matrix[:] = np.nan
+        entries[:] = np.nan
     elif norm <= threshold:
-        matrix[:] = 0.0
-    elif threshold >= _SQUARING_IS_SAFE * norm:
-        _by_eigenvalues(matrix, width, height, threshold)
+        entries[:] = 0.0
     elif threshold:
-        _by_singular_values(matrix, width, height, threshold)
+        X = entries.reshape((height, len(entries) // height))
+        if threshold >= _SQUARING_IS_SAFE * norm:
+            shrunk = _by_eigenvalues(X, threshold).reshape(-1)
+        else:
+            shrunk = _by_singular_values(X, threshold).reshape(-1)
+        for i in span(0, len(entries)):
+            entries[i] = shrunk[i]
 
 
 @jit
-def _by_singular_values(A: Vector, rows: int, columns: int, threshold: float) -> None:
-    rank = min(rows, columns)
-    U, values, VT = np.empty(rows * rank), np.empty(rank), np.empty(rank * columns)
-    if not decompose_singular(A, rows, columns, U, values, VT):
-        A[:] = np.nan
-        return
-    for j in range(rank):
-        for i in span(j * rows, (j + 1) * rows):
-            U[i] *= max(values[j] - threshold, 0.0)
-    multiply_columns(A, U, False, VT, False, rows, columns, rank)
+def _by_singular_values(X: Table, threshold: float) -> Table:
+    """It overwrites X. LAPACK reads by columns, so it decomposes the transpose."""
+    m, n = X.shape
+    k = min(m, n)
+    U, values, VT = np.empty((m, k)), np.empty(k), np.empty((k, n))
+    work = np.empty(4 * k * k + (7 + _PANEL) * k + max(m, n))
+    integers, failure = np.empty(8 * k, np.int32), np.zeros(1, np.int32)
+    _dgesdd((_THIN, n, m, X, n, values, VT, n, U, k, work, len(work), integers, failure))
+    for i in range(k):
+        value = np.nan if failure[0] else max(values[i] - threshold, 0.0)
+        for j in span(0, n):
+            VT[i, j] *= value
+    return product(U, False, VT, False)
 
 
 @jit
-def _by_eigenvalues(A: Vector, rows: int, columns: int, threshold: float) -> None:
-    """Those of ``Aᵀ A`` or ``A Aᵀ``, whichever is smaller, take under half the time.
+def _by_eigenvalues(X: Table, threshold: float) -> Table:
+    """Those of ``Xᵀ X`` or ``X Xᵀ``, whichever is smaller, take under half the time.
 
-    With their eigenvectors, each times ``√(1 - threshold/σ)``, as W, A becomes ``A W Wᵀ`` or
-    ``W Wᵀ A``.
+    Let the rows of W be their eigenvectors, each times ``√(1 - threshold/σ)``. Then X becomes
+    ``X Wᵀ W`` or ``Wᵀ W X``.
     """
-    is_tall = rows >= columns
-    side, other = min(rows, columns), max(rows, columns)
-    basis, values = np.empty(side * side), np.empty(side)
-    multiply_columns(basis, A, is_tall, A, not is_tall, side, side, other)
-    if not decompose_symmetric(basis, side, values):
-        A[:] = np.nan
-        return
-    first = side
-    while first and values[first - 1] > threshold * threshold:
+    is_tall = X.shape[0] >= X.shape[1]
+    basis = product(X, is_tall, X, not is_tall)
+    squares = eigenvalues(basis, True)
+    first = len(squares)
+    while first and not squares[first - 1] <= threshold * threshold:  # a NaN must survive
         first -= 1
-        share = math.sqrt(max(1.0 - threshold / math.sqrt(values[first]), 0.0))
-        for i in span(first * side, (first + 1) * side):
-            basis[i] *= share
-    W, kept = basis[first * side :], side - first
-    inner = np.empty(other * kept)
-    if not kept:
-        A[:] = 0.0
-    elif is_tall:
-        multiply_columns(inner, A, False, W, False, rows, kept, columns)
-        multiply_columns(A, inner, False, W, True, rows, columns, kept)
-    else:
-        multiply_columns(inner, W, True, A, False, kept, columns, rows)
-        multiply_columns(A, W, False, inner, False, rows, columns, kept)
+        share = math.sqrt(abs(1.0 - threshold / math.sqrt(squares[first])))
+        for j in span(0, len(squares)):
+            basis[first, j] *= share
+    if first == len(squares):
+        return np.zeros(X.shape)
+    W = basis[first:]
+    if is_tall:
+        return product(product(X, False, W, True), False, W, False)
+    return product(W, True, product(W, False, X, False), False)
