@@ -110,12 +110,15 @@ def _opening_guess(s: Situation) -> How | None:
         return None
     if facts.is_subproblem and not facts.is_explicit:
         return None if facts.has_rows else How(Variant.by_gmres)
-    is_warm = facts.last_stage or (facts.is_hard and facts.has_multipliers)
+    is_warm = s.is_warm or (facts.is_hard and facts.has_multipliers)
     is_likely = (facts.is_cheap or is_warm) and _is_guess_due(facts)
     is_wanted = facts.is_subproblem or facts.method == "active_set"
     if not ((is_likely or is_wanted) and (work := s.affine_work())):
         return None
-    return How(Variant.unscaled if facts.is_cheap else Variant.plain, budget=Budget(work=work))
+    # A guess weighs multipliers against slacks, so a good one needs units, which a Solver keeps.
+    needs_units = facts.last_stage and facts.has_rows and facts.unknowns > FEW_UNKNOWNS
+    is_unscaled = facts.is_cheap and not needs_units
+    return How(Variant.unscaled if is_unscaled else Variant.plain, budget=Budget(work=work))
 
 
 def _polish(s: Situation) -> How | None:

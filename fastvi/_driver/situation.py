@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from enum import Flag, auto
 from typing import Literal, NamedTuple
 
+from .._linalg.dense_systems import dense_cost
 from .._linalg.system import MAX_COST
 from .stage import Budget, Ending
 
@@ -160,6 +161,13 @@ class Situation:
         return "best" if self.first_order_has_failed else "iterate"
 
     @property
+    def is_warm(self) -> bool:
+        """Whether earlier solves have left factors, or have spent as much as dense ones cost."""
+        facts = self.facts
+        is_earned = facts.is_dense and dense_cost(facts.unknowns) <= facts.earlier_work
+        return bool(facts.last_stage) or (is_earned and facts.is_polyhedron)
+
+    @property
     def has_slowed(self) -> bool:
         """Whether the first-order method has lost the pace at which nothing else is quicker."""
         if not self.reviews:
@@ -182,7 +190,7 @@ class Situation:
         facts = self.facts
         if not self.reviews:
             is_wanted = facts.method != "auto" or facts.is_subproblem
-            if is_wanted or facts.is_cheap or facts.last_stage:
+            if is_wanted or facts.is_cheap or self.is_warm:
                 return MAX_COST
             return facts.is_hard * _HARD_STEPS * facts.step_work / _FACTORISATIONS
         if facts.is_mesh and not facts.is_affine and self.has_slowed and not self.ran("newton"):

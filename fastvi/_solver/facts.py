@@ -58,10 +58,8 @@ def _with_structure(facts: Facts, model: Model, M: Matrix, x: Vector) -> Facts:
     """Add what the matrix of an affine problem shows. Each look costs a product or two at most."""
     if facts.is_polyhedron and facts.is_explicit:
         facts = facts._replace(has_few_free=is_tall(model) or may_have_few_free(model, M, x))
-        # A sequence of dense problems earns its factorisation, which later solves keep.
-        affordable = _CHEAP_STEPS * facts.step_work + facts.is_dense * facts.earlier_work
         is_band = not facts.has_rows and M.narrow_width is not None
-        if is_band or dense_cost(facts.unknowns) <= affordable:
+        if is_band or dense_cost(facts.unknowns) <= _CHEAP_STEPS * facts.step_work:
             return facts._replace(is_cheap=True)
     is_constant = M.explicit and not M.largest()
     if not (model.m or is_constant) and M.looks_symmetric:

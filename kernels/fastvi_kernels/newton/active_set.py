@@ -25,6 +25,8 @@ MOST_STEPS = 40
 SHIFT = 1e-13  # of the largest entry: picks a step where rows are dependent; repeats remove it
 _UNGUESSED = 2  # a side that differs from every guess
 _PATIENCE = 3  # steps without a new low in the number of changed guesses
+_FEW_CHANGES = 2
+_CREEPING_PATIENCE = 10  # the same with so few changes, as when a front moves along a horizon
 _REFINEMENTS = 3  # the same, once the guess is right
 _TRUSTED = 1e-2  # of the right-hand side: what a solve without pivoting may leave
 _MANY_CHANGES = 100
@@ -82,7 +84,9 @@ def iterate(
         waited = 0 if changes < fewest else waited + 1
         fewest = min(changes, fewest)
         allowed = len(free)
-        if waited >= (_PATIENCE if fewest else _REFINEMENTS):
+        is_creeping = 0 < changes <= _FEW_CHANGES and not has_murty
+        patience = _CREEPING_PATIENCE if is_creeping else _PATIENCE
+        if waited >= (patience if fewest else _REFINEMENTS):
             # Murty's rule, one change at a time, ends a cycle where M is positive definite.
             allowed = 1 if has_murty and changes else 0
         if steps == MOST_STEPS or (is_expensive and is_crawling):
