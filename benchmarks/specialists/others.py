@@ -152,18 +152,26 @@ def _accelerated(last, bodies, blocks, inverse_mass, free_velocities, steps, fri
         velocities[:] = 0.0
         for c in range(len(bodies)):
             for side in range(2):
+                body = bodies[c, side]
                 for k in range(6):
+                    total = 0.0
                     for axis in range(3):
-                        velocities[bodies[c, side], k] += blocks[c, side, axis, k] * ahead[c, axis]
+                        total += blocks[c, side, axis, k] * ahead[c, axis]
+                    velocities[body, k] += total
         velocities *= inverse_mass
 
         worst = uphill = 0.0
         for c in range(len(bodies)):
-            for axis in range(3):
-                velocity = free_velocities[c, axis]
-                for side in range(2):
-                    for k in range(6):
-                        velocity += blocks[c, side, axis, k] * velocities[bodies[c, side], k]
+            normal = free_velocities[c, 0]
+            first = free_velocities[c, 1]
+            second = free_velocities[c, 2]
+            for side in range(2):
+                body = bodies[c, side]
+                for k in range(6):
+                    normal += blocks[c, side, 0, k] * velocities[body, k]
+                    first += blocks[c, side, 1, k] * velocities[body, k]
+                    second += blocks[c, side, 2, k] * velocities[body, k]
+            for axis, velocity in enumerate((normal, first, second)):
                 new[c, axis] = ahead[c, axis] - steps[c] * velocity
             sliding = np.sqrt(new[c, 1] ** 2 + new[c, 2] ** 2)
             if sliding > friction * new[c, 0]:

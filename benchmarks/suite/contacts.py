@@ -75,7 +75,7 @@ class Pile:
         fall = _GRAVITY * _TIME_STEP * np.array([np.sin(tilt), 0, -np.cos(tilt)])
         velocities = (axes @ fall) * is_floor[:, None]
         velocities[:, 0] += np.maximum(distances[:, 0] - 2 * _RADIUS, 0) / _TIME_STEP
-        return blocks, velocities
+        return np.ascontiguousarray(blocks), velocities
 
     def _assembled(self, blocks: Vector) -> Any:
         contact, side, axis, freedom = np.indices(blocks.shape).reshape(4, -1)

@@ -4,8 +4,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from fastvi_kernels.compiler.launch import THREADED_WORK
 from fastvi_kernels.compiler.states import jitable
 from fastvi_kernels.linalg.scaling import diagonal_sizes
+from fastvi_kernels.linalg.sparse import gram_product
 from fastvi_kernels.scalars import Entries, Vector
 
 from .._inputs.caching import cached_property
@@ -27,10 +29,12 @@ class Factored(Matrix):
 
     B: Matrix
     _transpose: Matrix
+    _serial_rows: Sparse | None  # B, if it is sparse and too small for threads
 
     def __init__(self, B: Matrix) -> None:
         self.B = B
         self._transpose = B.T
+        self._serial_rows = B if isinstance(B, Sparse) and B.work < THREADED_WORK else None
         self.shape = B.shape[1], B.shape[1]
         self.work = 2 * B.work
 
@@ -39,6 +43,10 @@ class Factored(Matrix):
 
     @jitable
     def apply(self, out: Vector, x: Vector, offset: Entries = 0.0) -> None:
+        rows = self._serial_rows
+        if rows is not None:
+            gram_product(out, rows.indptr, rows.indices, rows.data, x, offset)
+            return
         inner = np.empty(self.B.shape[0])
         self.B.apply(inner, x, 0.0)
         self._transpose.apply(out, inner, offset)

@@ -4,6 +4,7 @@ import numpy as np
 from numba import prange
 
 from ..compiler.compilation import jit
+from ..compiler.exact import exact_helper
 from ..compiler.launch import kernel
 from ..scalars import (
     Entries,
@@ -18,6 +19,20 @@ from ..scalars import (
 CANONICAL, UNTIDY, BROKEN = 0, 1, 2
 
 
+@exact_helper
+def _row_times(i: np.uint64, indptr: Indices, indices: Indices, data: Floats, x: Floats) -> float:
+    one, two = np.uint64(1), np.uint64(2)
+    k, end = np.uint64(indptr[i]), np.uint64(indptr[i + one])
+    even = odd = 0.0  # two chains of additions overlap in the pipeline
+    while k + one < end:
+        even += data[k] * x[np.uint32(indices[k])]
+        odd += data[k + one] * x[np.uint32(indices[k + one])]
+        k += two
+    if k < end:
+        even += data[k] * x[np.uint32(indices[k])]
+    return even + odd
+
+
 @kernel(work=3)
 def product(
     out: Vector,
@@ -28,18 +43,25 @@ def product(
     offset: Entries,
 ) -> None:
     """``out = M x + offset``. The offset comes last, so that a huge ``x`` cannot round it away."""
-    one, two = np.uint64(1), np.uint64(2)
-    for item in prange(len(out)):
-        i = np.uint64(item)
+    for i in prange(len(out)):
+        out[i] = _row_times(np.uint64(i), indptr, indices, data, x) + at(offset, i)
+
+
+@jit
+def gram_product(
+    out: Vector, indptr: Indices, indices: Indices, data: Vector, x: Vector, offset: Entries
+) -> None:
+    """``out = Bᵀ B x + offset``, using each row of B twice while it is in the cache."""
+    one = np.uint64(1)
+    out[:] = 0.0
+    for i in span(0, len(indptr) - 1):
+        total = _row_times(i, indptr, indices, data, x)
         k, end = np.uint64(indptr[i]), np.uint64(indptr[i + one])
-        even = odd = 0.0  # two chains of additions overlap in the pipeline
-        while k + one < end:
-            even += data[k] * x[np.uint32(indices[k])]
-            odd += data[k + one] * x[np.uint32(indices[k + one])]
-            k += two
-        if k < end:
-            even += data[k] * x[np.uint32(indices[k])]
-        out[i] = (even + odd) + at(offset, i)
+        while k < end:
+            out[np.uint32(indices[k])] += total * data[k]
+            k += one
+    for j in span(0, len(out)):
+        out[j] += at(offset, j)
 
 
 @jit
