@@ -286,7 +286,9 @@ def _newton_after_pivots(s: Situation) -> How | None:
 
 def _newton(s: Situation) -> How | None:
     is_named = s.facts.method == "newton"
-    start = s.first_order_point if s.reviews else "given"
+    # A few first-order steps on a mesh leave a steep front, which is a worse start than none.
+    is_early_on_a_mesh = s.facts.is_mesh and len(s.reviews) == 1
+    start = s.first_order_point if s.reviews and not is_early_on_a_mesh else "given"
     is_tried = any(attempt.choice.start == start for attempt in s.since_review("newton"))
     if (s.facts.is_affine and not is_named) or is_tried or not (work := s.second_order_work()):
         return None

@@ -97,7 +97,8 @@ def test_a_mesh_gets_multigrid_if_it_is_slow_or_warm():
     cold = AFFINE._replace(is_mesh=True)
     assert next_stage(cold, []).stage == next_stage(cold, reviews(1e-2)).stage == "first_order"
     assert Variant.from_coarse in next_stage(cold, reviews(0.5)).variant
-    assert next_stage(CALLABLE._replace(is_mesh=True), reviews(0.5)).stage == "newton"
+    curved = next_stage(CALLABLE._replace(is_mesh=True), reviews(0.5))
+    assert (curved.stage, curved.start) == ("newton", "given")
     warm = cold._replace(last_stage="active_set")
     first = next_stage(warm, [])
     assert Variant.by_multigrid in first.variant and Variant.from_coarse not in first.variant
