@@ -17,7 +17,7 @@ from .spectral import gram_of_rows
 _MOST_GROWTH = 4.0  # of the entries of B: a product that is no larger may be formed
 _WORTH_TRYING = 16.0  # the same for a mere bound, since short rows often share their columns
 _FEW_COLUMNS = 100  # up to here a dense product takes at most 80 kB
-_PROPORTIONAL = 1e-14
+_PROPORTIONAL = 1e-14  # two scalings are proportional if their ratios agree to this rounding
 
 
 class Factored(Matrix):

@@ -29,9 +29,6 @@ class NearlySymmetricSystem(KrylovSystem):
         self.part = part
         self.cost = part.cost
 
-    def _factor(self, is_update: bool) -> None:
-        return
-
     def solve_into(self, out: Vector, rhs: Vector) -> None:
         self.part.factor(self.diagonal, self.free, True)
         self._products = _MOST_ROUNDS

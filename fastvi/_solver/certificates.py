@@ -161,7 +161,9 @@ def _escape(scaling: Scaling, drift: Point | None, deadline: float) -> Vector | 
 def _on_curved_sets(scaling: Scaling, deadline: float) -> tuple[Verdict | None, bool]:
     """Return a proof, and whether a feasible point was found."""
     model, F = scaling.model, scaling.model.F
-    y, is_feasible = cone_certificates.infeasibility(model, deadline) if model.m else (None, True)
+    y, is_feasible = None, True  # a domain without rows is never empty
+    if model.m:
+        y, is_feasible = cone_certificates.infeasibility(model, deadline)
     if y is not None:
         y = scaling.outward((np.zeros(model.n), y), clip=False)[1]
         return Verdict(Status.infeasible, certificate=_normalised(y)), False
@@ -186,7 +188,9 @@ def _certificate(scaling: Scaling, drift: Point | None, deadline: float) -> Verd
         verdict, is_feasible = _on_curved_sets(scaling, deadline)
         if verdict or is_feasible:
             return verdict
-    y, feasible = _infeasibility(model, drift, deadline) if model.m else (None, True)
+    y, feasible = None, True
+    if model.m:
+        y, feasible = _infeasibility(model, drift, deadline)
     if (
         y is None
         and model.domain.is_polyhedron
