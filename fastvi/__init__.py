@@ -2,17 +2,17 @@
 
 from . import traffic
 from ._driver.iterate import Iterate
-from ._driver.result import Result, Status
+from ._driver.result import History, Result, Status
 from ._files.plots import plot_history
 from ._files.problems import load, save
-from ._frontends.batch import solve_batch
+from ._frontends.batch import BatchResult, solve_batch
 from ._frontends.complementarity import solve_lcp, solve_mcp
-from ._frontends.games import solve_game
+from ._frontends.games import GameResult, solve_game
 from ._frontends.minimize import scipy_method
 from ._frontends.nearest import nearest_correlation, nearest_psd
 from ._frontends.players import Player, Population
 from ._frontends.qp import solve_qp
-from ._frontends.sensitivity import sensitivity
+from ._frontends.sensitivity import Sensitivity, sensitivity
 from ._frontends.sweeps import solve_many
 from ._methods import ADM, LQP, PADM, PDPCM, PPDM
 from ._problem.blocks import Block
@@ -44,12 +44,15 @@ __all__ = [
     "PPDM",
     "Affine",
     "Ball",
+    "BatchResult",
     "Block",
     "Box",
     "ConvexSet",
     "ConvexTerm",
     "Function",
+    "GameResult",
     "Gram",
+    "History",
     "Iterate",
     "L2Norm",
     "NonNegative",
@@ -62,6 +65,7 @@ __all__ = [
     "Reals",
     "Result",
     "SecondOrderCone",
+    "Sensitivity",
     "Simplex",
     "Solver",
     "Status",

@@ -75,14 +75,57 @@ def solve_mcp(
     sparsity: Any = None,
     **options: Any,
 ) -> Result:
-    """Find ``lb <= x <= ub`` with ``F(x) >= 0`` at ``lb``, ``<= 0`` at ``ub`` and 0 between.
+    """Solve a mixed complementarity problem.
 
-    ``jac`` and ``sparsity`` are those of ``Function``. Scalar bounds repeat to the length of
-    ``x0``. Options are ``solve``'s.
+    Find ``x`` between ``lb`` and ``ub`` such that each ``F(x)[i]`` is at least 0 where ``x[i]`` is
+    at its lower bound, at most 0 where it is at its upper bound, and 0 in between. This is the
+    sign convention of PATH.
 
-    Example:
-        >>> solve_mcp(lambda x: x**3 - 8, [0, 0], [1, 5]).x.round(4)
-        array([1., 2.])
+    Parameters
+    ----------
+    F : callable
+        ``F(x)`` takes an array of shape (n,) and returns one of the same shape. It is called only
+        within the bounds. It need not be monotone, but then give ``x0``, and expect no guarantee.
+    lb, ub : float, array_like of shape (n,), or None
+        The lower and upper bounds. ``None`` and infinity mean no bound. A number is repeated to
+        the length of the other bound or of ``x0``.
+    jac : callable, optional
+        ``jac(x)`` returns the Jacobian of ``F``, as a dense array, a sparse matrix or a
+        ``LinearOperator``. Without it, the Jacobian is estimated by finite differences.
+    sparsity : array_like or sparse matrix of shape (n, n), optional
+        The pattern of nonzeros in the Jacobian. It saves evaluations of ``F`` when there is no
+        ``jac``.
+    **options
+        The options of `solve`, such as the start ``x0``, the tolerance ``tol``, ``time_limit`` in
+        seconds, and ``verbose=2`` for a table of iterations.
+
+    Returns
+    -------
+    Result
+        The solution is ``result.x``. Check ``result.success``: a solve that fails does not raise.
+
+    Raises
+    ------
+    ValueError
+        If the bounds cross, the shapes disagree, or nothing gives the number of variables.
+    TypeError
+        If ``F`` or ``jac`` is not callable, or an option is unknown.
+
+    See Also
+    --------
+    solve_lcp : The case of an affine ``F`` and ``x >= 0``.
+    Problem : Other sets, and constraints.
+
+    Examples
+    --------
+    The root of ``x**3 - 8`` is 2, so the first variable stops at its upper bound.
+
+    >>> import fastvi as vi
+    >>> result = vi.solve_mcp(lambda x: x**3 - 8, lb=[0, 0], ub=[1, 5])
+    >>> result.success
+    True
+    >>> result.x.round(4)
+    array([1., 2.])
     """
     is_whole = jac is None and sparsity is None
     operator = F if isinstance(F, Operator) and is_whole else Function(F, jac, sparsity=sparsity)
