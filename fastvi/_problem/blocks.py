@@ -21,7 +21,55 @@ def matching_set(domain: Any, operator: Operator, columns: int | None) -> Domain
 
 
 class Block:
-    """One block of a separable problem: its operator, its set and its columns of the rows."""
+    """One block of a separable problem: its operator, its domain and its part of the coupling.
+
+    `Problem.from_blocks` joins blocks by the equations ``A₁x₁ + A₂x₂ + ... = b``.
+
+    Parameters
+    ----------
+    operator : Affine, Function or callable
+        The block's operator, which depends only on the block's own n variables.
+    domain : ConvexSet, ConvexTerm or scipy.optimize.Bounds
+        The set in which those variables lie, or a nonsmooth term of them.
+    A : float, array_like, sparse matrix or LinearOperator
+        The block's matrix in the equations, of shape (m, n). A number is that multiple of the
+        identity. A vector is a diagonal matrix, so write a single row as ``[[1, 1]]``. A
+        ``LinearOperator`` needs ``rmatvec``.
+
+    Attributes
+    ----------
+    operator : Affine or Function
+        The block's operator.
+    domain : ConvexSet or ConvexTerm
+        The block's domain.
+
+    Raises
+    ------
+    ValueError
+        If the three arguments disagree on the number of variables, or ``A`` is not finite.
+    TypeError
+        If an argument has none of the forms above.
+
+    Notes
+    -----
+    You may assign to ``operator``, ``domain`` and ``A``, if the number of variables stays the same.
+    That affects later calls of `Problem.from_blocks`, but no problem that exists already.
+
+    Examples
+    --------
+    Denoise a signal by total variation. The first block fits the data, the second penalises the
+    jumps ``y``, and the equations say that ``D x - y = 0``.
+
+    >>> import numpy as np
+    >>> import fastvi as vi
+    >>> signal = np.array([1.0, 1.0, 5.0, 5.0])
+    >>> D = np.diff(np.eye(4), axis=0)
+    >>> fit = vi.Block(vi.Affine(1, -signal), vi.Reals(4), A=D)
+    >>> jumps = vi.Block(vi.Affine(0, 0), vi.L1(3), A=-1)
+    >>> x, y = vi.solve(vi.Problem.from_blocks([fit, jumps], b=0)).blocks
+    >>> x.round(3)
+    array([1.5, 1.5, 4.5, 4.5])
+    """
 
     _labels: Labels = ()
 

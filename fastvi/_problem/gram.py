@@ -14,20 +14,52 @@ from .._linalg.matrices import Matrix
 
 
 class Gram(OwnOperator):
-    """The matrix ``Bᵀ diag(weights) B``, on a private copy of ``B``.
+    """The matrix ``Bᵀ diag(weights) B``, given by its factor ``B``.
 
-    It stands wherever ``M`` or ``P`` does, and is a SciPy ``LinearOperator``. A solve works from
-    ``B``, and forms only parts of the product that take little more room than ``B`` does.
+    Such matrices arise in least squares, kernels of low rank and contact problems, where the
+    product may be far larger or denser than ``B``. A `Gram` can be used wherever a matrix ``M`` or
+    ``P`` can, as in `Affine`, `solve_lcp` and `solve_qp`. It is also a SciPy ``LinearOperator``.
 
-    Args:
-        B: A dense or sparse matrix, or a ``LinearOperator``, with a column for each variable.
-        weights: One for each row of ``B``, or one for all. None may be negative.
+    Parameters
+    ----------
+    B : array_like, sparse matrix or LinearOperator of shape (k, n)
+        The factor, with a column for each variable. An array is copied. A ``LinearOperator``
+        needs ``rmatvec``.
+    weights : float or array_like of shape (k,), optional
+        One weight for each row of ``B``, or one for all. No weight may be negative. The default
+        is 1.
 
-    Example:
-        >>> import fastvi as vi
-        >>> B, b = np.array([[1.0, 1.0], [0.0, 1.0], [1.0, 0.0]]), np.array([1.0, 2.0, -3.0])
-        >>> vi.solve_lcp(vi.Gram(B), -B.T @ b).x.round(6)
-        array([0. , 1.5])
+    Attributes
+    ----------
+    shape : tuple of int
+        The shape of the product, (n, n).
+
+    Raises
+    ------
+    ValueError
+        If ``B`` is not two-dimensional, an entry is not finite, or ``weights`` has the wrong
+        length or a negative entry.
+    TypeError
+        If the entries are not real numbers, or a ``LinearOperator`` has no ``rmatvec``.
+
+    Notes
+    -----
+    With more than 100 columns, the product is formed only if it takes little more memory than
+    ``B``. Otherwise a solve works from ``B``.
+
+    A sum or a multiple of a `Gram` is a plain ``LinearOperator``, which cannot be factorised. So
+    put a factor into ``weights``, and add a ridge ``λ I`` by appending the rows ``√λ I`` to ``B``.
+
+    Examples
+    --------
+    Nonnegative least squares: minimise ``‖B x - b‖`` subject to ``x >= 0``.
+
+    >>> import numpy as np
+    >>> import fastvi as vi
+    >>> B = np.array([[1.0, 1.0], [0.0, 1.0], [1.0, 0.0]])
+    >>> b = np.array([1.0, 2.0, -3.0])
+    >>> vi.solve_lcp(vi.Gram(B), -B.T @ b).x.round(6)
+    array([0. , 1.5])
     """
 
     def __init__(self, B: Any, weights: ArrayLike | None = None) -> None:
@@ -46,7 +78,20 @@ class Gram(OwnOperator):
         super().__init__(product_of(factor))
 
     def toarray(self) -> Vector:
-        """Form the whole matrix, as a dense array."""
+        """Form the whole matrix.
+
+        Returns
+        -------
+        ndarray of shape (n, n)
+            The product, as a new dense array.
+
+        Examples
+        --------
+        >>> import fastvi as vi
+        >>> vi.Gram([[1, 2]], weights=10).toarray()
+        array([[10., 20.],
+               [20., 40.]])
+        """
         return self._matrix.to_dense().copy()
 
     def _matched_square(self, axis: Labels, name: str) -> tuple[OwnOperator, Labels]:

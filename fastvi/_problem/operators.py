@@ -51,6 +51,18 @@ class Operator:
         return True
 
     def __call__(self, x: ArrayLike) -> Vector:
+        """Evaluate the operator.
+
+        Parameters
+        ----------
+        x : array_like of shape (n,)
+            The point.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            The value ``F(x)``.
+        """
         x, labels = matched(x, self._labels, "x")
         point = vector(x, "x", self._size)
         return self._bind(len(point), Tally(), labels)(point)
@@ -65,10 +77,48 @@ def _checked_offset(q: Any, size: int | None) -> Entries:
 
 
 class Affine(Operator):
-    """``F(x) = M x + q``, on private copies of both.
+    """The affine operator ``F(x) = M x + q``.
 
-    ``M`` is a scalar (that multiple of the identity), a vector (a diagonal), a dense or sparse
-    matrix, a ``Gram`` or a ``LinearOperator``. A scalar ``q`` repeats.
+    Prefer this to a callable wherever it applies, since the solver can then factorise ``M`` and run
+    in compiled code. ``F`` is monotone if ``M + Mᵀ`` is positive semidefinite; ``M`` need not be
+    symmetric. Call the operator on a vector to evaluate it.
+
+    Parameters
+    ----------
+    M : float, array_like, sparse matrix, Gram or LinearOperator
+        The matrix, of shape (n, n). A number is that multiple of the identity, and a vector of
+        shape (n,) is a diagonal matrix.
+    q : float or array_like of shape (n,)
+        The offset. A number is repeated for every variable. If ``M`` is a number too, the operator
+        takes its size from the problem.
+
+    Raises
+    ------
+    ValueError
+        If ``M`` is not square, ``q`` has another length, or an entry is NaN or infinite.
+    TypeError
+        If the entries are not real numbers.
+
+    See Also
+    --------
+    Function : Any other operator.
+    Gram : A matrix that is given as a product ``Bᵀ B``.
+    Solver.update : Solve again with a new ``M`` or ``q``.
+
+    Notes
+    -----
+    The operator keeps private copies of the arrays, in float64, and they cannot be read back or
+    changed. Assigning to ``M`` or ``q`` affects no solve, and gives a ``RuntimeWarning``. With
+    pandas arguments, ``q`` and the columns of ``M`` are matched by label to the rows of ``M``.
+
+    Examples
+    --------
+    >>> import fastvi as vi
+    >>> F = vi.Affine([[2, 1], [-1, 2]], [-4, 5])
+    >>> F([1, 1])
+    array([-1.,  6.])
+    >>> vi.solve(vi.Problem(F, vi.NonNegative(2))).x.round(4)
+    array([2., 0.])
     """
 
     M = consumed()
@@ -115,11 +165,61 @@ class Affine(Operator):
 
 
 class Function(Operator):
-    """Any ``f(x) -> array``, plain or compiled.
+    """An operator that is given by a Python function, with what is known of its derivatives.
 
-    ``jac(x)`` gives the Jacobian, dense or sparse. Without one, Newton's steps difference F, by
-    groups of columns if the Jacobian is sparse. ``sparsity`` gives its pattern, which is otherwise
-    found when that pays. ``diagonal(x)`` may estimate its diagonal, for each variable's step.
+    A bare callable is accepted wherever an operator is, so you need this class only to add ``jac``,
+    ``diagonal`` or ``sparsity``. Call the operator on a vector to evaluate it.
+
+    Parameters
+    ----------
+    f : callable
+        ``f(x)`` takes an array of shape (n,) and returns ``F(x)``, of the same shape. It may be
+        plain Python or compiled. A solve calls it only at points of the domain, which need not
+        meet the constraints. If ``f`` is itself a `Function`, it keeps those of the other
+        arguments that you do not give again.
+    jac : callable, optional
+        ``jac(x)`` returns the Jacobian of shape (n, n), as a dense array, a sparse matrix or a
+        ``LinearOperator``. Entry (i, j) is the derivative of ``F(x)[i]`` in ``x[j]``. Without it,
+        Newton's method estimates the Jacobian by finite differences.
+    diagonal : callable, optional
+        ``diagonal(x)`` returns an estimate of the Jacobian's diagonal, of shape (n,). The
+        first-order methods use it to give each variable its own step size. With it,
+        ``method="auto"`` does not treat the problem as small enough to begin with Newton's method.
+    sparsity : array_like or sparse matrix of shape (n, n), optional
+        The pattern of nonzeros in the Jacobian, like SciPy's ``jac_sparsity``. Without ``jac``, it
+        lets one evaluation of ``f`` estimate many columns. If you leave it out, the solver detects
+        the pattern where that is worth the evaluations; see "How fastvi chooses".
+
+    Raises
+    ------
+    TypeError
+        If ``f``, ``jac`` or ``diagonal`` is not callable.
+    ValueError
+        If ``sparsity`` is not a square dense or sparse matrix.
+
+    See Also
+    --------
+    Affine : The operator ``M x + q``, which is solved much faster.
+    solve_mcp : State and solve a problem with bounds in one call.
+
+    Notes
+    -----
+    Each function gets its own copy of ``x`` as a plain array, and what it returns is copied. So it
+    may overwrite its argument, or return the same array every time. A pandas object that it returns
+    is matched to the problem's labels. An exception that it raises reaches you unchanged.
+
+    Assigning to ``f``, ``jac``, ``diagonal`` or ``sparsity`` affects no solve, and gives a
+    ``RuntimeWarning``. Assign a new `Function` to the problem's ``operator`` instead.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import fastvi as vi
+    >>> F = vi.Function(lambda x: x**3 - 8, jac=lambda x: np.diag(3 * x**2))
+    >>> F([1, 3])
+    array([-7., 19.])
+    >>> vi.solve(vi.Problem(F, vi.Box([0, 0], [1, 5]))).x.round(4)
+    array([1., 2.])
     """
 
     f = consumed()

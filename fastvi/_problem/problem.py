@@ -69,25 +69,123 @@ def _relative_residual(model: Model, point: Point) -> float:
 
 
 class Problem:
-    """Find ``x`` in ``domain`` with ``lb <= A x <= ub`` and ``(y - x)·F(x) >= 0`` for all such y.
+    """A variational inequality: an operator, a convex set, and optional constraints.
 
-    Args:
-        operator: ``F``, as an ``Affine``, a ``Function`` or a bare callable. It should be monotone.
-        domain: A ``ConvexSet``, a ``ConvexTerm`` or SciPy ``Bounds``.
-        constraints: A SciPy ``LinearConstraint``, a tuple ``(A, lb, ub)``, a convex
-            ``NonlinearConstraint``, or a list of them.
-        blocks: The sizes of the blocks, for the methods that split ``x``.
-        constant: Marks ``F`` as the gradient of ``x·Mx/2 + q·x + constant``, which results then
-            report as ``fun``.
+    The problem is to find a feasible ``x`` such that ``(y - x)·F(x) >= 0`` for every feasible
+    ``y``. A point is feasible if it lies in ``domain`` and meets the ``constraints``. If ``F`` is
+    the gradient of a convex function, this is the same as minimising that function. Pass the
+    problem to `solve`, or to a `Solver`.
 
-    Assigning to any of these five later takes effect, and is checked in the same way. Labelled
-    pandas arguments are matched by label, in the order of the first.
+    Parameters
+    ----------
+    operator : Affine, Function or callable
+        The operator ``F``. A bare callable ``f`` means ``Function(f)``. If ``F`` is affine, give it
+        as an `Affine`, which allows much faster methods. ``F`` should be monotone, which means
+        that ``(F(x) - F(y))·(x - y) >= 0`` for all ``x`` and ``y`` in the domain.
+    domain : ConvexSet, ConvexTerm or scipy.optimize.Bounds
+        The set in which ``x`` lies, such as a `Box` or a `Product` of sets. Its size is the number
+        of variables, n. A `ConvexTerm`, such as `L1`, adds a nonsmooth function to the problem.
+    constraints : tuple, LinearConstraint, NonlinearConstraint, dict or list, optional
+        Further constraints, in one of these forms or as a list of them:
 
-    Example:
-        >>> import fastvi as vi
-        >>> problem = vi.Problem(vi.Affine([[2, 1], [-1, 2]], [-4, 5]), vi.NonNegative(2))
-        >>> problem.residual([2, 0])
-        0.0
+        - A tuple ``(A, lb, ub)`` or SciPy's ``LinearConstraint``, for ``lb <= A x <= ub``.
+        - SciPy's ``NonlinearConstraint``, for ``lb <= g(x) <= ub``.
+        - A dict as for SciPy's ``minimize``. Its ``"type"`` is ``"eq"`` for ``fun(x) == 0`` or
+          ``"ineq"`` for ``fun(x) >= 0``. It has ``"fun"``, and may have ``"jac"`` and ``"args"``.
+
+        ``A`` is a dense or sparse matrix of shape (m, n), a ``LinearOperator`` with ``rmatvec``, a
+        vector for a single row, or a number for that multiple of the identity. Each bound is a
+        vector of shape (m,) or one number for all the rows. ``None``, or a magnitude above 9e19,
+        means no bound. Equal bounds make an equality.
+    blocks : sequence of int, optional
+        The sizes of consecutive blocks of ``x``, for the methods that treat blocks separately.
+        They must add up to n, and may cut through a box or `L1`, but no other set or term. By
+        default there is one block. ``result.blocks`` has the solution in these pieces.
+    constant : float, optional
+        Declares that ``F``, which must be an `Affine`, is the gradient of the objective
+        ``x·Mx/2 + q·x + constant``. Results then report the objective, with any terms, as ``fun``.
+        Their message says so if ``M`` is clearly not symmetric and positive semidefinite.
+
+    Attributes
+    ----------
+    size : int
+        The number of variables. It cannot be changed.
+    operator : Affine or Function
+        The operator. Call it on a vector to evaluate ``F``.
+    domain : ConvexSet or ConvexTerm
+        The domain. SciPy's ``Bounds`` have become a `Box`.
+    blocks : tuple of int
+        The sizes of the blocks.
+    constant : float or None
+        The constant of the objective, or None if the problem has no objective.
+
+    Raises
+    ------
+    ValueError
+        If sizes disagree, there are no variables, the data are not finite, bounds cross, or
+        ``blocks`` cut through a set. Also if a ``NonlinearConstraint`` has ``keep_feasible``.
+    TypeError
+        If an argument has none of the forms above, a ``LinearOperator`` as ``A`` has no
+        ``rmatvec``, or ``constant`` is given without an `Affine` operator.
+
+    Warns
+    -----
+    RuntimeWarning
+        If an argument will not be used: ``keep_feasible`` on a ``LinearConstraint``, SciPy's
+        ``finite_diff_*`` settings, or a constraint's ``jac`` or ``hess`` given as an array.
+        Also if a row of ``A`` looks like rounding error, because its entries are below both 1e-11
+        and 1e-14 of the largest entry of ``A``, unless its bounds leave room on both sides of
+        zero. Such a row is still enforced.
+
+    See Also
+    --------
+    solve : Solve a problem.
+    Problem.from_blocks : State a separable problem block by block.
+
+    Notes
+    -----
+    **Multipliers.** Each row of the constraints has one multiplier, in the order given. It is at
+    least 0 where the row is at its lower bound, at most 0 at its upper bound, and 0 in between.
+
+    **Nonlinear constraints.** A row must be convex if it has an upper bound and concave if it has a
+    lower one, so an equality must be affine. Any other row gives at best a stationary point; the
+    result's message says so if a trial point near the solution reveals it. Every method can take
+    such rows, since their multipliers become further variables, in one block with ``x``. Without
+    ``jac``, a row is differenced within the bounds of ``x``, at two evaluations for each variable.
+    Without ``hess``, its gradient is differenced, and only once if the row is quadratic. Nonlinear
+    rows that cannot be met end a solve as ``stalled`` or ``diverged``, without a certificate.
+
+    **Data.** The problem keeps its own copy of the data, in float64, so later changes to your
+    arrays do not affect it. pandas arguments are matched by label, and results are in the order of
+    the first labelled argument. "Stating a problem" in the manual has the details.
+
+    **Changing a problem.** You may assign to ``operator``, ``domain``, ``constraints``, ``blocks``
+    and ``constant``. The new value is checked as it is here, and takes effect from the next solve,
+    also in a `Solver` of this problem. The number of variables must stay the same. Assigning to
+    ``constraints`` replaces all the rows, and an operator that is not an `Affine` resets
+    ``constant`` to None. A model from an ``.nl`` file refuses these assignments.
+
+    Examples
+    --------
+    Find an equilibrium with ``x >= 0`` and ``x[0] + x[1] <= 2``. The row ends at its upper bound,
+    so its multiplier is negative.
+
+    >>> import fastvi as vi
+    >>> F = vi.Affine([[2, 1], [-1, 2]], [-4, -5])
+    >>> problem = vi.Problem(F, vi.NonNegative(2), constraints=([1, 1], None, 2))
+    >>> result = vi.solve(problem)
+    >>> result.x.round(4)
+    array([0.25, 1.75])
+    >>> result.multipliers.round(4)
+    array([-1.75])
+
+    Find the point of the unit disc that is nearest to (3, 4), with the disc as a nonlinear row.
+
+    >>> import numpy as np
+    >>> from scipy.optimize import NonlinearConstraint
+    >>> disc = NonlinearConstraint(lambda x: x @ x, -np.inf, 1, jac=lambda x: 2 * x)
+    >>> vi.solve(vi.Problem(vi.Affine(1, [-3, -4]), vi.Reals(2), disc)).x.round(4)
+    array([0.6, 0.8])
     """
 
     size = fixed[int]()
@@ -160,7 +258,7 @@ class Problem:
 
     @checked
     def operator(self, value: Any) -> Operator:
-        """``F``. A callable in place of an ``Affine`` has no objective, so ``constant`` goes."""
+        """The operator ``F``. Assigning one that is not an `Affine` resets ``constant``."""
         operator, labels = sized_operator(value, self.size)._matched(self._labels)
         self._note_edit("operator")
         self._labels = labels
@@ -181,7 +279,7 @@ class Problem:
 
     @checked_argument
     def constraints(self, value: Any) -> Any:
-        """Assigning to it replaces all the rows."""
+        """The constraints. Assigning to this replaces all the rows."""
         self._note_edit("constraints")
         self._set_rows(constraint_groups(value))
         return value
@@ -202,7 +300,52 @@ class Problem:
 
     @classmethod
     def from_blocks(cls, blocks: Sequence[Block], b: ArrayLike) -> Problem:
-        """The separable problem whose blocks meet only in ``A₁x₁ + A₂x₂ + ... = b``."""
+        """State a separable problem, whose blocks are coupled only by linear equations.
+
+        Block ``i`` has its own variables ``xᵢ``, operator ``Fᵢ(xᵢ)``, domain and matrix ``Aᵢ``. The
+        blocks are coupled by ``A₁x₁ + A₂x₂ + ... = b``. This is the form that the splitting
+        methods `PPDM`, `PDPCM` and `LQP` are made for.
+
+        Parameters
+        ----------
+        blocks : sequence of Block
+            The blocks, in the order of their variables. Their matrices must all have the same
+            number of rows, m.
+        b : float or array_like of shape (m,)
+            The right-hand side. A number is repeated for every row.
+
+        Returns
+        -------
+        Problem
+            The whole problem. Its ``x`` has the blocks' variables one after another, and
+            ``result.blocks`` splits a solution up again.
+
+        Raises
+        ------
+        ValueError
+            If the matrices and ``b`` differ in their numbers of rows, or ``b`` is not finite.
+        TypeError
+            If ``blocks`` is empty or holds anything but a `Block`, or if a block's ``A`` is a
+            ``LinearOperator`` without ``rmatvec``.
+
+        Notes
+        -----
+        The ``diagonal`` and ``sparsity`` of each block's `Function` are used. Newton's method on
+        the whole problem uses the blocks' Jacobians only if every block has one. Otherwise it
+        estimates the Jacobian by finite differences.
+
+        Examples
+        --------
+        Two plants with the marginal costs ``x`` and ``2 y`` together meet a demand of 6. The
+        multiplier is the price.
+
+        >>> import fastvi as vi
+        >>> first = vi.Block(vi.Affine(1, 0), vi.NonNegative(1), A=1)
+        >>> second = vi.Block(vi.Affine(2, 0), vi.NonNegative(1), A=1)
+        >>> result = vi.solve(vi.Problem.from_blocks([first, second], b=6))
+        >>> result.x.round(4), result.multipliers.round(4)
+        (array([4., 2.]), array([4.]))
+        """
         blocks = list(blocks)
         if not blocks or not all(isinstance(block, Block) for block in blocks):
             raise TypeError("blocks must be a non-empty sequence of Block")
@@ -230,7 +373,10 @@ class Problem:
 
     @property
     def rows(self) -> int:
-        """The number of constraint rows, and so of multipliers."""
+        """The number of constraint rows, which is also the number of multipliers.
+
+        Nonlinear constraints are evaluated once to count their rows.
+        """
         return len(self._linear_rows()) if self._nonlinear else len(self._lb)
 
     def _linear_rows(self, x: Vector | None = None) -> Flags:
@@ -271,7 +417,46 @@ class Problem:
         return vector(value, name, rows)
 
     def residual(self, x: ArrayLike, multipliers: ArrayLike | None = None) -> float:
-        """The largest entry of ``x - P[x - (F(x) - Aᵀλ)]`` and ``Ax - clip(Ax - λ, lb, ub)``."""
+        """Measure how far a point is from a solution, in the problem's own units.
+
+        This is the natural residual, which is zero exactly at a solution. With the multipliers
+        ``λ``, the reduced cost ``g = F(x) - Aᵀλ`` and the projection ``P`` onto the domain, it is
+        the largest absolute entry of ``x - P(x - g)`` and ``Ax - clip(Ax - λ, lb, ub)``. For a
+        term, ``P`` is its proximal map. For a nonlinear row, its Jacobian takes the place of ``A``
+        in the reduced cost.
+
+        Parameters
+        ----------
+        x : array_like of shape (n,)
+            The point to measure. It need not come from fastvi.
+        multipliers : array_like of shape (m,), optional
+            One multiplier for each constraint row, with the signs described under `Problem`. The
+            default is zero.
+
+        Returns
+        -------
+        float
+            The residual, which the option ``tol`` of `solve` limits. It is infinite if ``F(x)`` is
+            not finite.
+
+        Raises
+        ------
+        ValueError
+            If ``x`` or ``multipliers`` has the wrong length or is not finite.
+
+        See Also
+        --------
+        Problem.relative_residual : A measure that does not depend on units.
+
+        Examples
+        --------
+        >>> import fastvi as vi
+        >>> problem = vi.Problem(vi.Affine([[2, 1], [-1, 2]], [-4, 5]), vi.NonNegative(2))
+        >>> problem.residual([2, 0])
+        0.0
+        >>> problem.residual([1, 0])
+        2.0
+        """
         point, prices = self._checked_point(x, multipliers)
         if not self._nonlinear:
             return Residual(self._model())(point, prices)
@@ -281,10 +466,49 @@ class Problem:
         return max(Residual(lifted.model())(*inner), wrong_signs)
 
     def relative_residual(self, x: ArrayLike, multipliers: ArrayLike | None = None) -> float:
-        """The largest error of an entry or a row over its own size, from 0 to 1.
+        """Measure how far a point is from a solution, relative to the sizes in the problem.
 
-        By default a point is solved only if this is at most 1e-6. It depends on nothing but the
-        problem and the point. For a callable it takes about 7 values of F, or 35 with the noise.
+        The error of each variable and each row is divided by a size that suits it, and the largest
+        ratio is returned. By default a point counts as solved only if this is at most 1e-6. "What
+        solved means" in the manual gives the formulas.
+
+        The value depends only on the problem and the point. For a callable ``F`` it takes about 7
+        evaluations, or about 35 if the rounding noise of ``F`` has to be measured.
+
+        Parameters
+        ----------
+        x : array_like of shape (n,)
+            The point to measure. It need not come from fastvi.
+        multipliers : array_like of shape (m,), optional
+            One multiplier for each constraint row, with the signs described under `Problem`. The
+            default is zero.
+
+        Returns
+        -------
+        float
+            The relative residual, from 0 to 1, which the option ``rtol`` of `solve` limits. It is
+            infinite if ``F(x)`` is not finite.
+
+        Raises
+        ------
+        ValueError
+            If ``x`` or ``multipliers`` has the wrong length or is not finite.
+
+        See Also
+        --------
+        Problem.residual : The residual in the problem's own units.
+
+        Examples
+        --------
+        The solution of this problem is 2. Its data are so small that a wrong point has a tiny
+        residual, but the relative residual is not misled.
+
+        >>> import fastvi as vi
+        >>> problem = vi.Problem(vi.Affine(1e-9, -2e-9), vi.Reals(1))
+        >>> problem.residual([1]) < 1e-6
+        True
+        >>> problem.relative_residual([1]) < 1e-6
+        False
         """
         point = self._checked_point(x, multipliers)
         return quietly(lambda: _relative_residual(self._solved_as(), point))

@@ -70,14 +70,58 @@ class Domain(ABC):
 
 
 class ConvexSet(Domain):
-    """A closed convex set of vectors with ``size`` entries.
+    """The base class of closed convex sets. Subclass it to add a set of your own.
 
-    To add a set, subclass this, call ``super().__init__(size)`` and write ``project``.
+    A subclass calls ``super().__init__(size)`` and defines `ConvexSet.project`. It then works as a
+    domain, in a `Product`, and with every method but `LQP`.
+
+    Parameters
+    ----------
+    size : int
+        The number of variables.
+
+    Attributes
+    ----------
+    size : int
+        The number of variables.
+
+    See Also
+    --------
+    Box, Ball, Simplex, SecondOrderCone, PSDCone, Product : The built-in sets.
+    ConvexTerm : The base class of nonsmooth convex functions.
+
+    Notes
+    -----
+    The solver knows your set only by its projection, which it calls from Python. So where built-in
+    sets and constraints can state the same thing, they are faster, and allow more methods. A
+    subclass of a built-in set that overrides ``project`` is treated as a set of your own.
+
+    Examples
+    --------
+    Find the point with ``sum(x) <= 1`` that is nearest to (3, 1).
+
+    >>> import fastvi as vi
+    >>> class HalfSpace(vi.ConvexSet):
+    ...     def project(self, x):
+    ...         return x - max(x.sum() - 1, 0) / self.size
+    >>> vi.solve(vi.Problem(vi.Affine(1, [-3, -1]), HalfSpace(2))).x.round(4)
+    array([ 1.5, -0.5])
     """
 
     @abstractmethod
     def project(self, x: Vector) -> Vector:
-        """The point of the set that is nearest to ``x`` in the Euclidean norm."""
+        """Return the point of the set that is nearest to ``x``. A subclass must define this.
+
+        Parameters
+        ----------
+        x : ndarray of shape (size,)
+            Any point. The solver passes a copy, which you may overwrite.
+
+        Returns
+        -------
+        ndarray of shape (size,)
+            The nearest point in the Euclidean norm.
+        """
 
     def _layout(self) -> Layout:
         return Layout.of(UserSets.single(self._checked_size(), 1.0, (self.project,)))
@@ -115,6 +159,23 @@ class CompiledSet(BuiltIn, ConvexSet):
     _factors: tuple[Domain, ...] = ()  # of a product, kept if any has labels
 
     def project(self, x: ArrayLike) -> Vector:
+        """Return the point of the set that is nearest to ``x``.
+
+        Parameters
+        ----------
+        x : array_like of shape (size,)
+            Any point. It is not changed.
+
+        Returns
+        -------
+        ndarray of shape (size,)
+            The nearest point in the Euclidean norm.
+
+        Raises
+        ------
+        ValueError
+            If ``x`` is not a vector of that length, or is not finite.
+        """
         point = self._point(x)
         self._domain.project(point)
         return point
@@ -125,25 +186,123 @@ class CompiledSet(BuiltIn, ConvexSet):
 
 
 class Reals(CompiledSet):
-    """All vectors with ``n`` entries."""
+    """The whole space, for variables that have no bounds.
+
+    Without constraints, a problem on this set is the system of equations ``F(x) = 0``.
+
+    Parameters
+    ----------
+    n : int
+        The number of variables.
+
+    Attributes
+    ----------
+    size : int
+        The number of variables, ``n``.
+
+    Raises
+    ------
+    ValueError
+        If ``n`` is less than 1.
+    TypeError
+        If ``n`` is not an integer.
+
+    Examples
+    --------
+    >>> import fastvi as vi
+    >>> F = vi.Affine([[2, 1], [-1, 2]], [0, 5])
+    >>> vi.solve(vi.Problem(F, vi.Reals(2))).x.round(4)
+    array([ 1., -2.])
+    """
 
     def __init__(self, n: int) -> None:
         super().__init__(Layout(dimension(n, "n")))
 
 
 class NonNegative(CompiledSet):
-    """The orthant ``x >= 0``."""
+    """The nonnegative orthant, ``x >= 0``.
+
+    Without constraints, a problem on this set is a complementarity problem: ``x >= 0``,
+    ``F(x) >= 0`` and ``x·F(x) = 0``.
+
+    Parameters
+    ----------
+    n : int
+        The number of variables.
+
+    Attributes
+    ----------
+    size : int
+        The number of variables, ``n``.
+
+    Raises
+    ------
+    ValueError
+        If ``n`` is less than 1.
+    TypeError
+        If ``n`` is not an integer.
+
+    See Also
+    --------
+    Box : Any other bounds.
+
+    Examples
+    --------
+    >>> import fastvi as vi
+    >>> vi.NonNegative(3).project([2, -1, 0.5])
+    array([2. , 0. , 0.5])
+    """
 
     def __init__(self, n: int) -> None:
         super().__init__(Layout(dimension(n, "n"), 0.0))
 
 
 class Box(CompiledSet):
-    """``lower <= x <= upper``. ``None`` and magnitudes above 9e19 are infinite.
+    """The points between two bounds, ``lower <= x <= upper``.
 
-    A single value repeats. Two single values make a box that takes its size from the operator or
-    the constraints of its problem, and has size 1 otherwise. For a ``Population``, either bound may
-    have a row for each player.
+    Parameters
+    ----------
+    lower, upper : float, array_like of shape (n,), or None
+        The bounds. ``None``, infinity and magnitudes above 9e19 mean no bound, also as single
+        entries. Equal bounds fix a variable. A number is repeated to the length of the other
+        bound. If both are numbers, as in ``Box(0, 1)``, the box takes its size from the operator
+        or the constraints of its problem. Where nothing gives a size, as in a `Product`, it has
+        one variable. In a `Population`, either bound may be a matrix with a row for each player.
+
+    Attributes
+    ----------
+    size : int
+        The number of variables.
+
+    Raises
+    ------
+    ValueError
+        If the bounds cross, are NaN, are empty, or differ in length.
+    TypeError
+        If the bounds are not real numbers.
+
+    See Also
+    --------
+    NonNegative, Reals : Two common boxes.
+
+    Notes
+    -----
+    Bounds that cross only by rounding, by up to about 4e-15 of their size, both become the upper
+    one. pandas bounds are matched by label, whereas SciPy's ``Bounds`` discards labels.
+
+    Assigning to ``lower`` or ``upper`` affects no solve, and gives a ``RuntimeWarning``. Assign a
+    new box to the problem's ``domain``, or pass one to `Solver.update`.
+
+    Examples
+    --------
+    >>> import fastvi as vi
+    >>> vi.Box([0, None, 2], [1, 5, 2]).project([3, -7, 0])
+    array([ 1., -7.,  2.])
+
+    Here the box takes its size from the operator.
+
+    >>> vi.Problem(vi.Affine(1, [1, 2, 3]), vi.Box(0, 1)).size
+    3
     """
 
     lower = consumed()
@@ -218,7 +377,40 @@ def _flattened(low: Vector, high: Vector) -> tuple[Vector, Vector]:
 
 
 class Ball(CompiledSet):
-    """``norm(x - center) <= radius``."""
+    """The Euclidean ball, ``norm(x - center) <= radius``.
+
+    Parameters
+    ----------
+    n : int
+        The number of variables.
+    radius : float
+        The radius, which is finite and at least 0.
+    center : float or array_like of shape (n,), optional
+        The centre. A number is repeated for every variable. The default is the origin.
+
+    Attributes
+    ----------
+    size : int
+        The number of variables, ``n``.
+
+    Raises
+    ------
+    ValueError
+        If ``n`` is less than 1, ``radius`` is negative, ``center`` has the wrong length, or
+        either is not finite.
+    TypeError
+        If ``n`` is not an integer, or ``radius`` is not a number.
+
+    Notes
+    -----
+    Assigning to ``radius`` or ``center`` affects no solve, and gives a ``RuntimeWarning``.
+
+    Examples
+    --------
+    >>> import fastvi as vi
+    >>> vi.Ball(2, radius=5).project([6, 8])
+    array([3., 4.])
+    """
 
     radius = consumed()
     center = consumed()
@@ -234,7 +426,40 @@ class Ball(CompiledSet):
 
 
 class Simplex(CompiledSet):
-    """``x >= 0`` with ``sum(x) == total``."""
+    """The simplex: ``x >= 0`` with ``sum(x) == total``.
+
+    It holds probabilities, mixed strategies, or the shares of a fixed demand. The sum is part of
+    the set and not a constraint row, so it has no entry in ``result.multipliers``.
+
+    Parameters
+    ----------
+    n : int
+        The number of variables.
+    total : float, default 1
+        The sum of the variables, which is finite and at least 0.
+
+    Attributes
+    ----------
+    size : int
+        The number of variables, ``n``.
+
+    Raises
+    ------
+    ValueError
+        If ``n`` is less than 1, or ``total`` is negative or not finite.
+    TypeError
+        If ``n`` is not an integer, or ``total`` is not a number.
+
+    Notes
+    -----
+    Assigning to ``total`` affects no solve, and gives a ``RuntimeWarning``.
+
+    Examples
+    --------
+    >>> import fastvi as vi
+    >>> vi.Simplex(3).project([1, 0.5, -1])
+    array([0.75, 0.25, 0.  ])
+    """
 
     total = consumed()
 
@@ -244,7 +469,38 @@ class Simplex(CompiledSet):
 
 
 class SecondOrderCone(CompiledSet):
-    """``norm(x[1:]) <= slope * x[0]`` with ``x[0] >= 0``."""
+    """The second-order cone: ``norm(x[1:]) <= slope * x[0]`` with ``x[0] >= 0``.
+
+    Parameters
+    ----------
+    n : int
+        The number of variables, including ``x[0]``.
+    slope : float, default 1
+        How wide the cone is: the tangent of the angle between its axis and its side. For a
+        friction cone, this is the coefficient of friction. It is finite and at least 0.
+
+    Attributes
+    ----------
+    size : int
+        The number of variables, ``n``.
+
+    Raises
+    ------
+    ValueError
+        If ``n`` is less than 1, or ``slope`` is negative or not finite.
+    TypeError
+        If ``n`` is not an integer, or ``slope`` is not a number.
+
+    Notes
+    -----
+    Assigning to ``slope`` affects no solve, and gives a ``RuntimeWarning``.
+
+    Examples
+    --------
+    >>> import fastvi as vi
+    >>> vi.SecondOrderCone(3).project([0, 3, 4]).round(4)
+    array([2.5, 1.5, 2. ])
+    """
 
     slope = consumed()
 
@@ -254,7 +510,39 @@ class SecondOrderCone(CompiledSet):
 
 
 class PSDCone(CompiledSet):
-    """Symmetric positive semidefinite n-by-n matrices, as n² entries row by row."""
+    """The cone of symmetric positive semidefinite matrices.
+
+    A matrix ``X`` of shape (n, n) is stored whole, row by row, as the vector ``X.ravel()``. So the
+    set has n² variables, and ``result.x.reshape(n, n)`` is the solution as a matrix.
+
+    Parameters
+    ----------
+    n : int
+        The number of rows of the matrix, which is also its number of columns.
+
+    Attributes
+    ----------
+    size : int
+        The number of variables, ``n**2``.
+
+    Raises
+    ------
+    ValueError
+        If ``n`` is less than 1 or more than 46,340.
+    TypeError
+        If ``n`` is not an integer.
+
+    See Also
+    --------
+    nearest_psd, nearest_correlation : Two common problems on this cone.
+
+    Examples
+    --------
+    >>> import fastvi as vi
+    >>> vi.PSDCone(2).project([1, 2, 2, 1]).reshape(2, 2).round(4)
+    array([[1.5, 1.5],
+           [1.5, 1.5]])
+    """
 
     def __init__(self, n: int) -> None:
         side = dimension(n, "n", most=math.isqrt(MAX_SIZE))
@@ -262,9 +550,38 @@ class PSDCone(CompiledSet):
 
 
 class Product(CompiledSet):
-    """The Cartesian product of sets, and the sum of any terms among them.
+    """The Cartesian product of sets, each of which holds the next few variables.
 
-    Those of one kind are handled in one call, wherever they stand.
+    Terms may be among the factors, and the problem then has their sum. ``project`` leaves the
+    variables of a built-in term as they are. All the built-in sets of one kind are projected in one
+    call, wherever they stand, so a product of very many small sets is fast.
+
+    Parameters
+    ----------
+    *sets : ConvexSet, ConvexTerm or scipy.optimize.Bounds
+        The factors, in the order of their variables. The same object may appear many times, and
+        a factor may be a product itself. Unpack a list, as in ``Product(*[Ball(2, 1)] * 1000)``.
+
+    Attributes
+    ----------
+    size : int
+        The number of variables, which is the sum of the sizes of the factors.
+
+    Raises
+    ------
+    ValueError
+        If there are no factors.
+    TypeError
+        If a factor is not a set or a term.
+
+    Examples
+    --------
+    >>> import fastvi as vi
+    >>> domain = vi.Product(vi.Simplex(2), vi.Box(0, 10), vi.Reals(1))
+    >>> domain.size
+    4
+    >>> domain.project([1, 1, 12, -3])
+    array([ 0.5,  0.5, 10. , -3. ])
     """
 
     def __init__(self, *sets: Domain) -> None:
