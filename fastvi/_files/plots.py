@@ -19,9 +19,41 @@ def plot_history(
     *,
     ax: Any = None,
 ) -> Any:
-    """Draw the residual against ``"iteration"`` or ``"time"``, and return the Matplotlib axes.
+    """Plot the residuals of one or more solves, on a logarithmic scale.
 
-    A mapping's keys label its results; otherwise their methods do.
+    This needs Matplotlib, which the ``plot`` extra installs. A residual below 1e-17 is drawn at
+    1e-17. The legend gives the status of any solve that did not succeed.
+
+    Parameters
+    ----------
+    results : Result, sequence of Result, or mapping of str to Result
+        Each result becomes one curve. The keys of a mapping label the curves. Otherwise each is
+        labelled with its ``method``.
+    against : {"iteration", "time"}, default "iteration"
+        What the horizontal axis shows. Time is in seconds.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes. Use ``ax.figure.savefig`` or ``matplotlib.pyplot.show`` to see the plot.
+
+    Raises
+    ------
+    ValueError
+        If ``against`` is neither of its two values.
+    ModuleNotFoundError
+        If Matplotlib is not installed.
+
+    Examples
+    --------
+    >>> import fastvi as vi
+    >>> problem = vi.Problem(vi.Affine([[2, 1], [-1, 2]], [-4, 5]), vi.NonNegative(2))
+    >>> ax = vi.plot_history([vi.solve(problem, "adm"), vi.solve(problem, "pdpcm")])
+    >>> [line.get_label() for line in ax.lines]
+    ['adm', 'pdpcm']
+    >>> ax.figure.savefig("history.png")
     """
     if against not in ("iteration", "time"):
         raise ValueError(f"against must be 'iteration' or 'time', not {against!r}")

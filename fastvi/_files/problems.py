@@ -30,9 +30,41 @@ _KEYS_OF_B = {"B", *(f"B_{part}" for part in SPARSE_PARTS)}
 
 
 def save(path: PathLike, problem: Problem) -> None:
-    """Write an affine problem on a box to ``.npz`` or ``.mat``, whole or not at all.
+    """Write an affine problem to a NumPy ``.npz`` or MATLAB ``.mat`` file.
 
-    Raises ``ValueError`` for what the format cannot hold: callables, matrix-free data, other sets.
+    The file is written whole or not at all: an existing file is replaced only once the new one is
+    complete. `load` lists the keys. Pandas labels are not stored.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file to write. Its name must end in ``.npz`` or ``.mat``, which selects the format.
+    problem : Problem
+        Its operator must be `Affine`, and its domain a box or a product of boxes, such as `Box`,
+        `NonNegative` or `Reals`. It may have linear constraints.
+
+    Raises
+    ------
+    ValueError
+        If the name has another ending, or the problem has something that the format cannot hold:
+        a callable operator, a ``LinearOperator``, nonlinear constraints, a term such as `L1`, or a
+        set that is not a box.
+    TypeError
+        If ``problem`` is not a `Problem`.
+    OSError
+        If the file cannot be written, as when its folder does not exist.
+
+    See Also
+    --------
+    load : Read the problem back.
+
+    Examples
+    --------
+    >>> import fastvi as vi
+    >>> problem = vi.Problem(vi.Affine([[2, 1], [-1, 2]], [-4, 5]), vi.NonNegative(2))
+    >>> vi.save("problem.npz", problem)
+    >>> vi.solve(vi.load("problem.npz")).x.round(4)
+    array([2., 0.])
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
@@ -66,11 +98,86 @@ def _stored(matrix: Matrix, name: str) -> Any:
 
 
 def load(path: PathLike) -> Problem:
-    """Read a problem from ``.npz`` or ``.mat``, or a model from ``.nl``. Nothing is executed.
+    """Read a problem from a NumPy ``.npz``, MATLAB ``.mat`` or AMPL ``.nl`` file.
 
-    The keys are ``M`` (or ``P``, or the ``B`` of a ``Gram``) and ``q``, and optionally rows
-    ``A, l, u``, bounds ``lb, ub`` and a constant ``r``. A file with ``M`` and neither rows nor
-    bounds is an LCP.
+    Nothing in a file is executed or unpickled.
+
+    Parameters
+    ----------
+    path : str or path-like
+        An ``.npz`` file, or a ``.mat`` file of version 5 to 7 (not 7.3), with the keys under
+        Notes and up to 4 GiB of unpacked data. Or a complementarity model from AMPL, Pyomo or JuMP,
+        in a text or binary file of up to 1 GiB whose name ends in ``.nl``.
+
+    Returns
+    -------
+    Problem
+        The problem, ready for `solve`.
+
+    Raises
+    ------
+    FileNotFoundError
+        If the file does not exist. This error is a ``ValueError`` too.
+    ValueError
+        If the file is unreadable, damaged or too large, or does not state a valid problem. An
+        ``.nl`` model is refused if it has an objective that is not constant, integer variables, a
+        special ordered set, an imported function or an unsupported operator, or too few or too
+        many equations. The message names the file, and for ``.nl`` the line or the byte.
+
+    Warns
+    -----
+    UserWarning
+        If the file has unknown keys, which are ignored. Also if an ``.nl`` file declares
+        complementarity conditions without naming their variables, so that rows and variables are
+        paired by position.
+
+    See Also
+    --------
+    save : Write a problem.
+
+    Notes
+    -----
+    An ``.npz`` or ``.mat`` file states the operator ``M @ x + q``, the bounds ``lb <= x <= ub``
+    and the constraints ``l <= A @ x <= u``. It needs ``q`` and one of ``M``, ``P`` and ``B``.
+
+    ``M``, ``q``
+        The matrix and the vector of the operator.
+    ``P``
+        In place of ``M``, the matrix of a convex quadratic program. It is symmetric or an upper
+        triangle, and is checked as in `solve_qp`.
+    ``B``
+        In place of ``M``, the factor of ``Gram(B)``. It needs ``format_version`` 2.
+    ``A``, ``l``, ``u``
+        The linear constraints. One of ``l`` and ``u`` may be left out.
+    ``lb``, ``ub``
+        The bounds. One that is left out is infinite. However, a file with neither bounds nor ``A``
+        nor ``P`` is a linear complementarity problem, with ``x >= 0``.
+    ``r``
+        The constant of the objective.
+    ``blocks``
+        The sizes of the blocks of variables.
+    ``format_version``
+        1, which is the default, or 2. `save` writes 2 only for a `Gram`.
+
+    A matrix may be a scalar or a vector, as in "Stating a problem" in the manual. In an ``.npz``
+    file, a sparse ``M`` is stored as the CSR arrays ``M_data``, ``M_indices``, ``M_indptr`` and
+    ``M_shape``, and likewise ``P``, ``B`` and ``A``.
+
+    The variables of an ``.nl`` model are those of the file, in its order. If ``.col`` and ``.row``
+    files lie beside it, messages use their names, and ``problem.names`` lists those of the
+    variables. A solve starts from the file's initial values, and from 0 where it has none.
+    Derivatives are exact. Such a problem cannot be edited or updated. "AMPL, JuMP and Pyomo" in
+    the manual says what a model may contain.
+
+    Examples
+    --------
+    A file with only ``M`` and ``q`` is a linear complementarity problem.
+
+    >>> import numpy as np
+    >>> import fastvi as vi
+    >>> np.savez("lcp.npz", M=[[2, 1], [-1, 2]], q=[-4, 5])
+    >>> vi.solve(vi.load("lcp.npz")).x.round(4)
+    array([2., 0.])
     """
     header = read_bytes(Path(path), 128)  # its errors name the file already
     if Path(path).suffix.lower() == ".nl" and not header.startswith((b"PK", b"MATLAB")):

@@ -1,8 +1,12 @@
-"""Traffic equilibrium on road networks."""
+"""Static traffic assignment on road networks.
+
+Build a `Network` from arrays, or read one with `read_tntp`. `assign` then finds its user
+equilibrium or its system optimum, and returns an `Assignment`.
+"""
 
 from ._assign import assign
 from ._assignment import Assignment, Path
-from ._classes import VehicleClass
+from ._classes import Pairs, VehicleClass
 from ._map import plot_map
 from ._network import Network
 from ._tntp import read_nodes, read_tntp
@@ -10,6 +14,7 @@ from ._tntp import read_nodes, read_tntp
 __all__ = [
     "Assignment",
     "Network",
+    "Pairs",
     "Path",
     "VehicleClass",
     "assign",

@@ -174,26 +174,99 @@ def assign(
     time_limit: float | None = None,
     verbose: bool = False,
 ) -> Assignment:
-    """Find the flows at which no traveller has a cheaper route.
+    """Find the user equilibrium of a road network, or its system optimum.
 
-    Args:
-        network: The links and the demand.
-        classes: Kinds of vehicle, whose demands and weights replace the network's.
-        gap: The relative gap for each class to reach, and the accuracy of the capacities.
-        capacities: A hard limit on each link's flow; infinity is none.
-        cost: ``cost(flows)`` gives every link's whole cost, in place of the network's. It may
-            depend on other links asymmetrically, and should be monotone and not negative.
-        system_optimum: Minimise the total cost instead.
-        start: An earlier result on the same links. The demand and the costs may differ.
-        maxiter: The most rounds of route generation.
-        time_limit: The most seconds. A last search for routes follows it.
-        verbose: Show a progress line on standard error.
+    At user equilibrium no traveller has a cheaper route (Wardrop's first principle). The demand is
+    fixed. The method is route-based: each iteration, called a round, adds the shortest routes and
+    then shifts flow between the routes of each origin-destination (OD) pair.
 
-    Example:
-        >>> roads = Network([1, 1], [2, 2], {(1, 2): 3}, free_flow_time=[1, 2], capacity=1,
-        ...                 b=1, power=1)
-        >>> assign(roads).flows.round(4)
-        array([2.3333, 0.6667])
+    Parameters
+    ----------
+    network : Network
+        The links, their cost functions and the demand.
+    classes : sequence of VehicleClass, optional
+        The vehicle classes of a multiclass assignment. Their demands, toll weights and distance
+        weights replace the network's, so the network's own demand may be ``{}``.
+    gap : float, default 1e-8
+        The relative gap to reach, which must be positive. It is ``1 - SPTT / TSTT``, where TSTT is
+        the total cost of all trips, and SPTT is their total cost if each took a shortest route at
+        the present link costs. Every class must reach it.
+    capacities : float or array_like of shape (links,), optional
+        Hard upper limits on the link flows, in passenger car equivalents, with infinity for no
+        limit. These are side constraints, unlike the network's ``capacity``, which only shapes the
+        cost function. They are met to the relative accuracy ``gap``, and ``result.tolls`` holds
+        the tolls that enforce them. A pandas column is matched to the links by label.
+    cost : callable, optional
+        ``cost(flows)`` takes the flows of all links, and returns the whole cost of each link, in
+        place of the network's cost function. Both have shape (links,). A link's cost may depend on
+        the flows of other links, even asymmetrically. The function should be monotone, and no cost
+        may be negative. Classes add their weighted tolls and lengths to it. A pandas column is
+        matched to the links by label.
+    system_optimum : bool, default False
+        Minimise the total cost of all trips instead. ``result.tolls`` then holds the marginal-cost
+        tolls. This cannot be combined with ``cost``.
+    start : Assignment, optional
+        An earlier result on the same links, as a warm start. The demand and the costs may differ.
+        Classes are matched by position. If you have since given ``start.network`` other links or
+        another ``first_thru_node``, and assign that network again, the start is ignored.
+    maxiter : int, default 1000
+        The limit on the number of rounds.
+    time_limit : float, optional
+        The limit in seconds. One last search for shortest routes follows it, to measure the gap.
+    verbose : bool, default False
+        Show the round and the gap in a progress line on standard error.
+
+    Returns
+    -------
+    Assignment
+        The link flows are ``result.flows``. Check ``result.success``: an assignment that does not
+        reach the gap, or whose ``capacities`` cannot carry the demand, does not raise.
+
+    Raises
+    ------
+    ValueError
+        If an OD pair has demand but no route, or none that its class may use; if a link's cost is
+        negative or not finite; if ``start`` comes from another network with different links; if
+        ``cost`` is given with ``system_optimum``; or if an argument, or an attribute that was
+        replaced on the network or a class, has an invalid length or value.
+    TypeError
+        If an argument has the wrong type.
+
+    See Also
+    --------
+    read_tntp : Read a network and its demand from TNTP files.
+    plot_map : Draw the result.
+
+    Notes
+    -----
+    Memory limits the size of a problem, because every route in use is stored. Allow about 2 kB for
+    each OD pair with demand, in each class, so 2 GB for a million pairs. The figure grows with the
+    number and the length of the routes. At a gap of 1e-6 it is 2.2 kB on Austin (235,000 pairs,
+    each with 2.6 routes of 49 links) and 0.7 kB on Chicago-Sketch (94,000 pairs, each with 1.3
+    routes of 13 links). That is on top of about 180 MB for Python and the libraries.
+
+    The page "Traffic" of the manual describes the method.
+
+    Examples
+    --------
+    Three trips share two parallel links, which cost ``1 + flow`` and ``2 + 2 * flow``. At
+    equilibrium the two costs are equal.
+
+    >>> from fastvi import traffic
+    >>> roads = traffic.Network(
+    ...     [1, 1], [2, 2], {(1, 2): 3}, free_flow_time=[1, 2], capacity=1, b=1, power=1
+    ... )
+    >>> result = traffic.assign(roads)
+    >>> result.flows.round(3)
+    array([2.333, 0.667])
+    >>> result.costs.round(3)
+    array([3.333, 3.333])
+
+    It takes a toll of 1 to limit the first link to two trips.
+
+    >>> limited = traffic.assign(roads, capacities=[2, float("inf")], start=result)
+    >>> limited.flows.round(3), limited.tolls.round(3)
+    (array([2., 1.]), array([1., 0.]))
     """
     began = time.perf_counter()
     if not isinstance(network, Network):

@@ -15,7 +15,30 @@ from ._routes import Routes
 
 
 class Path(NamedTuple):
-    """A used route. ``links`` are positions in the network's arrays, in the order of travel."""
+    """A route that carries flow, as listed in ``Assignment.paths``.
+
+    Parameters
+    ----------
+    origin, destination, links, flow : object
+        The fields of this named tuple, which are described under Attributes.
+
+    Attributes
+    ----------
+    origin, destination : int
+        The nodes at which the route starts and ends.
+    links : ndarray of int
+        The positions of its links in the network's arrays, in the order of travel.
+    flow : float
+        The number of vehicles on it.
+
+    Examples
+    --------
+    >>> from fastvi import traffic
+    >>> roads = traffic.Network([1, 2], [2, 3], {(1, 3): 50}, free_flow_time=1, capacity=100)
+    >>> path = traffic.assign(roads).paths[0]
+    >>> path.origin, path.destination, path.links.tolist(), path.flow
+    (1, 3, [0, 1], 50.0)
+    """
 
     origin: int
     destination: int
@@ -25,26 +48,91 @@ class Path(NamedTuple):
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class Assignment:
-    """Link arrays are in the network's order. Unless ``success``, it is the best one reached.
+    """The flows, costs and routes that `assign` found.
 
-    One that is built by hand, as from stored flows, has one class with the network's pairs unless
-    ``class_flows`` and ``pairs`` are given. It knows no routes.
+    Link arrays are in the order of the network's links. If ``success`` is false, the result is that
+    of the best round. Its routes and its map stay as they were solved, even if you edit the network
+    afterwards.
 
-    Attributes:
-        flows: On each link, in car equivalents.
-        class_flows: The vehicles on each link, with a row for each class.
-        costs: Of each link at those flows, without ``tolls`` or a class's own weights.
-        tolls: The charges, in units of cost, that enforce the capacities or the system optimum.
-        gap: One less the ratio of the least travel cost to the actual one, both with ``tolls``.
-            With classes, the largest of their gaps.
-        objective: The sum of the costs' integrals; the total cost for the system optimum; None
-            for a cost function of the caller's.
-        pairs: The columns ``classes``, ``origins``, ``destinations`` and ``trips``.
-        od_costs: The least cost, with ``tolls``, of each of those pairs.
-        nit: Rounds of route generation.
-        history: The gap, as ``residual``, by round.
-        certificate: For ``infeasible``, link tolls under which the cheapest routes would pay
-            more than the links can collect at their capacities.
+    You can also build one from stored flows, by keyword. It then knows no routes, so ``paths`` is
+    empty and ``select_link`` raises an error. As the ``start`` of `assign`, its flows give the
+    costs at which the first routes are chosen.
+
+    Parameters
+    ----------
+    network, flows : object
+        See Attributes.
+    class_flows : ndarray of shape (classes, links), optional
+        By default there is one class, whose flows are ``flows``.
+    costs, tolls, gap, objective : object
+        See Attributes.
+    pairs : Pairs, optional
+        By default these are the network's OD pairs, as one class.
+    od_costs, status, message, nit, time, history, certificate : object
+        See Attributes.
+    _routes, _capacity_tolls, _snapshot : object, optional
+        Private. Leave them out.
+
+    Attributes
+    ----------
+    network : Network
+        The network that was assigned. It may be the very object that you passed.
+    flows : ndarray of shape (links,)
+        The flow on each link, in passenger car equivalents.
+    class_flows : ndarray of shape (classes, links)
+        The number of vehicles of each class on each link. Where two classes see the same costs,
+        their shares of a link's flow are not unique.
+    costs : ndarray of shape (links,)
+        The cost of each link at those flows, without ``tolls``. With ``classes`` it is the travel
+        time alone, or the value of your ``cost``, and each class adds its weighted toll and length.
+    tolls : ndarray of shape (links,)
+        The extra charges, in units of cost, that enforce the ``capacities`` or the system optimum.
+        They are 0 in a plain user equilibrium, and do not include the network's own ``toll``.
+    gap : float
+        The relative gap: 1 minus the ratio of the total cost on shortest routes to the actual
+        total cost, both with ``tolls``. With classes, it is the largest of their gaps.
+    objective : float or None
+        Beckmann's objective, which is the sum of the integrals of the link costs. For the system
+        optimum it is the total cost. Both count flows in passenger car equivalents. It is ``None``
+        if you gave a ``cost`` function.
+    pairs : Pairs
+        The origin-destination (OD) pairs that have demand, class by class.
+    od_costs : ndarray of shape (pairs,)
+        The cost of the shortest route of each of those pairs, with ``tolls``.
+    paths : list of Path
+        The routes that carry flow, class by class. The list is built when it is first read. Route
+        flows are seldom unique, even where link flows are.
+    class_paths : list of list of Path
+        The same routes, in one list for each class, sorted by origin and destination.
+    status : Status
+        One of ``solved``, ``max_iterations``, ``time_limit``, ``stalled`` (the gap stopped
+        falling) and ``infeasible`` (the ``capacities`` cannot carry the demand).
+    message : str
+        What the status means, and what to try next.
+    nit : int
+        The number of rounds.
+    time : float
+        The seconds that the assignment took, with any compilation.
+    history : History
+        The relative gap after each round, as ``history.residual``.
+    certificate : ndarray of shape (links,) or None
+        For the status ``infeasible``, link tolls that prove it: even on the least tolled routes,
+        the trips would pay more than the links collect when they are full. The positive entries
+        mark the links that cannot carry the demand. For any other status it is ``None``.
+
+    Examples
+    --------
+    >>> from fastvi import traffic
+    >>> roads = traffic.Network(
+    ...     [1, 1], [2, 2], {(1, 2): 3}, free_flow_time=[1, 2], capacity=1, b=1, power=1
+    ... )
+    >>> result = traffic.assign(roads)
+    >>> result.success
+    True
+    >>> result.od_costs.round(3)
+    array([3.333])
+    >>> sorted((path.links.tolist(), round(path.flow, 3)) for path in result.paths)
+    [([0], 2.333), ([1], 0.667)]
     """
 
     network: Network
@@ -76,11 +164,12 @@ class Assignment:
 
     @property
     def success(self) -> bool:
+        """Whether the status is ``solved``: the gap was reached, and any capacities are met."""
         return self.status is Status.solved
 
     @cached_property
     def class_paths(self) -> list[list[Path]]:
-        """For each class, the routes that carry vehicles, by origin and destination."""
+        """The routes that carry flow, in one list for each class."""
         found: list[list[Path]] = [[] for _ in self.class_flows]
         if self._routes is None:
             return found
@@ -94,13 +183,40 @@ class Assignment:
 
     @cached_property
     def paths(self) -> list[Path]:
-        """Those of all classes, one after another."""
+        """The routes that carry flow, class by class."""
         return [path for paths in self.class_paths for path in paths]
 
     def select_link(self, link: int) -> Pairs:
-        """The pairs that use the link at this position, with the vehicles that do as ``trips``.
+        """Find the OD pairs whose trips use a link (select link analysis).
 
-        Pairs can often swap routes without changing any link's flow, so this is one valid split.
+        Pairs can often swap routes without changing any link's flow, so the answer is one valid
+        split among many.
+
+        Parameters
+        ----------
+        link : int
+            The position of the link in the network's arrays, counted from 0.
+
+        Returns
+        -------
+        Pairs
+            The pairs that use the link. ``trips`` holds the number of their vehicles that do.
+
+        Raises
+        ------
+        ValueError
+            If there is no such link, or if the result was built by hand and so has no routes.
+        TypeError
+            If ``link`` is not an integer.
+
+        Examples
+        --------
+        >>> from fastvi import traffic
+        >>> demand = {(1, 2): 10, (1, 3): 20, (2, 3): 30}
+        >>> roads = traffic.Network([1, 2], [2, 3], demand, free_flow_time=1, capacity=100)
+        >>> users = traffic.assign(roads).select_link(1)
+        >>> users.origins, users.destinations, users.trips
+        (array([1, 2]), array([3, 3]), array([20., 30.]))
         """
         if (routes := self._routes) is None:
             raise ValueError("select_link needs routes, which only a result of assign has")

@@ -15,15 +15,63 @@ from ._routes import Routes
 
 
 class VehicleClass(WithDemand):
-    """Vehicles that share a demand, a view of costs and a size.
+    """A class of vehicles, with its own demand, generalised cost and size.
 
-    Args:
-        demand: In vehicles, in any form that ``Network`` takes.
-        toll_weight: The cost of a unit of toll.
-        distance_weight: That of a unit of length. Both replace the network's.
-        pce: The cars that one vehicle counts as, in congestion and in capacities.
-        banned: The links that it may not use: their positions, or a flag for each link.
-        name: For messages. Left out, it is the class's position.
+    Pass a list of these as ``classes`` to `assign`. All classes share a link's travel time, and
+    each adds ``toll_weight * toll + distance_weight * length`` to it. You may replace any
+    attribute, or ``demand``, and `assign` checks the new value.
+
+    Parameters
+    ----------
+    demand : mapping, tuple, DataFrame or array_like
+        The trips, in vehicles, in any form that `Network` takes.
+    toll_weight : float, default 0
+        The cost of one unit of toll, in units of travel time. It replaces the network's.
+    distance_weight : float, default 0
+        The cost of one unit of length, in units of travel time. It replaces the network's.
+    pce : float, default 1
+        The passenger car equivalent: how many cars one vehicle counts as, in congestion and in
+        ``capacities``.
+    banned : array_like or set, optional
+        The links that the class may not use. Give their positions, counted from 0, or one flag
+        for each link, as booleans or as 0 and 1. Flags in a pandas column are matched to the links
+        by label. If the bans leave an OD pair without a route, `assign` raises an error that names
+        the class and the pair.
+    name : str, optional
+        The name of the class in error messages. By default it is its position in ``classes``.
+
+    Attributes
+    ----------
+    origins, destinations : ndarray of int, shape (pairs,)
+        The OD pairs that have positive demand, sorted by origin and then by destination.
+    trips : ndarray of shape (pairs,)
+        The demand of each of those pairs, in vehicles.
+    toll_weight, distance_weight, pce : float
+        As given.
+    name : str or None
+        As given.
+
+    Raises
+    ------
+    ValueError
+        If a weight or a demand is negative, or ``pce`` is not positive.
+    TypeError
+        If an argument does not hold real numbers.
+
+    Examples
+    --------
+    Lorries count as two cars each, and may not use the first of two parallel links.
+
+    >>> from fastvi import traffic
+    >>> roads = traffic.Network([1, 1], [2, 2], {}, free_flow_time=[1, 2], capacity=100)
+    >>> cars = traffic.VehicleClass({(1, 2): 60})
+    >>> lorries = traffic.VehicleClass({(1, 2): 10}, pce=2, banned=[0])
+    >>> result = traffic.assign(roads, classes=[cars, lorries])
+    >>> result.class_flows
+    array([[60.,  0.],
+           [ 0., 10.]])
+    >>> result.flows
+    array([60., 20.])
     """
 
     _banned_column: Any = None  # a pandas one, whose labels only a network can match
@@ -46,7 +94,7 @@ class VehicleClass(WithDemand):
 
     @property
     def banned(self) -> np.ndarray:
-        """The positions of links, or a flag for each."""
+        """The links that the class may not use, as positions or as one flag for each link."""
         banned: np.ndarray = vars(self)["banned"]
         return banned
 
@@ -94,7 +142,34 @@ class VehicleClass(WithDemand):
 
 
 class Pairs(NamedTuple):
-    """Columns of a table. ``classes`` are positions in ``assign``'s list; trips are vehicles."""
+    """A table of origin-destination (OD) pairs, as a named tuple of columns.
+
+    ``Assignment.pairs`` is one, and `Assignment.select_link` returns one.
+    ``pandas.DataFrame(pairs._asdict())`` turns it into a DataFrame.
+
+    Parameters
+    ----------
+    classes, origins, destinations, trips : ndarray
+        The columns, which are described under Attributes.
+
+    Attributes
+    ----------
+    classes : ndarray of int, shape (pairs,)
+        The position of each pair's class in the ``classes`` of `assign`, or 0 without classes.
+    origins, destinations : ndarray of int, shape (pairs,)
+        The nodes at which the trips start and end.
+    trips : ndarray of shape (pairs,)
+        The number of vehicles.
+
+    Examples
+    --------
+    >>> from fastvi import traffic
+    >>> demand = {(1, 3): 20, (1, 2): 10}
+    >>> roads = traffic.Network([1, 2], [2, 3], demand, free_flow_time=1, capacity=100)
+    >>> pairs = traffic.assign(roads).pairs
+    >>> pairs.origins, pairs.destinations, pairs.trips
+    (array([1, 1]), array([2, 3]), array([10., 20.]))
+    """
 
     classes: Nodes
     origins: Nodes

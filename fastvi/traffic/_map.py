@@ -27,7 +27,41 @@ def link_segments(network: Network, positions: Positions) -> Vector:
 
 
 def plot_map(assignment: Assignment, positions: Positions, *, ax: Any = None) -> Any:
-    """Draw the links, coloured by flow over capacity and as wide as their flow, on axes."""
+    """Draw a map of the link flows of an assignment.
+
+    A link's width shows its flow, and its colour the ratio of flow to capacity, from green to red.
+    The two directions of a road are drawn side by side. This needs Matplotlib, which the ``plot``
+    extra installs.
+
+    Parameters
+    ----------
+    assignment : Assignment
+        The result of `assign`.
+    positions : mapping
+        The coordinates of the nodes, as ``{node: (x, y)}``. `read_nodes` reads them from a file.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes. Use ``ax.figure.savefig`` or ``matplotlib.pyplot.show`` to see the map.
+
+    Raises
+    ------
+    ValueError
+        If a node of some link has no position.
+    ModuleNotFoundError
+        If Matplotlib is not installed.
+
+    Examples
+    --------
+    >>> from fastvi import traffic
+    >>> town = traffic.read_tntp("examples/rivertown/net.tntp", "examples/rivertown/trips.tntp")
+    >>> positions = traffic.read_nodes("examples/rivertown/nodes.tntp")
+    >>> ax = traffic.plot_map(traffic.assign(town, gap=1e-4), positions)
+    >>> ax.figure.savefig("map.png")
+    """
     network, flows = network_as_solved(assignment), assignment.flows
     if ax is None:
         ax = require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]

@@ -47,7 +47,11 @@ class WithDemand:
 
     @property
     def demand(self) -> Mapping[tuple[int, int], float]:
-        """A read-only ``{(origin, destination): trips}``, built afresh. Assign to replace it."""
+        """The demand, as a read-only mapping ``{(origin, destination): trips}``.
+
+        The mapping is built anew each time that it is read. To replace the demand, assign a new
+        one, in any form that `Network` takes.
+        """
         origins, destinations, trips = _pairs(self.origins, self.destinations, self.trips)
         pairs = zip(origins.tolist(), destinations.tolist(), strict=True)
         return MappingProxyType(dict(zip(pairs, trips.tolist(), strict=True)))
@@ -58,24 +62,109 @@ class WithDemand:
 
 
 class Network(WithDemand):
-    """Directed links, and trips between nodes.
+    """A road network: directed links with BPR cost functions, and the demand between its nodes.
 
-    A link's cost is ``free_flow_time (1 + b (flow / capacity) ** power)``, plus
-    ``toll_weight * toll + distance_weight * length``. Each link argument is an array or a
-    DataFrame column, or one value for all links, and is kept as a read-only array. For another
-    scenario, assign a whole attribute, or ``demand``. Labelled pandas columns are matched by
-    label, and the links are in the order of the first.
+    The generalised cost of a link is::
 
-    Args:
-        tails: The node that each link leaves. Nodes are any integers.
-        heads: The node that it enters.
-        demand: A mapping ``{(origin, destination): trips}``; a tuple of columns
-            ``(origins, destinations, trips)``; a DataFrame of origins by destinations; or a square
-            matrix over the nodes 1, 2, ... Repeated pairs add up.
-        first_thru_node: Nodes numbered below it may only start or end a route.
+        free_flow_time * (1 + b * (flow / capacity) ** power)
+            + toll_weight * toll + distance_weight * length
 
-    Attributes:
-        origins, destinations, trips: The pairs with positive demand, sorted.
+    Any consistent units will do. Parallel links and zero times are allowed. Each link argument may
+    be an array, a DataFrame column, or one value for all links.
+
+    Parameters
+    ----------
+    tails : array_like of int, shape (links,)
+        The node that each link leaves. Node numbers are any integers, and may have gaps.
+    heads : array_like of int, shape (links,)
+        The node that each link enters.
+    demand : mapping, tuple, DataFrame or array_like
+        The trips of the origin-destination (OD) pairs, in one of four forms:
+
+        - a mapping ``{(origin, destination): trips}``;
+        - a tuple of three columns ``(origins, destinations, trips)``, in which the trips of a
+          repeated pair add up;
+        - a DataFrame with the origins as its index and the destinations as its columns;
+        - a square OD matrix, whose rows and columns are the nodes 1, 2, and so on.
+    free_flow_time : float or array_like of shape (links,)
+        The travel time of the empty link.
+    capacity : float or array_like of shape (links,)
+        The practical capacity in the cost function, in the units of the demand. The flow may
+        exceed it; for hard limits, see ``capacities`` in `assign`. It may be 0 only where the
+        link's cost does not depend on its flow.
+    b : float or array_like of shape (links,), default 0.15
+        The BPR coefficient, often called alpha.
+    power : float or array_like of shape (links,), default 4
+        The BPR exponent, often called beta.
+    length : float or array_like of shape (links,), default 0
+        The length of the link. It counts only if there is a ``distance_weight``.
+    toll : float or array_like of shape (links,), default 0
+        The toll on the link. It counts only if there is a ``toll_weight``. It may be negative, as
+        long as the link's cost is not.
+    toll_weight : float, default 0
+        The cost of one unit of toll, in units of travel time.
+    distance_weight : float, default 0
+        The cost of one unit of length, in units of travel time.
+    first_thru_node : int, optional
+        Nodes with a lower number are zone centroids: a route may start or end there, but not pass
+        through. By default a route may pass through any node.
+
+    Attributes
+    ----------
+    tails, heads : ndarray of int, shape (links,)
+        As given, and read-only.
+    free_flow_time, capacity, b, power, length, toll : ndarray of shape (links,)
+        As given, with one entry for each link, and read-only.
+    toll_weight, distance_weight : float
+        As given.
+    first_thru_node : int or None
+        As given.
+    origins, destinations : ndarray of int, shape (pairs,)
+        The OD pairs that have positive demand, sorted by origin and then by destination.
+    trips : ndarray of shape (pairs,)
+        The demand of each of those pairs.
+
+    Raises
+    ------
+    ValueError
+        If there are no links, the lengths of the columns differ, a node number is not whole, a
+        value is not finite, a value other than a toll or a node number is negative, a toll makes a
+        cost negative, or a cost depends on a capacity of 0.
+    TypeError
+        If an argument does not hold real numbers, or the keys of ``demand`` are not pairs.
+
+    See Also
+    --------
+    read_tntp : Read a network from TNTP files.
+    assign : Find its equilibrium.
+
+    Notes
+    -----
+    The arrays cannot be edited in place. For another scenario, replace a whole attribute, or
+    ``demand``. `assign` checks the new value.
+
+    Pandas columns that have the same labels are matched by label, and the links are in the order of
+    the first such column. That holds for replaced attributes too, and among the three columns of a
+    demand. Columns with unrelated labels are matched by position.
+
+    Examples
+    --------
+    >>> from fastvi import traffic
+    >>> roads = traffic.Network(
+    ...     tails=[1, 1, 2],
+    ...     heads=[2, 3, 3],
+    ...     demand={(1, 3): 900},
+    ...     free_flow_time=[4, 10, 5],
+    ...     capacity=500,
+    ... )
+    >>> traffic.assign(roads).flows.round()
+    array([515., 385., 515.])
+
+    With twice the capacity, all trips go through node 2.
+
+    >>> roads.capacity = 2 * roads.capacity
+    >>> traffic.assign(roads).flows.round()
+    array([900.,   0., 900.])
     """
 
     _is_checked = False

@@ -124,10 +124,53 @@ def read_tntp(
     toll_weight: float | None = None,
     distance_weight: float | None = None,
 ) -> Network:
-    """Read a network file and a trips file. Errors name the file, the line and the cause.
+    """Read a network and its demand from files in the TNTP format.
 
-    A weight that is left out comes from ``<TOLL FACTOR>`` or ``<DISTANCE FACTOR>``: that of the
-    trips file, or else that of the network file, or else it is 0.
+    This is the format of the Transportation Networks collection, at
+    https://github.com/bstabler/TransportationNetworks. A file may be in UTF-8, UTF-16 or a code
+    page, with any line ends, spacing and letter case, and may hold up to 1 GiB.
+
+    Parameters
+    ----------
+    net : str or path-like
+        The network file, which lists the links.
+    trips : str or path-like
+        The trips file, which holds the origin-destination matrix.
+    toll_weight : float, optional
+        The cost of one unit of toll, in units of travel time. By default it is the
+        ``<TOLL FACTOR>`` of the trips file, or else that of the network file, or else 0.
+    distance_weight : float, optional
+        The cost of one unit of length, in units of travel time. By default it comes from
+        ``<DISTANCE FACTOR>`` in the same way.
+
+    Returns
+    -------
+    Network
+        Its links are in the order of the file.
+
+    Raises
+    ------
+    FileNotFoundError
+        If a file does not exist. This error is a ``ValueError`` too.
+    ValueError
+        If a file is invalid. The message names the file, the line and the cause, such as:
+
+        - a link lacks one of its ten fields, or a field is not a finite number;
+        - a node, a zone or the number of links disagrees with the header;
+        - the trips miss ``<TOTAL OD FLOW>`` by more than 0.01% and by more than half a trip, as
+          those of a truncated file do;
+        - a pair is listed twice, or has demand but no route.
+
+    See Also
+    --------
+    read_nodes : Read the coordinates of the nodes.
+
+    Examples
+    --------
+    >>> from fastvi import traffic
+    >>> town = traffic.read_tntp("examples/rivertown/net.tntp", "examples/rivertown/trips.tntp")
+    >>> town
+    <Network with 44 links and 12 pairs>
     """
     links = _File(net)
     tails, heads, capacity, length, time, b, power, _, toll = _read_links(links).T
@@ -163,7 +206,33 @@ def read_tntp(
 
 
 def read_nodes(path: PathLike) -> dict[int, tuple[float, float]]:
-    """Read a file of ``node x y`` rows, as a mapping from each node to its position."""
+    """Read the coordinates of the nodes from a TNTP node file.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A text file with a line ``node x y`` for each node. Its first line may name the columns.
+
+    Returns
+    -------
+    dict
+        The coordinates as ``{node: (x, y)}``, which is what `plot_map` takes.
+
+    Raises
+    ------
+    FileNotFoundError
+        If the file does not exist. This error is a ``ValueError`` too.
+    ValueError
+        If a line is not a node number and two finite numbers, a node is listed twice, or there
+        are no nodes. The message names the file and the line.
+
+    Examples
+    --------
+    >>> from fastvi import traffic
+    >>> positions = traffic.read_nodes("examples/rivertown/nodes.tntp")
+    >>> positions[1]
+    (-1.0, 1.0)
+    """
     file, positions = _File(path), {}
     for k, (line, content) in enumerate(file.lines):
         fields = content.replace(";", " ").split()
