@@ -40,10 +40,74 @@ _CONE_NAMES = {"ExpCone": "exponential", "PowCone3D": "power", "PowConeND": "pow
 
 
 class FastVI(ConicSolver):
-    """Keywords here, or to ``problem.solve``, are the options of ``fastvi.solve``.
+    """A solver for CVXPY, which you use as ``problem.solve(solver=FastVI())``.
 
-    CVXPY keeps ``method`` for itself, so give that one here. The ``Result`` is at
-    ``problem.solver_stats.extra_stats``.
+    It solves linear and quadratic programs, and programs with second-order and positive
+    semidefinite (PSD) cones. It returns dual values and uses CVXPY's warm starts. Quasiconvex
+    problems work with ``qcp=True``. It needs the ``cvxpy`` extra.
+
+    Parameters
+    ----------
+    **options
+        The options of `fastvi.solve`, such as ``tol``, ``maxiter`` and ``time_limit``. You can
+        also pass them to ``problem.solve``, and those take precedence. CVXPY keeps the keyword
+        ``method`` for itself, so give that one here, as in ``FastVI(method="adm")``.
+
+    Raises
+    ------
+    cvxpy.SolverError
+        From ``problem.solve``, if the problem needs exponential or power cones or has integer
+        variables. Also if the solve fails without reaching a limit, and the problem cannot be
+        proved infeasible or unbounded.
+
+    See Also
+    --------
+    fastvi.solve_qp : Quadratic programs without CVXPY.
+
+    Notes
+    -----
+    After a solve, fastvi's own `fastvi.Result` is ``problem.solver_stats.extra_stats``, and
+    ``problem.status`` is one of these:
+
+    ``optimal``
+        The stopping test passed.
+    ``optimal_inaccurate``
+        It passed on a problem with cones, but the duality gap is above 1e-3 times the larger of 1
+        and the size of the objective.
+    ``infeasible``
+        The certificate is in the ``dual_value`` of the constraints.
+    ``unbounded``
+        The ``dual_value`` of the constraints holds the last multipliers.
+    ``user_limit``
+        ``maxiter``, ``time_limit`` or a callback ended the solve.
+
+    With cones, ``infeasible`` and ``unbounded`` may rest on further solves, made once the first
+    has failed. Their certificate must rule out all points up to 1e8 times the size of the data.
+
+    Semidefinite programs get the interior-point method where it is affordable; see "How fastvi
+    chooses" in the manual.
+
+    If the data show that the entries of a cone have very different sizes, as in ``inv_pos(t)``
+    with ``t <= 1e-6``, the program is rescaled first. ``tol`` and ``extra_stats`` then refer to
+    the new units. Sizes that only the solution shows, as in ``inv_pos(t - 1)`` with ``t`` near 1,
+    are not detected. Rescale those yourself from a ratio of about 1e6.
+
+    Importing this module registers the name ``FASTVI`` with CVXPY, which ``perspective`` needs.
+    That does not make it a default solver.
+
+    Examples
+    --------
+    Find the point of the unit disc that is nearest to (3, 4).
+
+    >>> import cvxpy as cp
+    >>> from fastvi.cvxpy import FastVI
+    >>> x = cp.Variable(2)
+    >>> problem = cp.Problem(cp.Minimize(cp.sum_squares(x - [3, 4])), [cp.norm(x) <= 1])
+    >>> value = problem.solve(solver=FastVI(), tol=1e-8)
+    >>> problem.status
+    'optimal'
+    >>> x.value.round(3)
+    array([0.6, 0.8])
     """
 
     BOUNDED_VARIABLES = PSD_SQRT2_SCALING = True

@@ -122,9 +122,60 @@ def _restated(model: Any) -> Iterator[list[Any]]:
 
 @SolverFactory.register("fastvi", doc="Complementarity models, by fastvi")
 class FastVI(ASL):
-    """Pyomo's interface to AMPL solvers, with a call in place of the command.
+    """A Pyomo solver for complementarity models, which runs in the same process.
 
-    The options are the command's, such as ``tol``, ``maxiter`` and ``time_limit``.
+    Import ``fastvi.pyomo``, and then get one from ``SolverFactory("fastvi")``. It takes the same
+    models and options as the ``fastvi`` command, and saves the second or two that the command
+    needs to start. It takes ``pyomo.kernel`` models too, and needs the ``pyomo`` extra.
+
+    Parameters
+    ----------
+    **keywords
+        The keywords of any Pyomo solver. ``options`` is a dict of the command's options: ``tol``,
+        ``rtol``, ``maxiter``, ``time_limit``, ``method`` and ``verbose``, as in `fastvi.solve`,
+        and some of PATH's. You can also pass ``options`` to the solver's ``solve`` method. Unknown
+        options are ignored, and the message lists them.
+
+    Raises
+    ------
+    ValueError
+        From the ``solve`` method, if the model is not a complementarity problem that fastvi takes,
+        such as one with an objective. "AMPL, JuMP and Pyomo" in the manual says what it may hold.
+    RuntimeError
+        From the ``solve`` method, if a condition does not have exactly two finite bounds.
+
+    See Also
+    --------
+    fastvi.solve_mcp : Complementarity problems without Pyomo.
+
+    Notes
+    -----
+    A solve that fails does not raise, so check the answer. The failure is logged, with the
+    model's own names in the message, and the variables keep their values. After a limit on
+    iterations or time, they hold the best point found. No dual values are returned.
+
+    A solve changes nothing in the model but the values of its variables, even if it raises. So
+    you can switch conditions on and off, change parameters or bounds, fix variables, and solve
+    again. If you fix a variable, such as a numeraire, deactivate its condition. Where a variable
+    has a bound of its own and one from its condition, the tighter one counts.
+
+    ``examples/general_equilibrium.py`` is a complete model.
+
+    Examples
+    --------
+    Find the price at which a supply of ``2 * price`` meets a demand of ``8 / price``.
+
+    >>> import pyomo.environ as pyo
+    >>> from pyomo.mpec import Complementarity, complements
+    >>> import fastvi.pyomo
+    >>> m = pyo.ConcreteModel()
+    >>> m.price = pyo.Var(initialize=1)
+    >>> m.market = Complementarity(expr=complements(m.price >= 0, 2 * m.price >= 8 / m.price))
+    >>> answer = pyo.SolverFactory("fastvi").solve(m, options={"tol": 1e-8})
+    >>> pyo.check_optimal_termination(answer)
+    True
+    >>> round(m.price.value, 4)
+    2.0
     """
 
     def __init__(self, **keywords: Any) -> None:

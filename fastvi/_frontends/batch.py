@@ -30,11 +30,36 @@ _WORK_A_CALL = 2e8  # multiplications between looks at Ctrl-C
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class BatchResult:
-    """Each array has an entry, or a row, for each problem.
+class BatchResult:  # numpydoc ignore=PR01
+    """The answers to a batch of k problems with n variables each, as `solve_batch` returns them.
 
-    Attributes:
-        failures: The whole ``Result`` of each problem that was not solved, by its index.
+    Attributes
+    ----------
+    x : ndarray of shape (k, n)
+        Each row is the solution of one problem, or the best point found if it was not solved.
+    success : ndarray of bool, of shape (k,)
+        Whether each problem was solved.
+    status : ndarray of Status, of shape (k,)
+        How each solve ended.
+    residual : ndarray of shape (k,)
+        The natural residual of each problem at its ``x``, as in `Problem.residual`.
+    relative_residual : ndarray of shape (k,)
+        The relative residual of each problem, as in `Problem.relative_residual`.
+    nit : ndarray of int, of shape (k,)
+        The number of iterations that each problem took.
+    failures : dict of int to Result
+        The whole `Result` of each problem that was not solved, under its index in the batch.
+
+    Examples
+    --------
+    The first problem has no solution, since ``0 * x - 1`` is never at least 0.
+
+    >>> import fastvi as vi
+    >>> batch = vi.solve_batch([[0]], [[-1], [1]])
+    >>> batch.success
+    array([False,  True])
+    >>> print(batch.failures[0].status)
+    no_solution
     """
 
     x: Vector
@@ -56,15 +81,64 @@ def solve_batch(
     ub: ArrayLike | None = np.inf,
     **options: Any,
 ) -> BatchResult:
-    """For each k, solve ``M[k] x + q[k]`` on ``lb[k] <= x <= ub[k]``, on all cores.
+    """Solve many small, dense, affine problems on boxes in one call.
 
-    ``q`` is (k, n), and ``M`` is (k, n, n) or one (n, n). The bounds and ``x0`` are scalars, (n,)
-    or (k, n). Options are ``solve``'s, and hold for each problem by itself.
+    Problem ``i`` is the mixed complementarity problem for ``F(x) = M[i] @ x + q[i]`` on
+    ``lb[i] <= x <= ub[i]``. With the default bounds it is an LCP. The problems are solved in
+    compiled code, on all the cores of one process.
 
-    Example:
-        >>> solve_batch([[2, 1], [-1, 2]], [[-4, 5], [1, -2]]).x.round(6)
-        array([[2., 0.],
-               [0., 1.]])
+    Parameters
+    ----------
+    M : array_like of shape (k, n, n) or (n, n)
+        A dense matrix for each of the k problems, or one that they share.
+    q : array_like of shape (k, n)
+        A constant vector for each problem. Here and in the bounds, a DataFrame has a row for each
+        problem, and is matched by label.
+    lb : float, array_like of shape (n,) or (k, n), or None, default 0
+        The lower bounds, shared or for each problem. ``None`` means no bound.
+    ub : float, array_like of shape (n,) or (k, n), or None, default inf
+        The upper bounds, in the same forms.
+    **options
+        The options of `solve`. They apply to each problem separately, so ``time_limit`` is not a
+        limit on the whole batch. ``x0`` has the same forms as a bound, or is an earlier result.
+
+    Returns
+    -------
+    BatchResult
+        The solutions are the rows of ``result.x``. Check ``result.success.all()``: a solve that
+        fails does not raise.
+
+    Raises
+    ------
+    ValueError
+        If the shapes disagree, bounds cross, n is 0, or an entry of ``M``, ``q`` or ``x0`` is NaN
+        or infinite.
+    TypeError
+        If the data are not real numbers, or an option is unknown.
+
+    See Also
+    --------
+    solve_many : Problems of any kind and size, in several processes.
+    solve_lcp : One problem.
+
+    Notes
+    -----
+    The compiled code takes active-set steps, on problems of up to 100 variables. Larger problems,
+    and any that those steps fail on, go through `solve` one at a time, which is far slower. So
+    does the whole batch if you give ``rtol``, ``maxiter``, ``callback``, ``verbose``, a ``method``
+    other than ``"auto"``, or a ``time_limit`` below 0.05 seconds.
+
+    Examples
+    --------
+    Two LCPs share a matrix.
+
+    >>> import fastvi as vi
+    >>> batch = vi.solve_batch([[2, 1], [-1, 2]], [[-4, 5], [1, -2]])
+    >>> batch
+    <2 of 2 problems solved>
+    >>> batch.x.round(4)
+    array([[2., 0.],
+           [0., 1.]])
     """
     x0 = options.pop("x0", None)
     x0 = x0.x if isinstance(x0, BatchResult | Result) else x0

@@ -26,11 +26,55 @@ def _orthant(n: int) -> Vector:
 
 
 def solve_lcp(M: Any, q: ArrayLike, **options: Any) -> Result:
-    """Find ``x >= 0`` with ``M x + q >= 0`` and ``x·(M x + q) = 0``. Options are ``solve``'s.
+    """Solve a linear complementarity problem (LCP).
 
-    Example:
-        >>> solve_lcp([[2, 1], [-1, 2]], [-4, 5]).x.round(6)
-        array([2., 0.])
+    Find ``x >= 0`` such that ``M @ x + q >= 0`` and ``x @ (M @ x + q) == 0``.
+
+    Parameters
+    ----------
+    M : array_like, sparse matrix, LinearOperator or Gram of shape (n, n)
+        The matrix, which need not be symmetric. A number stands for that multiple of the identity,
+        and a vector for a diagonal matrix. A dense float64 array is read in place, not copied.
+    q : float or array_like of shape (n,)
+        The constant vector. A number is repeated. pandas arguments are matched by label; see
+        "Stating a problem" in the manual.
+    **options
+        The options of `solve`, such as the start ``x0``, the tolerance ``tol``, ``time_limit`` in
+        seconds, and ``verbose=2`` for a table of iterations.
+
+    Returns
+    -------
+    Result
+        The solution is ``result.x``. Check ``result.success``: a solve that fails does not raise.
+        A problem with no variables returns an empty result that counts as solved.
+
+    Raises
+    ------
+    ValueError
+        If ``M`` is not square, the shapes disagree, or an entry is NaN or infinite.
+    TypeError
+        If the data are not real numbers, or an option is unknown.
+
+    See Also
+    --------
+    solve_mcp : A nonlinear function, and other bounds.
+    solve_batch : Many small LCPs in one call.
+    Solver : A sequence of nearby problems, with warm starts.
+
+    Notes
+    -----
+    The methods are meant for a monotone problem, in which ``M + M.T`` is positive semidefinite.
+    Any other LCP is also tried with Lemke's pivoting method, for up to a few seconds of work, but
+    a solution may be missed.
+
+    Examples
+    --------
+    >>> import fastvi as vi
+    >>> result = vi.solve_lcp([[2, 1], [-1, 2]], [-4, 5])
+    >>> result.success
+    True
+    >>> result.x.round(4)
+    array([2., 0.])
     """
     # Checks and copies cost more than a small solve.
     if not options and is_ready(M) and is_ready(q) and q.ndim == 1:

@@ -33,7 +33,7 @@ class _Game:
         sizes, groups = [domain.size for domain in cast.domains], constraint_groups(shared)
         self.cast, self.blocks, self._shared_groups = cast, slices(sizes), len(groups)
         F = cast.operator()
-        F._labels = cast.labels
+        F._labels = cast._labels
         self.problem = Problem(F, cast.whole, groups + cast.rows, sizes)
 
     @property
@@ -106,32 +106,96 @@ def _restricted(
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class GameResult(Result):
+class GameResult(Result):  # numpydoc ignore=PR01
+    """The equilibrium of a game, as `solve_game` returns it.
+
+    It is a `Result`, and has all the attributes of one. Those below have a particular meaning in
+    a game. It adds `GameResult.strategies`, `GameResult.prices`, `GameResult.problem` and
+    `GameResult.gains`.
+
+    Attributes
+    ----------
+    x : ndarray of shape (n,)
+        The variables of all the players, one player after another.
+    blocks : tuple of ndarray
+        The part of ``x`` that belongs to each player.
+    multipliers : ndarray of shape (m,)
+        The multipliers of the shared constraints, and then those of the players' own.
+
+    Examples
+    --------
+    Two firms share a capacity of 6.
+
+    >>> import fastvi as vi
+    >>> firms = vi.Population(2, vi.NonNegative(1), lambda X: X.sum() + X - 12)
+    >>> result = vi.solve_game(firms, shared=([1, 1], None, 6))
+    >>> result.strategies.round(4)
+    array([[3.],
+           [3.]])
+    >>> result.prices.round(4)
+    array([3.])
+
+    Neither can do better alone. If both made only 1, each could gain by making more.
+
+    >>> result.gains().round(4)
+    array([0., 0.])
+    >>> result.gains([1, 1]).round(2)
+    array([20., 20.])
+    """
+
     _game: _Game
 
     @property
     def strategies(self) -> tuple[Vector, ...] | Vector:
-        """Each player's variables. Those of a ``Population`` are the rows of one array."""
+        """The variables of each player.
+
+        For a sequence of players this is a tuple of arrays. For a `Population` it is one array of
+        shape (count, size), with a row for each player.
+        """
         is_table = isinstance(self._game.cast, Population)
         return self.x.reshape(len(self.blocks), -1) if is_table else self.blocks
 
     @property
     def problem(self) -> Problem:
-        """The game as it was solved, for ``sensitivity``."""
+        """The game as the `Problem` that was solved, which `sensitivity` takes."""
         return self._game.problem
 
     @property
     def prices(self) -> Vector:
-        """What a unit of each shared row costs its users: at least 0 at an upper bound."""
+        """The price that every player pays for a unit of each shared constraint.
+
+        This array has an entry for each shared row, and none for the players' own constraints. It
+        is the negative of those rows' ``multipliers``, so a capacity that is reached has a price
+        of at least 0.
+        """
         return 0.0 - self.multipliers[: self._game.shared_rows]
 
     def gains(self, x: ArrayLike | None = None) -> Vector:
-        """How much each player could save by deviating alone from the result, or from ``x``.
+        """Return how much each player could lower its cost by changing its strategy alone.
 
-        It is infinite where a cost falls without bound, and NaN where no best reply was found, or
-        where a player's term has no ``value``.
+        At an equilibrium all the gains are zero, up to the tolerance. This takes one solve for
+        each player, which finds its best response within its own and the shared constraints. The
+        gain of a player without a ``cost`` is found by integrating its gradient.
+
+        Parameters
+        ----------
+        x : array_like of shape (n,), optional
+            The variables of all the players, by default the result's. For a `Population` it may
+            also have the shape (count, size).
+
+        Returns
+        -------
+        ndarray
+            One gain for each player, which is at least 0. It is infinite if the player's cost
+            falls without bound. It is NaN if no best response was found, or if the player's
+            domain is a `ConvexTerm` without a ``value``.
+
+        Raises
+        ------
+        ValueError
+            If ``x`` has the wrong length.
         """
-        x = self._game.cast.flattened(self.x if x is None else x, "x")
+        x = self._game.cast._flattened(self.x if x is None else x, "x")
         point = self.problem._by_variable(x if is_labelled(x) else np.ravel(x), "x")
         Ax = self.problem._A @ point
         return np.array([self._game.gain(k, point, Ax) for k in range(len(self.blocks))])
@@ -140,20 +204,61 @@ class GameResult(Result):
 def solve_game(
     players: Sequence[Player] | Population, shared: Any = None, **options: Any
 ) -> GameResult:
-    """The variational equilibrium: the one at which all players face the same prices.
+    """Find a Nash equilibrium of a game, which may have shared constraints.
 
-    ``shared`` holds constraints on all the variables, in any form that ``Problem`` takes.
-    Options are ``solve``'s. The result adds ``strategies``, ``prices`` and ``gains()``.
+    Each player minimises its own cost over its own variables, given those of the others. All the
+    players are solved for at once, since best responses taken in turn need not converge.
 
-    Example:
-        >>> import fastvi as vi
-        >>> def firm(i):
-        ...     return vi.Player(vi.NonNegative(1), cost=lambda x: x[i] * (x.sum() - 12))
-        >>> result = vi.solve_game([firm(0), firm(1)], shared=([1, 1], None, 6))
-        >>> result.x.round(4), result.prices.round(4)
-        (array([3., 3.]), array([3.]))
+    With shared constraints a game usually has many equilibria. This returns the *variational*
+    equilibrium, at which every player pays the same price for each shared constraint.
+
+    Parameters
+    ----------
+    players : sequence of Player, or Population
+        The players. Their variables are joined, in order, into one vector ``x`` of length n. Their
+        gradients, joined in the same way, should be a monotone function of ``x``.
+    shared : tuple, LinearConstraint, NonlinearConstraint, dict, or a list of them, optional
+        Constraints on the whole of ``x``, in any form that `Problem` takes. A tuple
+        ``(A, lb, ub)`` means ``lb <= A @ x <= ub``.
+    **options
+        The options of `solve`, such as ``x0``, ``tol`` and ``time_limit``. For a `Population`,
+        ``x0`` may have a row for each player.
+
+    Returns
+    -------
+    GameResult
+        A `Result` that also has each player's ``strategies``, the ``prices`` of the shared
+        constraints, and ``gains()``. Check ``result.success``: a solve that fails does not raise.
+
+    Raises
+    ------
+    TypeError
+        If ``players`` is neither a `Population` nor a non-empty sequence of `Player`, or an option
+        is unknown.
+    ValueError
+        If a gradient or a constraint has the wrong shape, or bounds cross.
+
+    See Also
+    --------
+    Player : One player, with a cost or a gradient.
+    Population : Many players of one shape, which is much faster.
+
+    Examples
+    --------
+    Two firms sell at the price ``12 - x.sum()``, and together can make at most 6. Each minimises
+    the negative of its revenue. Splits such as (4, 2) are equilibria too, but at those the firms
+    value the capacity differently.
+
+    >>> import fastvi as vi
+    >>> def firm(i):
+    ...     return vi.Player(vi.NonNegative(1), cost=lambda x: x[i] * (x.sum() - 12))
+    >>> result = vi.solve_game([firm(0), firm(1)], shared=([1, 1], None, 6))
+    >>> result.x.round(4)
+    array([3., 3.])
+    >>> result.prices.round(4)
+    array([3.])
     """
     game = _Game(players if isinstance(players, Population) else Individuals(players), shared)
     if "x0" in options:
-        options["x0"] = game.cast.flattened(options["x0"], "x0")
+        options["x0"] = game.cast._flattened(options["x0"], "x0")
     return GameResult(**vars(solve(game.problem, **options)), _game=game)

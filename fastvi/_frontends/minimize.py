@@ -33,16 +33,70 @@ def scipy_method(
     callback: Callable[..., Any] | None = None,
     **options: Any,
 ) -> Any:
-    """Minimise a smooth convex function: pass this as ``method`` to ``scipy.optimize.minimize``.
+    """Minimise a smooth convex function, as a ``method`` for ``scipy.optimize.minimize``.
 
-    Constraints take any of SciPy's forms, and must be convex. The options are ``rtol``,
-    ``maxiter``, ``time_limit``, ``disp`` and ``method``, which is fastvi's. Anything that it cannot
-    honour is an error.
+    Call ``minimize(fun, x0, method=vi.scipy_method, ...)``, and SciPy passes its arguments on to
+    this function. fastvi finds a stationary point, which is a minimum if the objective and the
+    constraints are convex.
 
-    Example:
-        >>> from scipy.optimize import minimize
-        >>> minimize(lambda x: (x[0] - 3) ** 2, [0], bounds=[(0, 2)], method=scipy_method).x
-        array([2.])
+    Parameters
+    ----------
+    fun : callable
+        The objective. ``fun(x, *args)`` returns a number.
+    x0 : array_like of shape (n,)
+        The starting point.
+    args : tuple, optional
+        Further arguments of ``fun``, ``jac``, ``hess`` and ``hessp``.
+    jac : callable, optional
+        ``jac(x, *args)`` returns the gradient, of shape (n,). Without it, the gradient is
+        estimated by finite differences within the bounds. ``jac=True`` works through ``minimize``.
+    hess : callable or "2-point", optional
+        ``hess(x, *args)`` returns the Hessian, as a dense array, a sparse matrix or a
+        ``LinearOperator``. Without it and ``hessp``, differences of the gradient are used.
+    hessp : callable, optional
+        ``hessp(x, p, *args)`` returns the Hessian times ``p``. It is ignored if ``hess`` is
+        callable.
+    bounds : scipy.optimize.Bounds or sequence of (min, max) pairs, optional
+        The bounds on the variables. ``None`` in a pair means no bound.
+    constraints : LinearConstraint, NonlinearConstraint, dict, or a list of them, optional
+        Constraints in any of SciPy's three forms. A nonlinear one must be smooth, convex under an
+        upper bound and concave over a lower one; see `Problem`.
+    callback : callable, optional
+        It is called after each iteration as ``callback(x)``. If its only parameter is named
+        ``intermediate_result``, it gets an ``OptimizeResult`` with ``x``, ``fun`` and ``nit``
+        instead. Raise ``StopIteration`` to stop. As in SciPy, what it returns is ignored.
+    **options
+        ``tol``, ``rtol``, ``maxiter``, ``time_limit`` and ``method`` are those of `solve`, and
+        ``disp`` is its ``verbose``. Give them to ``minimize`` as ``options={...}``, or ``tol`` as
+        its own argument.
+
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+        It has SciPy's ``x``, ``fun``, ``jac``, ``success``, ``message`` and ``nit``. ``nfev``
+        counts the calls of ``fun``, and ``njev`` the gradients. ``status`` is the position of the
+        outcome in `Status`, so 0 means solved. ``multipliers``, ``residual`` and
+        ``relative_residual`` are those of a `Result`.
+
+    Raises
+    ------
+    ValueError
+        If you ask for something that fastvi cannot do: any other option, ``keep_feasible`` on a
+        constraint, or any other kind of ``hess``. Also if the bounds are malformed or cross.
+
+    See Also
+    --------
+    solve_qp : Faster for a quadratic objective with linear constraints.
+
+    Examples
+    --------
+    >>> from scipy.optimize import minimize
+    >>> import fastvi as vi
+    >>> result = minimize(lambda x: (x[0] - 3) ** 2, [0], bounds=[(0, 2)], method=vi.scipy_method)
+    >>> result.success
+    True
+    >>> result.x.round(4)
+    array([2.])
     """
     from scipy.optimize import OptimizeResult
 

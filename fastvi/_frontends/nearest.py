@@ -36,12 +36,69 @@ def nearest_psd(
     min_eigenvalue: float = 0,
     **options: Any,
 ) -> Result:
-    """The positive semidefinite matrix nearest to ``C``. Arguments are ``nearest_correlation``'s.
+    """Find the positive semidefinite matrix that is nearest to a symmetric matrix.
 
-    Example:
-        >>> nearest_psd([[1, 2], [2, 1]]).x.round(6)
-        array([[1.5, 1.5],
-               [1.5, 1.5]])
+    Minimise ``sum(W * (X - C)**2)`` over the symmetric positive semidefinite matrices ``X``. This
+    is `nearest_correlation` with a free diagonal, and the notes there apply here too.
+
+    Parameters
+    ----------
+    C : array_like or DataFrame of shape (n, n)
+        A symmetric matrix, with n at most 10,000. An asymmetry of up to 1e-6 of its largest entry
+        is averaged out. If it is a DataFrame, a labelled ``fixed`` or ``weights`` is matched to it.
+    fixed : array_like of bool, of shape (n, n), optional
+        The entries of ``C`` to keep. Marking one triangle is enough. They come back exactly where
+        Newton's method converges, and otherwise to about ``tol`` times their own size.
+    weights : array_like of shape (n,) or (n, n), optional
+        The weight ``W[i, j]`` of each entry, which by default is 1. A vector ``w`` of positive
+        numbers stands for ``W[i, j] = w[i] * w[j]``. A symmetric matrix of nonnegative numbers is
+        more general, but much slower. With ``fixed``, the solve may not converge if the weights
+        span a ratio of more than about 1e4.
+    min_eigenvalue : float, default 0
+        A lower bound on the eigenvalues of ``X``, which must not be negative.
+    **options
+        The options of `solve`, such as ``tol`` and ``time_limit``. ``x0`` can only be the result of
+        an earlier call.
+
+    Returns
+    -------
+    Result
+        ``result.x`` is the matrix, with the labels of ``C`` if that is a DataFrame. It is exactly
+        symmetric, and positive semidefinite up to rounding. ``result.fun`` is its distance from
+        ``C``, the square root of the sum above.
+
+        Check ``result.success``. Fixed entries that conflict get the status ``infeasible`` only if
+        they include the whole diagonal and an entry off it. Otherwise the solve fails with another
+        status, such as ``diverged``.
+
+    Raises
+    ------
+    ValueError
+        If ``C`` is not square, symmetric and finite, or is too large. Also if ``fixed``,
+        ``weights`` or ``min_eigenvalue`` is not as described above.
+    TypeError
+        If ``x0`` is not a `Result`, the data are not real numbers, or an option is unknown.
+
+    Warns
+    -----
+    RuntimeWarning
+        If you give ``multipliers0``. Pass an earlier result as ``x0`` instead.
+
+    See Also
+    --------
+    nearest_correlation : The same problem with a unit diagonal.
+
+    Examples
+    --------
+    This matrix has the eigenvalues 3 and -1, so it is at a distance of 1.
+
+    >>> import fastvi as vi
+    >>> result = vi.nearest_psd([[1, 2], [2, 1]])
+    >>> result.x.round(4)
+    array([[1.5, 1.5],
+           [1.5, 1.5]])
+    >>> round(result.fun, 4)
+    1.0
     """
     floor = number(min_eigenvalue, "min_eigenvalue", or_low=True)
     return _nearest(C, fixed, weights, floor, False, options)
@@ -55,23 +112,78 @@ def nearest_correlation(
     min_eigenvalue: float = 0,
     **options: Any,
 ) -> Result:
-    """The correlation matrix ``X`` that minimises ``Σ wᵢⱼ (Xᵢⱼ - Cᵢⱼ)²``.
+    """Find the correlation matrix that is nearest to a symmetric matrix.
 
-    Args:
-        C: A symmetric matrix. A DataFrame comes back with its labels.
-        fixed: A boolean matrix of the entries to keep. Marking one triangle is enough.
-        weights: A symmetric matrix ``wᵢⱼ >= 0``, or a positive vector for ``wᵢⱼ = wᵢ wⱼ``, which
-            is much quicker.
-        min_eigenvalue: A floor on the eigenvalues, below 1.
-        **options: Those of ``solve``. ``x0`` can only be an earlier result.
+    Minimise ``sum(W * (X - C)**2)`` over the symmetric positive semidefinite matrices ``X`` that
+    have a unit diagonal. It takes the place of statsmodels' ``corr_nearest``.
 
-    Returns:
-        A ``Result`` whose ``x`` is exactly symmetric, has an exact unit diagonal and is positive
-        semidefinite to rounding, and whose ``fun`` is the distance: the root of that sum.
+    Parameters
+    ----------
+    C : array_like or DataFrame of shape (n, n)
+        A symmetric matrix, with n at most 10,000. An asymmetry of up to 1e-6 of its largest entry
+        is averaged out. If it is a DataFrame, a labelled ``fixed`` or ``weights`` is matched to it.
+    fixed : array_like of bool, of shape (n, n), optional
+        The entries of ``C`` to keep. Marking one triangle is enough. They come back exactly where
+        Newton's method converges, and otherwise to about ``tol`` times their own size.
+    weights : array_like of shape (n,) or (n, n), optional
+        The weight ``W[i, j]`` of each entry, which by default is 1. A vector ``w`` of positive
+        numbers stands for ``W[i, j] = w[i] * w[j]``. A symmetric matrix of nonnegative numbers is
+        more general, but much slower. With ``fixed``, the solve may not converge if the weights
+        span a ratio of more than about 1e4.
+    min_eigenvalue : float, default 0
+        A lower bound on the eigenvalues of ``X``. It must be at least 0, and below 1.
+    **options
+        The options of `solve`, such as ``tol`` and ``time_limit``. ``x0`` can only be the result of
+        an earlier call.
 
-    Example:
-        >>> round(nearest_correlation([[1, 1, 0], [1, 1, 1], [0, 1, 1]]).fun, 4)
-        0.5278
+    Returns
+    -------
+    Result
+        ``result.x`` is the matrix, with the labels of ``C`` if that is a DataFrame. It is exactly
+        symmetric, has an exact unit diagonal, and is positive semidefinite up to rounding.
+        ``result.fun`` is its distance from ``C``, the square root of the sum above.
+
+        Check ``result.success``. The status is ``infeasible`` if no such matrix has the fixed
+        entries.
+
+    Raises
+    ------
+    ValueError
+        If ``C`` is not square, symmetric and finite, or is too large. Also if ``fixed``,
+        ``weights`` or ``min_eigenvalue`` is not as described above, or if ``fixed`` marks a
+        diagonal entry that is not 1.
+    TypeError
+        If ``x0`` is not a `Result`, the data are not real numbers, or an option is unknown.
+
+    Warns
+    -----
+    RuntimeWarning
+        If you give ``multipliers0``. Pass an earlier result as ``x0`` instead.
+
+    See Also
+    --------
+    nearest_psd : The same problem with a free diagonal.
+
+    Notes
+    -----
+    Unless ``weights`` is a matrix, the Newton method of Qi and Sun solves the dual problem, whose
+    unknowns are the multipliers of the prescribed entries. ``result.residual`` and
+    ``result.multipliers`` belong to that problem, and serve only to restart with ``x0=result``.
+
+    The stopping test takes the size of an entry ``X[i, j]`` from the prescribed variances
+    ``X[i, i]`` and ``X[j, j]``.
+
+    Examples
+    --------
+    These three correlations are inconsistent. Keep the one of 0.7, and adjust the other two.
+
+    >>> import numpy as np
+    >>> import fastvi as vi
+    >>> C = np.array([[1, 0.9, 0.7], [0.9, 1, -0.9], [0.7, -0.9, 1]])
+    >>> vi.nearest_correlation(C, fixed=C == 0.7).x.round(3)
+    array([[ 1.   ,  0.387,  0.7  ],
+           [ 0.387,  1.   , -0.387],
+           [ 0.7  , -0.387,  1.   ]])
     """
     floor = number(min_eigenvalue, "min_eigenvalue", high=1.0, or_low=True)
     return _nearest(C, fixed, weights, floor, True, options)

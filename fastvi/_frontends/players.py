@@ -38,13 +38,65 @@ from .differences import DifferencedCost
 
 
 class Player:
-    """One player, who minimises a cost that is convex in its own variables.
+    """One player of a game, who minimises a cost that is convex in its own variables.
 
-    Args:
-        domain: The player's own set.
-        gradient: Takes all players' variables, and returns the gradient in the player's own.
-        cost: Takes all players' variables. Without ``gradient``, it is differenced.
-        constraints: On the player's own variables, in any form that ``Problem`` takes.
+    Give a ``gradient``, a ``cost``, or both. Each takes the variables of *all* the players, as one
+    vector ``x`` of length n, in the order in which the players are given to `solve_game`.
+
+    Parameters
+    ----------
+    domain : ConvexSet, ConvexTerm or scipy.optimize.Bounds
+        The set of the player's own variables, which also gives their number. A term, such as `L1`,
+        is added to the player's cost.
+    gradient : callable, optional
+        ``gradient(x)`` returns the gradient of the cost with respect to the player's own
+        variables, with shape (domain.size,).
+    cost : callable, optional
+        ``cost(x)`` returns the player's cost, a number. Without ``gradient``, finite differences
+        of it are taken within the player's bounds. Otherwise only `GameResult.gains` uses it.
+    constraints : tuple, LinearConstraint, NonlinearConstraint, dict, or a list of them, optional
+        Constraints on the player's *own* variables, in any form that `Problem` takes. In the
+        result, their multipliers follow those of the shared constraints.
+
+    Attributes
+    ----------
+    domain : ConvexSet or ConvexTerm
+        The player's set.
+    gradient : callable or None
+        The gradient, as it was given.
+    cost : callable or None
+        The cost, as it was given.
+
+    Raises
+    ------
+    ValueError
+        If there is neither a gradient nor a cost, or a linear constraint does not fit the domain.
+    TypeError
+        If ``domain`` is not a set or a term, or ``gradient`` or ``cost`` is not callable.
+
+    See Also
+    --------
+    solve_game : Finds the equilibrium.
+    Population : Many players of one shape.
+
+    Notes
+    -----
+    You may assign to ``domain``, ``gradient``, ``cost`` or ``constraints``. The change takes effect
+    from the next solve.
+
+    With finite differences, the result's ``residual`` is never below their rounding error. If a
+    cost is too large or too coarse for them, as one in single precision can be, the solve ends as
+    ``stalled`` and its message asks for a gradient.
+
+    Examples
+    --------
+    The first player wants to match the second. The second wants to be at 3, but can reach only 2.
+
+    >>> import fastvi as vi
+    >>> follower = vi.Player(vi.Reals(1), cost=lambda x: (x[0] - x[1]) ** 2)
+    >>> leader = vi.Player(vi.Box([0], [2]), gradient=lambda x: 2 * (x[1] - 3))
+    >>> vi.solve_game([follower, leader]).x.round(4)
+    array([2., 2.])
     """
 
     def __init__(
@@ -101,7 +153,7 @@ class Cast(ABC):
     whole: Domain
     rows: list[Rows]
     is_noisy = False
-    labels: Labels = ()  # of all the variables
+    _labels: Labels = ()  # of all the variables
 
     @abstractmethod
     def gradients(self, x: Vector) -> Any:
@@ -112,13 +164,32 @@ class Cast(ABC):
         """And its noise."""
 
     def cost_of(self, k: int) -> UserFunction | None:
+        """Return the cost function of one player, if it has one.
+
+        Parameters
+        ----------
+        k : int
+            The index of the player.
+
+        Returns
+        -------
+        callable or None
+            For a `Population` it is always ``None``, since that has only gradients.
+        """
         return None
 
-    def flattened(self, x: Any, name: str) -> Any:
+    def _flattened(self, x: Any, name: str) -> Any:
         """All the strategies as one vector."""
         return x
 
     def operator(self) -> Function:
+        """Return the operator ``F`` of the game's variational inequality.
+
+        Returns
+        -------
+        Function
+            It maps the variables of all the players to their gradients, joined in one vector.
+        """
         return Noisy(self.gradients) if self.is_noisy else Function(self.gradients)
 
 
@@ -140,7 +211,7 @@ class Individuals(Cast):
                 self._differenced[k] = DifferencedCost(player.cost, block.start, *box)
         self.is_noisy = bool(self._differenced)
         self._single: set[int] = set()  # the players whose gradients come in single precision
-        self.labels = concatenated([player._labels for player in self._players])
+        self._labels = concatenated([player._labels for player in self._players])
 
     def _placed(self, group: Rows, k: int, block: slice) -> Rows:
         prefix = f"players[{k}].{group.prefix or 'constraints.'}"
@@ -183,20 +254,88 @@ class Individuals(Cast):
 
 
 class Population(Cast):
-    """``count`` players of one shape, whose gradients come from one call.
+    """Many players of the same shape, whose gradients all come from one call.
 
-    Args:
-        count: How many players.
-        domain: One player's set. The bounds of a ``Box`` may have a row for each player.
-        gradient: Maps all strategies, of shape (count, size), to each player's own gradient.
-        constraints: On one player's variables. Their bounds may have a first axis of ``count``,
-            which is how a nonlinear constraint's vector of that length is read.
+    Pass it to `solve_game` in place of a list of `Player`. With hundreds of players it is by far
+    the faster form, above all if any nonlinear constraint has a ``jac``.
 
-    Example:
-        >>> import fastvi as vi
-        >>> firms = vi.Population(3, vi.NonNegative(1), lambda X: X.sum(axis=0) + X - 12)
-        >>> vi.solve_game(firms).x.round(4)
-        array([3., 3., 3.])
+    Parameters
+    ----------
+    count : int
+        The number of players, at least 1.
+    domain : ConvexSet, ConvexTerm or scipy.optimize.Bounds
+        The set of *one* player, which has ``size`` variables. The bounds of a `Box` may have the
+        shape (count, size), with a row for each player. A box with scalar bounds takes its size
+        from the matrix in ``constraints``.
+    gradient : callable
+        ``gradient(X)`` takes all the strategies, as an array of shape (count, size), and returns
+        one of the same shape. Row ``k`` of that is the gradient of the cost of player ``k`` with
+        respect to ``X[k]``. If ``size`` is 1, the shape (count,) is accepted too.
+    constraints : tuple, LinearConstraint, NonlinearConstraint, dict, or a list of them, optional
+        Constraints on the variables of *one* player, in any form that `Problem` takes. Every
+        player gets them. Their bounds may have the shape (count, rows), to differ between players.
+        For a single linear row or a nonlinear constraint, a vector of length ``count`` is read as
+        one bound for each player.
+
+    Attributes
+    ----------
+    count : int
+        The number of players. It cannot be changed.
+    size : int
+        The number of variables of each player. It cannot be changed.
+    gradient : callable
+        The gradient, as it was given.
+    domains : list of ConvexSet or ConvexTerm
+        The set of each player.
+    whole : ConvexSet or ConvexTerm
+        The product of those sets.
+    rows : list
+        The players' own constraints, restated on all the variables, in an internal form.
+    is_noisy : bool
+        Whether the gradients are estimated by finite differences. It is always ``False``.
+
+    Raises
+    ------
+    ValueError
+        If ``count`` is below 1, or the shape of a bound fits neither one player nor all of them.
+    TypeError
+        If ``count`` is not an integer, ``domain`` is not a set or a term, or ``gradient`` is not
+        callable.
+
+    Warns
+    -----
+    RuntimeWarning
+        If you later assign to ``domain`` or ``constraints``, which has no effect on a solve.
+
+    See Also
+    --------
+    solve_game : Finds the equilibrium.
+    Player : Players that differ in shape, or that have only a cost.
+
+    Notes
+    -----
+    A DataFrame, whether it is a bound, a start or the value of ``gradient``, has a row for each
+    player and is matched by label.
+
+    The methods of this class are what `solve_game` calls. You do not need them to state a game.
+
+    Examples
+    --------
+    Three cars must charge by 1, 2 and 3 units over two hours, at up to 2 an hour. The price in an
+    hour is the total load, plus 2 in the second hour.
+
+    >>> import fastvi as vi
+    >>> needs = [1, 2, 3]
+    >>> cars = vi.Population(
+    ...     3,
+    ...     vi.Box(0, 2),
+    ...     lambda X: X.sum(axis=0) + X + [0, 2],
+    ...     constraints=([1, 1], needs, needs),
+    ... )
+    >>> vi.solve_game(cars).strategies.round(3)
+    array([[0.75, 0.25],
+           [1.25, 0.75],
+           [1.75, 1.25]])
     """
 
     count = fixed[int]()
@@ -218,7 +357,7 @@ class Population(Cast):
         groups, self._variables = matched_columns(groups, self._variables)
         self.rows = [rows for group in groups for rows in self._repeated(group)]
         each_player = self._players if self.size == 1 else ()
-        self.labels = each_player or concatenated([self._variables] * self.count)
+        self._labels = each_player or concatenated([self._variables] * self.count)
 
     def _set_domains(self, domain: Any, columns: int | None) -> None:
         if not isinstance(domain, Domain) and np.ndim(getattr(domain, "lb", 0)) == 2:
@@ -280,10 +419,27 @@ class Population(Cast):
             return matched_table(table, self._players, self._variables, name)[0]
         return aligned(table, self._players, name)
 
-    def flattened(self, x: Any, name: str) -> Any:
+    def _flattened(self, x: Any, name: str) -> Any:
         return np.ravel(self._in_order(x, name)) if np.ndim(x) == 2 else x
 
     def gradients(self, x: Vector) -> Vector:
+        """Return the gradients of all the players as one vector.
+
+        Parameters
+        ----------
+        x : ndarray of shape (count * size,)
+            The variables of all the players, one player after another.
+
+        Returns
+        -------
+        ndarray of shape (count * size,)
+            The value of ``gradient``, flattened.
+
+        Raises
+        ------
+        ValueError
+            If ``gradient`` returns the wrong shape.
+        """
         shape = self.count, self.size
         value = np.asarray(self._in_order(self.gradient(x.reshape(shape)), "the value of gradient"))
         if value.shape != shape and not (self.size == 1 and value.shape == shape[:1]):
@@ -291,5 +447,21 @@ class Population(Cast):
         return value.reshape(-1)
 
     def gradient_of(self, k: int, x: Vector) -> tuple[Vector, Entries]:
+        """Return the gradient of one player, and its error from finite differences.
+
+        Parameters
+        ----------
+        k : int
+            The index of the player.
+        x : ndarray of shape (count * size,)
+            The variables of all the players, one player after another.
+
+        Returns
+        -------
+        gradient : ndarray of shape (size,)
+            The gradient with respect to the player's own variables.
+        noise : float
+            Always 0, since a population takes no finite differences.
+        """
         own = self.gradients(x.copy())[k * self.size : (k + 1) * self.size]
         return real_array(own, "the value of gradient"), 0.0

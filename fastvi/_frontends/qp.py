@@ -32,15 +32,74 @@ def solve_qp(
     ub: ArrayLike | None = None,
     **options: Any,
 ) -> Result:
-    """Minimise ``x·Px/2 + q·x`` with ``l <= A x <= u`` and ``lb <= x <= ub``.
+    """Solve a convex quadratic program, or a linear program.
 
-    ``P`` is positive semidefinite, whole or as its upper triangle; ``None`` makes a linear
-    program. The result has ``fun``, and its ``multipliers`` are the negative of OSQP's ``y``.
-    An unbounded problem ends in ``no_solution``. Options are ``solve``'s.
+    Minimise ``x @ P @ x / 2 + q @ x`` subject to ``l <= A @ x <= u`` and ``lb <= x <= ub``. The
+    first five arguments are those of OSQP.
 
-    Example:
-        >>> round(solve_qp([[4, 1], [0, 2]], [1, 1], [[1, 1]], 1, 1, lb=0, ub=0.7).fun, 5)
-        1.88
+    Parameters
+    ----------
+    P : array_like, sparse matrix, LinearOperator or Gram of shape (n, n), or None
+        The Hessian, which must be symmetric and positive semidefinite. You may give its upper
+        triangle alone. A number stands for that multiple of the identity, a vector for a diagonal
+        matrix, and ``None`` for zero, which makes a linear program. A dense float64 array is read
+        in place, not copied.
+    q : float or array_like of shape (n,)
+        The linear costs. A number is repeated.
+    A : array_like, sparse matrix or LinearOperator of shape (m, n), optional
+        The matrix of the constraints. A vector is a single row. A ``LinearOperator`` needs
+        ``rmatvec``.
+    l, u : float or array_like of shape (m,), optional
+        The lower and upper bounds on ``A @ x``. ``None`` and infinity mean no bound, and equal
+        bounds make an equation.
+    lb, ub : float or array_like of shape (n,), optional
+        The lower and upper bounds on ``x``. By default there are none.
+    **options
+        The options of `solve`, such as ``x0``, ``tol`` and ``time_limit``.
+
+    Returns
+    -------
+    Result
+        The minimiser is ``result.x``, and the objective there is ``result.fun``. Check
+        ``result.success``. An unbounded program has the status ``no_solution``.
+
+        ``result.multipliers`` has an entry for each row of ``A``, which is at least 0 where the
+        row is at ``l`` and at most 0 where it is at ``u``. This is the negative of OSQP's ``y``.
+
+    Raises
+    ------
+    ValueError
+        If ``P`` is neither symmetric nor upper triangular, or clearly has a negative eigenvalue.
+        Also if ``l`` or ``u`` is given without ``A``, bounds cross, the shapes disagree, or an
+        entry of ``P``, ``q`` or ``A`` is NaN or infinite.
+    TypeError
+        If the data are not real numbers, or an option is unknown.
+
+    See Also
+    --------
+    fastvi.cvxpy.FastVI : Quadratic and cone programs that are stated in CVXPY.
+    scipy_method : Other smooth convex objectives.
+
+    Notes
+    -----
+    Above 1,000 variables, the test for a negative eigenvalue looks only at the diagonal of ``P``.
+    A ``LinearOperator`` gets no such test. A ``P`` that is asymmetric only by rounding is replaced
+    by its symmetric part, and pandas arguments are matched by label; see "Stating a problem" in
+    the manual.
+
+    `Solver`, `save` and `sensitivity` need a `Problem`. For a symmetric ``P``, the same program is
+    ``Problem(Affine(P, q), Box(lb, ub), (A, l, u), constant=0)``.
+
+    Examples
+    --------
+    Two variables lie between 0 and 0.7, and sum to 1.
+
+    >>> import fastvi as vi
+    >>> result = vi.solve_qp([[4, 1], [1, 2]], [1, 1], A=[[1, 1]], l=1, u=1, lb=0, ub=0.7)
+    >>> result.x.round(4)
+    array([0.3, 0.7])
+    >>> print(round(result.fun, 4))
+    1.88
     """
     return solve(quadratic_program(P, q, A, l, u, lb, ub), **options)
 

@@ -27,7 +27,45 @@ _UNSEEN = 1e-3  # of a small change in F: constants that cancel inside F may rou
 
 
 class Sensitivity:
-    """The derivative of ``(x, multipliers)`` in a vector added to F and in the rows' bounds."""
+    """The derivatives of a solution with respect to the data of its problem.
+
+    Get one from `sensitivity`, which checks the problem and the solution first. The data that may
+    change are a constant vector added to ``F``, and the bounds ``lb`` and ``ub`` on the rows
+    ``A @ x``. The derivatives hold for as long as the same constraints stay active.
+
+    The object keeps one factorisation, so each call of `Sensitivity.forward` or
+    `Sensitivity.backward` is cheap.
+
+    Parameters
+    ----------
+    problem : Problem
+        The problem, with n variables and m rows.
+    x : ndarray of shape (n,)
+        Its solution.
+    multipliers : ndarray of shape (m,)
+        The multipliers of its rows at that solution.
+
+    See Also
+    --------
+    sensitivity : Which problems can be differentiated, and the warnings that you may get.
+
+    Examples
+    --------
+    The limit ``x[0] + x[1] <= 2`` is active, and the variables share any increase in it equally.
+
+    >>> import fastvi as vi
+    >>> problem = vi.Problem(vi.Affine(1, [-2, -1]), vi.NonNegative(2), ([1, 1], None, 2))
+    >>> derivative = vi.sensitivity(problem, vi.solve(problem))
+    >>> dx, dmultipliers = derivative.forward(dub=1)
+    >>> dx.round(4)
+    array([0.5, 0.5])
+
+    The gradients of ``x[0]`` with respect to all the data come from one call.
+
+    >>> grad_F, grad_lb, grad_ub = derivative.backward([1, 0])
+    >>> grad_F.round(4), grad_ub.round(4)
+    (array([-0.5,  0.5]), array([0.5]))
+    """
 
     def __init__(self, problem: Problem, x: Vector, multipliers: Vector) -> None:
         model = problem._model()
@@ -96,14 +134,65 @@ class Sensitivity:
     def forward(
         self, dF: ArrayLike = 0, dlb: ArrayLike = 0, dub: ArrayLike = 0
     ) -> tuple[Vector, Vector]:
-        """``(dx, dmultipliers)``. An equality follows the side on which its multiplier leans."""
+        """Return the first-order change in the solution for a given change in the data.
+
+        In each argument a number is repeated, and a pandas Series is matched to the labels of the
+        problem's variables or rows.
+
+        Parameters
+        ----------
+        dF : float or array_like of shape (n,), default 0
+            The vector that is added to ``F``. To differentiate with respect to a parameter of
+            ``F``, pass the partial derivative of ``F`` in that parameter, at the solution.
+        dlb, dub : float or array_like of shape (m,), default 0
+            The changes in the lower and upper bounds of the rows. To move an equality, give the
+            same change in both. If they differ, it follows ``dlb`` where its multiplier is at
+            least 0, and ``dub`` otherwise.
+
+        Returns
+        -------
+        dx : ndarray of shape (n,)
+            The change in ``x``.
+        dmultipliers : ndarray of shape (m,)
+            The change in the multipliers.
+
+        Raises
+        ------
+        ValueError
+            If an argument has the wrong length.
+        """
         dF = aligned(dF, self._labels, "dF")
         dlb, dub, _ = matched_bounds(dlb, dub, self._row_labels, ("dlb", "dub"))
         rows = np.where(self._on_lower, vector(dlb, "dlb", self._m), vector(dub, "dub", self._m))
         return self._solve(np.r_[-vector(dF, "dF", self._n), rows], transposed=False)
 
     def backward(self, g: ArrayLike) -> tuple[Vector, Vector, Vector]:
-        """The gradients of ``g·x`` in the vector added to F, in ``lb`` and in ``ub``."""
+        """Return the gradients of ``g @ x`` with respect to the data.
+
+        This is the adjoint of `Sensitivity.forward`. With ``g`` the gradient of a loss in ``x``,
+        it gives the gradients of that loss.
+
+        Parameters
+        ----------
+        g : float or array_like of shape (n,)
+            The weight of each variable. A number is repeated, and a pandas Series is matched to
+            the labels of the problem's variables.
+
+        Returns
+        -------
+        grad_F : ndarray of shape (n,)
+            The gradient with respect to a constant vector added to ``F``.
+        grad_lb : ndarray of shape (m,)
+            The gradient with respect to the lower bounds of the rows.
+        grad_ub : ndarray of shape (m,)
+            The gradient with respect to their upper bounds. For the right-hand side of an
+            equality, add ``grad_lb`` and ``grad_ub``.
+
+        Raises
+        ------
+        ValueError
+            If ``g`` has the wrong length.
+        """
         g = aligned(g, self._labels, "g")
         forces, rows = self._solve(vector(g, "g", self._n), transposed=True)
         return (
@@ -126,16 +215,70 @@ def _jacobian(model: Model, x: Vector) -> Matrix:
 
 
 def sensitivity(problem: Problem, result: Result) -> Sensitivity:
-    """The derivatives of a solution, forwards and backwards, from one factorisation.
+    """Differentiate a solution with respect to the data of its problem.
 
-    It covers boxes, simplices and linear rows, with an affine or smooth F. It warns where the
-    solution is degenerate or not unique.
+    This finds the active constraints, and factorises the optimality conditions on them once. The
+    object that it returns then gives derivatives in forward or reverse mode.
 
-    Example:
-        >>> import fastvi as vi
-        >>> problem = vi.Problem(vi.Affine(2, [-4, 5]), vi.NonNegative(2))
-        >>> sensitivity(problem, vi.solve(problem)).forward(dF=[1, 1])[0].round(6)
-        array([-0.5,  0. ])
+    Parameters
+    ----------
+    problem : Problem
+        Its domain must be a box, a simplex or a product of those, and its constraints must be
+        linear. ``F`` must be affine or smooth. If it has no Jacobian, finite differences are used.
+        For a game, pass `GameResult.problem`.
+    result : Result
+        A successful result for that problem.
+
+    Returns
+    -------
+    Sensitivity
+        Call `Sensitivity.forward` for the change in the solution, or `Sensitivity.backward` for
+        the gradients of a function of it.
+
+    Raises
+    ------
+    ValueError
+        If the problem has another kind of set, a term such as `L1`, or a nonlinear constraint; if
+        ``result`` is not a solution of it; if ``F`` has no finite Jacobian there; or if the
+        problem is too large to factorise (see "Limits" in the manual).
+    TypeError
+        If ``problem`` is not a `Problem`, or ``result`` is not a `Result`.
+
+    Warns
+    -----
+    RuntimeWarning
+        In each of these cases:
+
+        - The solution is *degenerate*: a bound is reached and its multiplier is zero, as far as
+          rounding can tell. You get the one-sided derivative that keeps the bound active.
+        - It is *nearly degenerate*: a slack and its multiplier are both below 1e-6 of the terms
+          that they are computed from. The derivative is right, but only for changes as small.
+        - ``x`` or the multipliers are *not unique*, which is taken to be so from a condition
+          number of about 1e12. You get the smallest change, in equilibrated units. Any part of a
+          change in the data that would make the solution jump is ignored.
+
+    Notes
+    -----
+    A Newton step first removes the error that the solve has left. Each bound and row is then
+    judged active or not on its own scale, so variables may differ in size by a factor of 1e12.
+
+    Finite differences choose a step for each entry of the Jacobian, and form the Jacobian up to
+    nine times to do so. They are less accurate within a simplex, where a step must be larger than
+    the rounding of the total.
+
+    ``examples/calibrate_costs.py`` uses these derivatives to fit costs to observed solutions.
+
+    Examples
+    --------
+    The solution is ``[2, 0]``. Raising ``F`` lowers the first variable, and leaves the second at
+    its bound.
+
+    >>> import fastvi as vi
+    >>> problem = vi.Problem(vi.Affine(2, [-4, 5]), vi.NonNegative(2))
+    >>> derivative = vi.sensitivity(problem, vi.solve(problem))
+    >>> dx, dmultipliers = derivative.forward(dF=[1, 1])
+    >>> dx.round(4)
+    array([-0.5,  0. ])
     """
     for name, value, kind in (("problem", problem, Problem), ("result", result, Result)):
         if not isinstance(value, kind):

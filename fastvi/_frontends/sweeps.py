@@ -39,17 +39,63 @@ def solve_many(
     progress: bool | None = None,
     **options: Any,
 ) -> list[Result]:
-    """Solve each problem, and return the results in order.
+    """Solve independent problems in parallel, and return their results in order.
 
-    A problem that raises, or that kills its worker, gets the status ``failed`` and the exception as
-    ``error``. Problems that were lost with a pool of processes run again in the default one.
+    A problem that raises an exception, or that kills its worker process, does not end the others.
+    It gets a result with the status ``failed``.
 
-    Args:
-        problems: What to solve.
-        executor: Any ``concurrent.futures.Executor``, which is left running. The default is a
-            process for each core; they start once, and take lambdas and notebook functions too.
-        progress: Whether to show a bar. By default it shows on a terminal or with ``verbose``.
-        **options: Those of ``solve``, for every problem.
+    Parameters
+    ----------
+    problems : iterable of Problem
+        The problems, which may be of different kinds and sizes.
+    executor : concurrent.futures.Executor, optional
+        Where to run the solves. Any executor works, such as a ``ThreadPoolExecutor`` or Dask's
+        ``client.get_executor()``, and it is left running afterwards.
+
+        The default is a process for each core, with one thread in each. These take a second or two
+        to start, and are reused by calls that follow within a minute. They accept lambdas and
+        functions that were defined in a notebook.
+    progress : bool, optional
+        Whether to show a progress bar. By default it is shown on a terminal, or with ``verbose``.
+    **options
+        The options of `solve`, which apply to each problem separately. ``verbose`` only turns on
+        the progress bar.
+
+    Returns
+    -------
+    list of Result
+        One result for each problem. Where the status is ``failed``, ``result.error`` is the
+        exception and ``result.x`` is NaN. An exception that cannot be pickled comes back as a
+        ``RuntimeError`` with its name and text.
+
+    Raises
+    ------
+    TypeError
+        If an item is not a `Problem`, or an option is unknown.
+    ValueError
+        If an option has a value that no problem could take, such as a negative ``tol``.
+
+    See Also
+    --------
+    solve_batch : Much faster for many small, dense, affine problems on boxes.
+    Solver : A sequence of nearby problems, with warm starts.
+
+    Notes
+    -----
+    A worker that dies breaks its whole pool of processes. The problems that are lost in this way
+    run again in the default pool, even if you gave an ``executor``.
+
+    Examples
+    --------
+    Leave out ``executor`` to use a process for each core.
+
+    >>> from concurrent.futures import ThreadPoolExecutor
+    >>> import fastvi as vi
+    >>> problems = [vi.Problem(vi.Affine(1, [-k]), vi.NonNegative(1)) for k in (1, 2, 3)]
+    >>> with ThreadPoolExecutor(2) as pool:
+    ...     results = vi.solve_many(problems, executor=pool, progress=False)
+    >>> [result.x.round(4).item() for result in results]
+    [1.0, 2.0, 3.0]
     """
     batch = list(problems)
     for k, problem in enumerate(batch):
