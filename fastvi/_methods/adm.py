@@ -25,14 +25,80 @@ _POWER_ROUNDS = 100
 
 @dataclass(frozen=True, kw_only=True)
 class ADM(Settings):
-    """Settings of ``adm``.
+    """The parameters of ``adm``, an alternating direction method for any monotone problem.
 
-    Attributes:
-        gamma: Relaxation, in (0, 2).
-        beta: A fixed step, safe below ``2 / (2 L + ‖A‖)``. Left out, it backtracks.
-        multiplier_step: The step of the multipliers. It defaults to a given ``beta``.
-        lipschitz: ``L``, which the printed variant needs for a callable.
-        variant: ``"printed"`` steps by the paper's lower bound on φ. It needs ``beta``.
+    Each iteration predicts a point by a projected step, and then corrects the iterate. That takes
+    two evaluations of ``F``, and no factorisation. It is the first-order method that ``"auto"``
+    normally uses, and the one to choose when there is no memory for a factorisation.
+
+    Pass this object to `solve` as the ``method``. Its arguments are keywords, and cannot be changed
+    afterwards. If you give none but ``scaling`` and ``acceleration``, the parameters are chosen
+    from the problem, and adapt during the solve. If you give any other, those two are off unless
+    you turn them on, so that the method runs as "The five methods" in the manual states it.
+
+    Parameters
+    ----------
+    gamma : float, optional
+        The relaxation factor, in (0, 2), which multiplies the length of each correction step. The
+        default is 1.5. It has no effect under acceleration.
+    scaling : bool, optional
+        Whether to equilibrate the problem first. The other parameters then refer to the scaled
+        problem. By default it is on only if no parameter of the method is given.
+    acceleration : bool, optional
+        Whether to use Anderson acceleration, which stores the last 10 to 20 steps, or restarts on
+        problems like linear programs. By default it is on only if no parameter is given.
+    beta : float, optional
+        A fixed positive step size for the variables. It is safe below ``2 / (2 L + norm(A))``,
+        where ``L`` is the Lipschitz constant of ``F`` and ``A`` is the constraint matrix. By
+        default the step size is found by backtracking, and grows again when it can.
+    multiplier_step : float, optional
+        A fixed positive step size for the multipliers. The default is ``beta`` if that is given,
+        and otherwise a multiple of the variables' step size that is chosen from the problem.
+    lipschitz : float, optional
+        The Lipschitz constant ``L``, which must be positive. Only ``variant="printed"`` uses it. It
+        is required for a callable ``F``, and defaults to the norm of ``M`` for an `Affine` one.
+    variant : {None, "printed"}, optional
+        ``"printed"`` takes the correction step as the paper prints it, from a lower bound on the
+        best length. That is usually slower than the default, which computes the length. It needs a
+        ``beta`` in the safe range, and takes no ``multiplier_step``.
+
+    Attributes
+    ----------
+    name : str
+        The name ``"adm"``, which selects this method with its default parameters.
+
+    Raises
+    ------
+    ValueError
+        If a parameter is out of range, or ``variant="printed"`` comes without ``beta`` or with
+        ``multiplier_step``. Its needs for ``lipschitz`` and a safe ``beta`` are checked by `solve`.
+    TypeError
+        If an argument has the wrong type.
+
+    Warns
+    -----
+    RuntimeWarning
+        If ``lipschitz`` is given without ``variant="printed"``, since it is then ignored.
+
+    Notes
+    -----
+    ``ADM(acceleration=False)`` needs the least memory, since Anderson acceleration stores 20 to 40
+    vectors of the size of the problem.
+
+    References
+    ----------
+    Jing Liu, "A New Alternating Direction Method for Structured Variational Inequalities in
+    Engineering Modeling".
+
+    Examples
+    --------
+    >>> import fastvi as vi
+    >>> problem = vi.Problem(vi.Affine([[2, 1], [-1, 2]], [-4, -3]), vi.NonNegative(2))
+    >>> result = vi.solve(problem, vi.ADM(gamma=1.8, beta=0.2))
+    >>> result.method
+    'adm'
+    >>> result.x.round(3)
+    array([1., 2.])
     """
 
     name = "adm"

@@ -24,15 +24,83 @@ _CURVATURE_SHARE = 0.25  # of ‖AᵀHA‖: the default R
 
 @dataclass(frozen=True, kw_only=True)
 class LQP(Settings):
-    """Settings of ``lqp``.
+    """The parameters of ``lqp``, a parallel logarithmic-quadratic proximal method.
 
-    Attributes:
-        gamma: Relaxation, in (0, 2).
-        mu: The weight of the logarithmic term, in (0, 1).
-        sigma: The share of the projected point in the next iterate, in (0, 1).
-        H: The penalty, positive definite.
-        R: The proximal matrix of the first block, positive and diagonal.
-        S: That of the second block.
+    It takes one or two separable blocks ``x`` and ``y``, linked only by the constraints
+    ``A x + B y = b``, as in `Problem.from_blocks`. The domain of each block must be a box or a
+    `PSDCone`, and cannot hold a convex term. A logarithmic term turns each block's subproblem into
+    a system of equations. Choose this method when the iterates must stay strictly positive.
+
+    Pass this object to `solve` as the ``method``. Its arguments are keywords, and cannot be changed
+    afterwards. If you give none but ``scaling`` and ``acceleration``, the parameters are chosen
+    from the problem, and adapt during the solve. If you give any other, those two are off unless
+    you turn them on, so that the method runs as "The five methods" in the manual states it.
+
+    Parameters
+    ----------
+    gamma : float, optional
+        The relaxation factor, in (0, 2), which multiplies the length of each correction step. The
+        default is 1.8. It has no effect under acceleration.
+    scaling : bool, optional
+        Whether to equilibrate the problem first. The other parameters then refer to the scaled
+        problem. By default it is on only if no parameter of the method is given.
+    acceleration : bool, optional
+        Whether to use Anderson acceleration, which stores the last 10 to 20 steps, or restarts on
+        problems like linear programs. By default it is on only if no parameter is given.
+    mu : float, optional
+        The weight of the logarithmic term, in (0, 1). The default is 0.1.
+    sigma : float, optional
+        The weight of the corrected point in the next iterate, in (0, 1). The old iterate has the
+        remaining weight, which keeps the new one off the bounds. The default is 0.95.
+    H : float, array_like or sparse matrix, optional
+        The penalty matrix of the constraints, of shape (m, m) and positive definite. The default
+        is a multiple of the identity that is chosen from the problem.
+    R : float, array_like or sparse matrix, optional
+        The proximal matrix of the first block, which must be diagonal and positive definite. The
+        default is a multiple of the identity that is chosen from the problem.
+    S : float, array_like or sparse matrix, optional
+        The proximal matrix of the second block, with the same conditions and default as ``R``.
+
+    Attributes
+    ----------
+    name : str
+        The name ``"lqp"``, which selects this method with its default parameters.
+
+    Raises
+    ------
+    ValueError
+        If a number is out of range, a matrix is not symmetric and positive definite, or ``R`` or
+        ``S`` is not diagonal.
+    TypeError
+        If an argument has the wrong type.
+
+    Notes
+    -----
+    A matrix parameter is a number (that multiple of the identity), a vector (a diagonal), or a
+    symmetric dense or sparse matrix. Its size is checked when the solve starts.
+
+    The logarithm measures the distance to the lower bound, or to the upper bound if there is no
+    lower one. Each inequality constraint gets a slack variable, which joins the second block.
+
+    On a `PSDCone`, the block's operator must be an `Affine`, and its matrix, its constraint matrix,
+    ``H`` and its proximal matrix must be multiples of the identity. Convergence is not proved there
+    unless the iterates commute with the data.
+
+    References
+    ----------
+    Abdellah Bnouhachem and Abdelouahed Hamdi, "Parallel LQP alternating direction method for
+    solving variational inequality problems with separable structure", 2014.
+
+    Examples
+    --------
+    Two blocks, with ``f(x) = x - 1`` and ``g(y) = y - 3``, share the constraint ``x + y = 3``.
+
+    >>> import fastvi as vi
+    >>> x = vi.Block(vi.Affine(1, -1), vi.NonNegative(1), A=1)
+    >>> y = vi.Block(vi.Affine(1, -3), vi.NonNegative(1), A=1)
+    >>> problem = vi.Problem.from_blocks([x, y], b=3)
+    >>> vi.solve(problem, vi.LQP(mu=0.1, H=1, R=1, S=1)).x.round(3)
+    array([0.5, 2.5])
     """
 
     name = "lqp"

@@ -28,14 +28,78 @@ _COUPLING_SHARE = 0.5  # of the Lipschitz constant: a guess at that of the coupl
 
 @dataclass(frozen=True, kw_only=True)
 class PADM(Settings):
-    """Settings of ``padm``. ``4 delta Q`` must exceed the Gram matrix of the coupling.
+    """The parameters of ``padm``, a proximal alternating direction method for two coupled blocks.
 
-    Attributes:
-        gamma: Relaxation, in (0, 2).
-        H: The penalty, positive definite.
-        Q: The proximal matrix of the second block. Left out, it grows until φ is safely positive.
-        delta: The proximal weight of the first block: 1, as in the paper, when ``Q`` is given.
-        variant: ``"printed"`` takes the paper's direction and φ, with which it can diverge.
+    It takes one or two blocks ``x`` and ``y``, with the constraints ``A x + B y = b``. The operator
+    of each block may depend on the other block too, even nonlinearly. Each iteration solves a
+    subproblem for ``x``, then one for ``y``, and then corrects the iterate. It was not the fastest
+    method on any problem that was measured, so it is mainly for studying its paper.
+
+    Pass this object to `solve` as the ``method``. Its arguments are keywords, and cannot be changed
+    afterwards. If you give none but ``scaling`` and ``acceleration``, the parameters are chosen
+    from the problem, and adapt during the solve. If you give any other, those two are off unless
+    you turn them on, so that the method runs as "The five methods" in the manual states it.
+
+    Parameters
+    ----------
+    gamma : float, optional
+        The relaxation factor, in (0, 2), which multiplies the length of each correction step. The
+        default is 1.4. It has no effect under acceleration.
+    scaling : bool, optional
+        Whether to equilibrate the problem first. The other parameters then refer to the scaled
+        problem. By default it is on only if no parameter of the method is given.
+    acceleration : bool, optional
+        Whether to use Anderson acceleration, which stores the last 10 to 20 steps, or restarts on
+        problems like linear programs. By default it is on only if no parameter is given.
+    H : float, array_like or sparse matrix, optional
+        The penalty matrix of the constraints, of shape (m, m) and positive definite. The default
+        is a multiple of the identity that is chosen from the problem.
+    Q : float, array_like or sparse matrix, optional
+        The proximal matrix of the second block, which must be positive definite. By default it is
+        chosen from the problem, and grows whenever it proves too small for the coupling.
+    delta : float, optional
+        The proximal weight of the first block, which must be positive. The default is 1, as in the
+        paper, if ``Q`` is given. Otherwise it is chosen from the problem.
+    variant : {None, "printed"}, optional
+        ``"printed"`` takes the correction step as the paper prints it. That can diverge even under
+        the paper's conditions, since its proof drops a cross term. The default includes the term.
+
+    Attributes
+    ----------
+    name : str
+        The name ``"padm"``, which selects this method with its default parameters.
+
+    Raises
+    ------
+    ValueError
+        If a number is out of range, or a matrix is not symmetric and positive definite.
+    TypeError
+        If an argument has the wrong type.
+
+    Notes
+    -----
+    ``4 * delta * Q - CᵀC`` should be positive definite, where ``C`` is the derivative of the first
+    block's operator with respect to ``y``. Otherwise the solve may end as ``stalled``.
+
+    A matrix parameter is a number (that multiple of the identity), a vector (a diagonal), or a
+    symmetric dense or sparse matrix. Its size is checked when the solve starts.
+
+    Each inequality constraint gets a slack variable, which joins the second block.
+
+    References
+    ----------
+    Lingling Xu and Deren Han, "A Proximal Alternating Direction Method for Weakly Coupled
+    Variational Inequalities".
+
+    Examples
+    --------
+    The entries of ``M`` off its diagonal couple the two blocks.
+
+    >>> import fastvi as vi
+    >>> F = vi.Affine([[2, 1], [-1, 2]], [-4, -5])
+    >>> problem = vi.Problem(F, vi.NonNegative(2), constraints=([1, 1], 2, 2), blocks=[1, 1])
+    >>> vi.solve(problem, vi.PADM(H=1, Q=2)).x.round(3)
+    array([0.25, 1.75])
     """
 
     name = "padm"

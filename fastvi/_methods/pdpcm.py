@@ -31,14 +31,78 @@ _MOST_LOAD = 4.0  # of β ‖Σ AᵢAᵢᵀ/rᵢ‖
 
 @dataclass(frozen=True, kw_only=True)
 class PDPCM(Settings):
-    """Settings of ``pdpcm``. They must satisfy ``beta ‖Σ AᵢAᵢᵀ/rᵢ‖ < 4``.
+    """The parameters of ``pdpcm``, a parallel prediction-correction method for separable blocks.
 
-    Attributes:
-        gamma: Relaxation, in (0, 2).
-        beta: The multipliers' step.
-        r: The proximal weight: one for all blocks, or one each (the paper's r, s and t).
-        H: The norm of the correction, over the variables and then the multipliers.
-        ergodic: Report the weighted average of the predictors, which has the O(1/t) bound.
+    There may be any number of blocks. Each has its own operator, and they are linked only by linear
+    constraints, as in `Problem.from_blocks`. Each iteration takes one proximal step for each block,
+    and then corrects the iterate. Choose it for blocks with diagonal operators, whose steps have
+    closed forms, or for hard linear and quadratic programs that are too large to factorise.
+
+    Pass this object to `solve` as the ``method``. Its arguments are keywords, and cannot be changed
+    afterwards. If you give none but ``scaling`` and ``acceleration``, the parameters are chosen
+    from the problem, and adapt during the solve. If you give any other, those two are off unless
+    you turn them on, so that the method runs as "The five methods" in the manual states it.
+
+    Parameters
+    ----------
+    gamma : float, optional
+        The relaxation factor, in (0, 2), which multiplies the length of each correction step. The
+        default is 1.4. It has no effect under acceleration.
+    scaling : bool, optional
+        Whether to equilibrate the problem first. The other parameters then refer to the scaled
+        problem. By default it is on only if no parameter of the method is given.
+    acceleration : bool, optional
+        Whether to use Anderson acceleration, which stores the last 10 to 20 steps, or restarts on
+        problems like linear programs. By default it is on only if no parameter is given.
+    beta : float, optional
+        The step size of the multipliers, which must be positive. The default is chosen to suit
+        ``r``, as the Notes require.
+    r : float or sequence of float, optional
+        The positive proximal weight: one for all blocks, or one for each, like the paper's ``r``,
+        ``s`` and ``t``. The default is one weight, chosen from the problem and any given ``beta``.
+    H : float, array_like or sparse matrix, optional
+        The positive definite matrix of the norm in which the correction step is taken. Its shape is
+        (n + m, n + m), for the variables and then the multipliers. The default is diagonal, with
+        ``r`` for the variables and ``1 / beta`` for the multipliers.
+    ergodic : bool, default False
+        Whether to report the weighted average of all the predicted points, rather than the last
+        one. The paper's O(1/t) bound after ``t`` iterations is for this average.
+
+    Attributes
+    ----------
+    name : str
+        The name ``"pdpcm"``, which selects this method with its default parameters.
+
+    Raises
+    ------
+    ValueError
+        If a number is out of range, ``H`` is not symmetric and positive definite, or ``ergodic``
+        and ``acceleration`` are both true.
+    TypeError
+        If an argument has the wrong type.
+
+    Notes
+    -----
+    Convergence needs ``beta * norm(Σ Aᵢ Aᵢᵀ / rᵢ) < 4``, where ``Aᵢ`` is the constraint matrix of
+    block ``i``. If you give a ``beta`` and an ``r`` that break this, `solve` raises ``ValueError``.
+
+    A matrix parameter is a number (that multiple of the identity), a vector (a diagonal), or a
+    symmetric dense or sparse matrix. Its size is checked when the solve starts.
+
+    References
+    ----------
+    Min Sun and Jing Liu, "A parallel descent-like prediction-correction method for structured
+    variational inequalities with three blocks".
+
+    Examples
+    --------
+    Three blocks, each with one variable, share the constraint that their sum is 9.
+
+    >>> import fastvi as vi
+    >>> blocks = [vi.Block(vi.Affine(1, -k), vi.NonNegative(1), A=1) for k in (1, 2, 3)]
+    >>> problem = vi.Problem.from_blocks(blocks, b=9)
+    >>> vi.solve(problem, vi.PDPCM(beta=0.5, r=2)).x.round(3)
+    array([2., 3., 4.])
     """
 
     name = "pdpcm"

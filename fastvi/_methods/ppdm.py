@@ -18,15 +18,79 @@ from .two_block import TwoBlock, lacks_two_blocks
 
 @dataclass(frozen=True, kw_only=True)
 class PPDM(Settings):
-    """Settings of ``ppdm``.
+    """The parameters of ``ppdm``, a proximal parallel method for one or two separable blocks.
 
-    Attributes:
-        gamma: Relaxation, in (0, 2).
-        tau: The multipliers' step, in (√2/2, √2).
-        H: The penalty, positive definite.
-        R: The proximal matrix of the first block, positive semidefinite.
-        S: That of the second block.
-        variant: ``"printed"`` keeps the paper's stray factor G⁻¹, with which it can diverge.
+    The blocks ``x`` and ``y`` each have their own operator, and are linked only by the constraints
+    ``A x + B y = b``, as in `Problem.from_blocks`. Each iteration solves two independent
+    subproblems, one for each block, and then corrects the iterate. `PDPCM` was at least as fast on
+    every problem that was measured, so this method is mainly for studying its paper.
+
+    Pass this object to `solve` as the ``method``. Its arguments are keywords, and cannot be changed
+    afterwards. If you give none but ``scaling`` and ``acceleration``, the parameters are chosen
+    from the problem, and adapt during the solve. If you give any other, those two are off unless
+    you turn them on, so that the method runs as "The five methods" in the manual states it.
+
+    Parameters
+    ----------
+    gamma : float, optional
+        The relaxation factor, in (0, 2), which multiplies the length of each correction step. The
+        default is 1.5. It has no effect under acceleration.
+    scaling : bool, optional
+        Whether to equilibrate the problem first. The other parameters then refer to the scaled
+        problem. By default it is on only if no parameter of the method is given.
+    acceleration : bool, optional
+        Whether to use Anderson acceleration, which stores the last 10 to 20 steps, or restarts on
+        problems like linear programs. By default it is on only if no parameter is given.
+    tau : float, optional
+        The step size of the multipliers, as a multiple of ``H``. It must lie strictly between
+        ``sqrt(2) / 2`` and ``sqrt(2)``. The default is 1.
+    H : float, array_like or sparse matrix, optional
+        The penalty matrix of the constraints, of shape (m, m) and positive definite. The default
+        is a multiple of the identity that is chosen from the problem.
+    R : float, array_like or sparse matrix, optional
+        The proximal matrix of the first block, which must be positive semidefinite. The default is
+        ``r I - AᵀHA``, with ``r`` chosen from the problem, which makes the subproblem cheap.
+    S : float, array_like or sparse matrix, optional
+        The proximal matrix of the second block, which must be positive semidefinite. The default is
+        like that of ``R``, with ``B`` in place of ``A``.
+    variant : {None, "printed"}, optional
+        ``"printed"`` takes the correction step as the paper prints it, with an inverse matrix that
+        the paper's proof does not have. It can diverge. The default is the step of the proof.
+
+    Attributes
+    ----------
+    name : str
+        The name ``"ppdm"``, which selects this method with its default parameters.
+
+    Raises
+    ------
+    ValueError
+        If a number is out of range, or a matrix is not symmetric or not definite as required.
+    TypeError
+        If an argument has the wrong type.
+
+    Notes
+    -----
+    A matrix parameter is a number (that multiple of the identity), a vector (a diagonal), or a
+    symmetric dense or sparse matrix. Its size is checked when the solve starts.
+
+    Each inequality constraint gets a slack variable, which joins the second block.
+
+    References
+    ----------
+    Min Sun and Jing Liu, "Proximal Parallel Alternating Direction Method for Monotone Structured
+    Variational Inequalities".
+
+    Examples
+    --------
+    Two blocks, with ``f(x) = x - 1`` and ``g(y) = y - 3``, share the constraint ``x + y = 3``.
+
+    >>> import fastvi as vi
+    >>> x = vi.Block(vi.Affine(1, -1), vi.NonNegative(1), A=1)
+    >>> y = vi.Block(vi.Affine(1, -3), vi.NonNegative(1), A=1)
+    >>> problem = vi.Problem.from_blocks([x, y], b=3)
+    >>> vi.solve(problem, vi.PPDM(gamma=1.5, H=1)).x.round(3)
+    array([0.5, 2.5])
     """
 
     name = "ppdm"

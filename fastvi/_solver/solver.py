@@ -36,10 +36,68 @@ _LIMITS = "max_iterations", "time_limit", "stopped"
 
 
 class Solver:
-    """Solves a problem again and again as its data change.
+    """A solver for repeated solves of a problem whose data change.
 
-    It takes the options of ``solve``, and keeps the scaling, the steps, the factorisations and the
-    last solution. One ``Solver`` serves one thread at a time.
+    It keeps the scaling, the step sizes, the factorisations and the last solution from one solve to
+    the next, so nearby problems solve faster than by separate calls of `solve`. Change the data
+    with `Solver.update`, and then call `Solver.solve`.
+
+    The options are those of `solve`, which explains them in full. They are fixed when the solver is
+    built: assigning to one, such as ``solver.tol``, only gives a ``RuntimeWarning``.
+
+    Parameters
+    ----------
+    problem : Problem
+        The problem to solve first.
+    method : str or ADM or PPDM or PDPCM or LQP or PADM, default "auto"
+        The name of a method, or an object that holds its parameters.
+    x0 : float, array_like of shape (n,), or Result, optional
+        The starting point of the first solve. A `Result` supplies the multipliers too.
+    multipliers0 : float or array_like of shape (m,), optional
+        The starting multipliers of the first solve, one for each constraint row.
+    tol : float, optional
+        The largest residual that counts as solved. The default is 1e-6 plus rounding error.
+    rtol : float, optional
+        The largest relative residual that counts as solved, in (0, 1).
+    maxiter : int, optional
+        The limit on iterations in each call of `Solver.solve`. The default is 200,000, or no limit
+        if there is a ``time_limit``.
+    time_limit : float, optional
+        The limit in seconds on each call of `Solver.solve`.
+    callback : callable, optional
+        It gets an `Iterate` after every iteration, and stops the solve by returning ``True``.
+    verbose : bool or int, default False
+        ``True`` shows a progress line on standard error, and 2 a table of iterations.
+
+    Raises
+    ------
+    ValueError
+        If an option is out of range, a start has the wrong length or is not finite, or the method
+        is unknown or does not fit the problem.
+    TypeError
+        If ``problem`` is not a `Problem`, or an option has the wrong type.
+
+    See Also
+    --------
+    solve : Solve one problem once.
+    solve_many : Solve independent problems in parallel.
+
+    Notes
+    -----
+    A solver can be pickled. It serves one thread at a time, so give each thread its own.
+
+    Examples
+    --------
+    Follow the solution as the limit on ``x[0] + x[1]`` rises.
+
+    >>> import fastvi as vi
+    >>> F = vi.Affine([[2, 1], [-1, 2]], [-4, -5])
+    >>> solver = vi.Solver(vi.Problem(F, vi.NonNegative(2), constraints=([1, 1], None, 2)))
+    >>> for limit in (2, 3):
+    ...     solver.update(ub=limit)
+    ...     print(solver.solve().x.round(4))
+    [0.25 1.75]
+    [0.5 2.5]
     """
 
     method = consumed()
@@ -87,7 +145,11 @@ class Solver:
 
     @property
     def problem(self) -> Problem:
-        """Assigning another keeps the options, and the last solution if its shape still fits."""
+        """The current `Problem`, with all updates applied.
+
+        You may assign another problem, of any size. The options stay, and so does the last solution
+        as a start if its length still fits. The scaling and the factorisations are computed afresh.
+        """
         return self._problem
 
     @problem.setter
@@ -133,11 +195,34 @@ class Solver:
         M: Any = None,
         A: Any = None,
     ) -> None:
-        """Replace parts of the problem, with the same shapes. An error changes nothing.
+        """Replace parts of the problem with new data of the same shape.
 
-        ``None`` leaves a part as it is; infinity removes a bound. New matrices with the old pattern
-        of nonzeros keep the analysis of the factorisation.
-        ``self.problem`` becomes a new ``Problem``; the one that was passed in stays as it is.
+        An argument that is ``None`` leaves its part as it is. `Solver.problem` becomes a new
+        `Problem`, and the one that you passed in is not changed. If the call raises, nothing is
+        replaced. pandas arguments are matched to the labels of the problem.
+
+        Parameters
+        ----------
+        q : float or array_like of shape (n,), optional
+            The offset of an `Affine` operator ``M x + q``.
+        lb, ub : float or array_like of shape (m,), optional
+            The lower and upper bounds of the constraint rows. Infinity removes a bound. To change
+            the bounds of the variables, give ``domain``.
+        domain : ConvexSet, ConvexTerm or scipy.optimize.Bounds, optional
+            The domain, with the same number of variables.
+        M : matrix of shape (n, n), optional
+            The matrix of an `Affine` operator, in any form that `Affine` takes.
+        A : matrix, optional
+            The matrix of the linear constraint rows. If a new ``M`` or ``A`` has the same pattern
+            of nonzeros as the old one, the symbolic analysis of the factorisation is reused.
+
+        Raises
+        ------
+        ValueError
+            If a shape differs, an entry is NaN, the bounds cross, or the method no longer fits the
+            problem. Also if ``lb`` or ``ub`` is given for a problem without constraint rows.
+        TypeError
+            If ``q`` or ``M`` is given and the operator is not an `Affine`.
         """
         self._follow_edits()
         problem = self.problem._updated(q, lb, ub, domain, M, A)
@@ -153,9 +238,28 @@ class Solver:
         self._paused = None
 
     def solve(self, x0: ArrayLike | Result | None = None) -> Result:
-        """Solve from ``x0``, or else from where the last solve ended.
+        """Solve the current problem, by default from the last solution.
 
-        A ``Result`` gives the multipliers too. With an array, they stay as they are.
+        If the last call was ended by ``maxiter``, ``time_limit`` or the callback, this one resumes
+        at the very next step, so several short calls do the work of one long one. After an update,
+        pickling or an exception, the method starts afresh from the best point so far. A solve that
+        fails in any other way, such as by stalling, leaves the starting point as it was.
+
+        Parameters
+        ----------
+        x0 : float, array_like of shape (n,), or Result, optional
+            Another starting point. A `Result` supplies the multipliers too. With an array, the
+            solver keeps the multipliers that it has.
+
+        Returns
+        -------
+        Result
+            The outcome. Its counts, time and history cover only this call.
+
+        Raises
+        ------
+        ValueError
+            If ``x0`` has the wrong length or is not finite.
         """
         self._follow_edits()
         if x0 is not None:
@@ -301,31 +405,126 @@ def solve(
 ) -> Result:
     """Solve a monotone variational inequality.
 
-    Args:
-        problem: What to solve.
-        method: ``"auto"``, ``"adm"``, ``"ppdm"``, ``"pdpcm"``, ``"lqp"``, ``"padm"``, or a settings
-            object such as ``ADM(gamma=1.8)``. ``"active_set"``, ``"interior"``, ``"pivoting"`` and
-            ``"newton"`` run that stage of ``auto`` alone.
-        x0: The start, which is projected onto the domain. A ``Result`` gives the multipliers too.
-        multipliers0: The starting multipliers, zero by default.
-        tol: The largest residual that counts as solved. Left out, it is 1e-6 plus the rounding.
-            The relative residual must be within the larger of this and 1e-6 as well.
-        rtol: The largest residual relative to its own terms, and the largest relative duality gap.
-            It replaces the default test; a given ``tol`` must hold as well.
-        maxiter: The most iterations. 200,000 when there is no time limit either.
-        time_limit: The most seconds, checked between iterations.
-        callback: Called with an ``Iterate`` at every iteration. Returning ``True`` stops the solve.
-        verbose: ``True`` shows a progress line on standard error. 2 prints a table of iterations
-            there, with each change of stage and its reason.
+    Find ``x`` in the domain of the problem, within its constraints, such that ``(y - x)·F(x) >= 0``
+    for every other such point ``y``. The other entry points, such as `solve_lcp` and `solve_qp`,
+    take these options too.
 
-    Returns:
-        A ``Result``, solved or not. Only malformed input raises ``ValueError`` or ``TypeError``.
+    Parameters
+    ----------
+    problem : Problem
+        The operator ``F``, the domain, and any constraints.
+    method : str or ADM or PPDM or PDPCM or LQP or PADM, default "auto"
+        How to solve the problem. The default suits nearly all problems.
 
-    Example:
-        >>> import fastvi as vi
-        >>> problem = vi.Problem(vi.Affine([[2, 1], [-1, 2]], [-4, 5]), vi.NonNegative(2))
-        >>> vi.solve(problem).x.round(6)
-        array([2., 0.])
+        - ``"auto"`` chooses among first-order and Newton-type methods, and changes method when one
+          is slow or fails. See "How fastvi chooses" in the manual.
+        - ``"adm"``, ``"ppdm"``, ``"pdpcm"``, ``"lqp"`` and ``"padm"`` run that first-order method
+          alone. To set its parameters, pass an object such as ``ADM(gamma=1.8)``.
+        - ``"active_set"`` and ``"pivoting"`` run that stage of ``"auto"`` alone. They need an
+          `Affine` operator, linear constraints, and a domain of boxes, simplices and `L1` terms.
+          ``"interior"`` also takes balls and cones, and ``"newton"`` a nonlinear ``F`` as well.
+          If the stage fails, fastvi still looks for a proof that there is no solution.
+    x0 : float, array_like of shape (n,), or Result, optional
+        The starting point, which is projected onto the domain. A `Result` supplies the multipliers
+        too. The default is the point of the domain nearest to zero. A callable ``F`` may be
+        undefined on a bound, so its default start is moved inside the bounds, by up to 1.
+    multipliers0 : float or array_like of shape (m,), optional
+        The starting multipliers, one for each constraint row. The default is zero, or the
+        multipliers of ``x0`` if that is a `Result`.
+    tol : float, optional
+        The absolute tolerance, which must be positive: the largest residual that counts as solved.
+        The default is 1e-6 plus an allowance for rounding error in ``F``, which grows with the size
+        of the data. A value that you give gets no such allowance. See Notes.
+    rtol : float, optional
+        The relative tolerance, in (0, 1): the largest relative residual that counts as solved. If
+        the problem has an objective, it limits the relative duality gap too. Given without
+        ``tol``, it turns the absolute test off. See Notes.
+    maxiter : int, optional
+        The limit on iterations, counted over all stages. The default is 200,000, or no limit if
+        there is a ``time_limit``.
+    time_limit : float, optional
+        The limit in seconds, which includes any compilation. It is checked between iterations, or
+        every few milliseconds where they are shorter, so a long iteration can overrun it. By
+        default there is no limit.
+    callback : callable, optional
+        ``callback(iterate)`` is called after every iteration, with an `Iterate`. It stops the solve
+        by returning ``True`` or by raising ``StopIteration``. It does not change the steps taken.
+    verbose : bool or int, default False
+        ``True`` shows a progress line, and 2 prints a table of iterations, with each change of
+        stage and its reason. Both go to standard error. The logger ``"fastvi"`` gets the changes
+        of stage too, at level ``INFO``.
+
+    Returns
+    -------
+    Result
+        The solution is ``result.x``. Check ``result.success``: a solve that fails does not raise.
+        It returns the best point found, and ``result.message`` says what to try next.
+
+    Raises
+    ------
+    ValueError
+        If an option is out of range, or a start has the wrong length or is not finite. Also if the
+        method is unknown or does not fit the problem; the message then lists those that do.
+    TypeError
+        If ``problem`` is not a `Problem`, or an option has the wrong type.
+
+    See Also
+    --------
+    Solver : Solve a problem repeatedly as its data change.
+    solve_many : Solve independent problems in parallel.
+    Status : The ways in which a solve can end.
+
+    Notes
+    -----
+    Two numbers decide whether a point is solved. Both are zero exactly at a solution.
+
+    The *residual* is the natural residual in the maximum norm, in the units of your data. For
+    constraints ``lb <= A x <= ub`` with multipliers ``λ``, and the projection ``P`` onto the
+    domain, it is the largest absolute entry of these two vectors::
+
+        x - P(x - (F(x) - Aᵀλ))
+        A x - clip(A x - λ, lb, ub)
+
+    The *relative residual* compares the error in each entry with the size of the terms that make
+    up that entry. It keeps a problem with tiny data from passing merely because all its numbers
+    are small. The tolerances limit the two as follows.
+
+    ========  ========================  ==================================
+    You give  The residual is at most   The relative residual is at most
+    ========  ========================  ==================================
+    Neither   1e-6 plus rounding error  1e-6
+    ``tol``   ``tol``                   The larger of ``tol`` and 1e-6
+    ``rtol``  Anything                  ``rtol``
+    Both      ``tol``                   ``rtol``
+    ========  ========================  ==================================
+
+    A small residual implies a small error in ``x`` only if the problem is well conditioned. On a
+    fine mesh, for example, give a small ``tol``. "What solved means" in the manual has the details.
+
+    An exception in one of your callables reaches you unchanged, but overflow inside fastvi only
+    ends the solve with a `Status`. Ctrl-C takes effect after the current iteration, factorisation
+    or compilation, or within a few milliseconds where iterations are shorter.
+
+    Examples
+    --------
+    Solve for ``F(x) = M x + q`` on ``x >= 0``, with the constraint ``x[0] + x[1] <= 2``.
+
+    >>> import fastvi as vi
+    >>> F = vi.Affine([[2, 1], [-1, 2]], [-4, -5])
+    >>> problem = vi.Problem(F, vi.NonNegative(2), constraints=([1, 1], None, 2))
+    >>> result = vi.solve(problem)
+    >>> result.success
+    True
+    >>> result.x.round(4)
+    array([0.25, 1.75])
+
+    Stop a first-order method early, and then continue from its result to a tight tolerance.
+
+    >>> rough = vi.solve(problem, "adm", maxiter=2)
+    >>> print(rough.status)
+    max_iterations
+    >>> vi.solve(problem, x0=rough, tol=1e-10).success
+    True
     """
     return Solver(
         problem,
