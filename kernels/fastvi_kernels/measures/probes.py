@@ -1,4 +1,4 @@
-"""The loops with which ``fastvi._problem.stopping`` finds the terms of a nonlinear F."""
+"""The loops with which ``fastvi._problem.stopping`` estimates the terms of a nonlinear F."""
 
 import functools
 import math
@@ -8,17 +8,22 @@ from ..compiler.compilation import Compiled, jit
 from ..compiler.exact import patient
 from ..scalars import Entries, Flags, Table, Vector, at
 
-SLIGHT = 1e-2  # what is left of terms that cancel
-_TINY = 4  # variables, on which the interpreter takes a few microseconds
+CANCELLATION = 1e-2  # terms cancel if their sum is at most this fraction of their size
+_TINY = 4  # up to this many variables, the interpreter takes only a few microseconds
 
 
 def _patient_if_tiny(kernel: Compiled) -> Compiled:
-    """Spare a first example the wait for the compiler. The first argument gives the size."""
-    waiting = patient(kernel)
+    """Interpret a kernel on tiny problems at first, so that a first example need not compile it.
 
-    @functools.wraps(waiting)
+    The kernel's first argument gives the size of the problem.
+    """
+    interpreted_at_first = patient(kernel)
+
+    @functools.wraps(interpreted_at_first)
     def call(*arguments: Any) -> Any:
-        return (waiting if len(arguments[0]) <= _TINY else kernel)(*arguments)
+        if len(arguments[0]) <= _TINY:
+            return interpreted_at_first(*arguments)
+        return kernel(*arguments)
 
     return call
 
@@ -26,7 +31,7 @@ def _patient_if_tiny(kernel: Compiled) -> Compiled:
 @_patient_if_tiny
 @jit
 def largest_changes(out: Vector, values: Table, base: Entries, share: float) -> None:
-    """Write the largest ``|values - base| / share`` of each column, among those that are finite."""
+    """Write the largest finite ``|values - base| / share`` of each column, or 0 if none is."""
     for i in range(len(out)):
         largest = 0.0
         for k in range(len(values)):
@@ -40,11 +45,15 @@ def largest_changes(out: Vector, values: Table, base: Entries, share: float) -> 
 def mark_free(
     is_free: Flags, x: Vector, lower: Entries, upper: Entries, extents: Vector, terms: Vector
 ) -> bool:
-    """Mark the variables that have terms, and that no bound or set holds. Say if there are any."""
+    """Mark the free variables, and return whether there are any.
+
+    A variable is free if it is strictly within its bounds, is not confined by a ball or a simplex
+    of about its own size, and has an entry of F with nonzero terms.
+    """
     has_any = False
     for i in range(len(x)):
         is_inside = (at(lower, i) < x[i]) & (x[i] < at(upper, i))
-        is_free[i] = is_inside & (extents[i] <= SLIGHT * abs(x[i])) & (terms[i] > 0.0)
+        is_free[i] = is_inside & (extents[i] <= CANCELLATION * abs(x[i])) & (terms[i] > 0.0)
         has_any |= is_free[i]
     return has_any
 
@@ -52,23 +61,33 @@ def mark_free(
 @_patient_if_tiny
 @jit
 def note_cancelling(
-    kept: Vector, group: Flags, is_free: Flags, forces: tuple[Vector, Vector, Vector], terms: Vector
+    factors: Vector,
+    group: Flags,
+    is_free: Flags,
+    values: tuple[Vector, Vector, Vector],
+    terms: Vector,
 ) -> tuple[float, bool]:
-    """Give the group the largest share of its terms that any free entry keeps when it moves.
+    """Write the cancellation factor c of a group of variables, and shrink the group.
 
-    ``forces`` are the net change of F in that move, F, and F with the pull of the rows. The group
-    shrinks to the entries that cancel. Return the least share so far, and whether any is left.
+    c is the largest ``(|J x| + |Aᵀλ|) / terms`` of a free variable, where only the group counts
+    in ``J x`` and ``Aᵀλ``, or an earlier factor if that is smaller. ``values`` are that ``|J x|``,
+    ``F(x)`` and the reduced costs. The group keeps the variables whose own terms cancel.
+
+    Return c, and whether any variable is left in the group.
     """
-    net, Fx, force = forces
-    least, most, has_any = 1.0, 0.0, False
-    for i in range(len(net)):
-        least = min(least, kept[i])
+    Jx, Fx, reduced_costs = values
+    factor = 1.0
+    largest_ratio = 0.0
+    has_any = False
+    for i in range(len(Jx)):
+        factor = min(factor, factors[i])
         if is_free[i]:
-            most = max(most, (net[i] + group[i] * abs(Fx[i] - force[i])) / terms[i])
-    least = min(least, most)
-    for i in range(len(net)):
+            ratio = (Jx[i] + group[i] * abs(Fx[i] - reduced_costs[i])) / terms[i]
+            largest_ratio = max(largest_ratio, ratio)
+    factor = min(factor, largest_ratio)
+    for i in range(len(Jx)):
         if group[i]:
-            kept[i] = least
-            group[i] = (net[i] + abs(Fx[i] - force[i])) / terms[i] < SLIGHT
+            factors[i] = factor
+            group[i] = (Jx[i] + abs(Fx[i] - reduced_costs[i])) / terms[i] < CANCELLATION
             has_any |= group[i]
-    return least, has_any
+    return factor, has_any

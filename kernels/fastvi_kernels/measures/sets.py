@@ -1,11 +1,15 @@
-"""The stopping test's loops over sets that are no boxes. Set ``k`` is ``x[firsts[k]:ends[k]]``."""
+"""The stopping test's loops over sets other than boxes.
+
+Set ``k`` holds ``x[firsts[k]:ends[k]]``. The two rows of ``sizes`` are the primal sizes V and the
+dual sizes S of ``docs/stopping-test.md``.
+"""
 
 import numpy as np
 
 from ..compiler.compilation import jit
 from ..scalars import Entries, Indices, Table, Vector, at, clamp, span
 
-_ORIGIN = 1e-8  # the length of the step that tests a set where its part of x is zero
+_SIZE_AT_ORIGIN = 1e-8  # stands in for a primal size of zero
 _LONGEST_STEP = 1e100
 
 
@@ -19,7 +23,10 @@ def fill(firsts: Indices, ends: Indices, out: Vector, values: Entries, center: E
 
 @jit
 def level(firsts: Indices, ends: Indices, values: Vector, skipped: int) -> None:
-    """Make each entry the largest one of its set, or NaN, leaving out the first ``skipped``."""
+    """Replace each entry by the largest one of its set, or by NaN if the set has one.
+
+    The first ``skipped`` entries of each set take no part.
+    """
     for k in range(len(firsts)):
         top = -np.inf
         for i in span(firsts[k] + skipped, ends[k]):
@@ -33,7 +40,7 @@ def level(firsts: Indices, ends: Indices, values: Vector, skipped: int) -> None:
 def weighted_means(
     firsts: Indices, ends: Indices, totals: Vector, x: Vector, values: Vector, out: Vector
 ) -> None:
-    """Give each entry the mean of ``values`` on its set, whose weights ``x`` have that total."""
+    """Give each entry the mean of ``values`` on its set, with weights ``x`` of that total."""
     for k in range(len(firsts)):
         total = 0.0
         for i in span(firsts[k], ends[k]):
@@ -50,23 +57,24 @@ def sized_step(
     out: Vector,
     steps: Vector,
     x: Vector,
-    force: Vector,
+    reduced_costs: Vector,
     sizes: Table,
 ) -> None:
-    """``out = x - steps * force``, for the steps that take the size of the force to that of x."""
+    """Write the steps ``V / S``, and ``out = x - steps * reduced_costs``."""
     for k in range(len(firsts)):
         for i in span(firsts[k], ends[k]):
-            length = sizes[0, i] or _ORIGIN
-            steps[i] = min(length / sizes[1, i], _LONGEST_STEP) if sizes[1, i] else _LONGEST_STEP
-            out[i] = x[i] - length * (force[i] / (sizes[1, i] or np.inf))
+            primal_size = sizes[0, i] or _SIZE_AT_ORIGIN
+            dual_size = sizes[1, i]
+            steps[i] = min(primal_size / dual_size, _LONGEST_STEP) if dual_size else _LONGEST_STEP
+            out[i] = x[i] - primal_size * (reduced_costs[i] / (dual_size or np.inf))
 
 
 @jit
 def sized_distance(
     firsts: Indices, ends: Indices, image: Vector, x: Vector, sizes: Table, noise: Entries
 ) -> None:
-    """Replace ``image`` by its distance from ``x`` less the noise, each over its size."""
+    """Replace ``image`` by ``|x - image| / V - noise / S``, clipped to [0, 1]."""
     for k in range(len(firsts)):
         for i in span(firsts[k], ends[k]):
-            distance = abs(x[i] - image[i]) / (sizes[0, i] or _ORIGIN)
+            distance = abs(x[i] - image[i]) / (sizes[0, i] or _SIZE_AT_ORIGIN)
             image[i] = clamp(distance - at(noise, i) / (sizes[1, i] or np.inf), 0.0, 1.0)

@@ -1,7 +1,13 @@
-"""The loops of ``fastvi._problem.stopping``, which the compiled small solve calls too.
+"""The loops of the stopping test, whose formulas are in ``docs/stopping-test.md``.
 
-Vectors have the n variables first. The rows of ``pairs`` are the values, the forces, and the lower
-and upper bounds, and ``sizes`` has the first two. ``row_sums`` are of ``|M|``, and then of ``|A|``.
+``fastvi._problem.sizes`` calls them, and so does the compiled solve of small problems.
+
+Vectors have the n variables first, and then the rows. Each has a *value* and a *dual*: ``x`` and
+its reduced cost for a variable, or ``A x`` and its multiplier for a row. The arguments are:
+
+- ``pairs``, whose four rows are the values, the duals, the lower bounds and the upper bounds;
+- ``sizes``, whose two rows are the primal sizes V and the dual sizes S;
+- ``row_sums``, which are those of ``|M|`` and then those of ``|A|``.
 """
 
 import numpy as np
@@ -9,15 +15,17 @@ import numpy as np
 from ..compiler.exact import borrowing
 from ..scalars import Entries, Table, Vector, at, helper, span
 
-_LEEWAY = 100.0  # how far a size may exceed its own terms, and x what the data explain
-_BALANCED = 0.1  # of an offset: the force that may be left where other terms balance it
-_RANGE = 1e-5  # of the overall size: the least that a vanishing x or λ counts as
+_LEEWAY = 100.0  # the factor by which a size may exceed its terms, and x what the data explain
+_CANCELLED = 0.1  # other terms cancel q if they leave a reduced cost below this fraction of it
+_LEAST_FRACTION = 1e-5  # a vanishing x or λ counts as this fraction of the overall size
 
 
 @helper
-def _share(error: float, size: float) -> float:
-    """Divide, within 0 and 1. No error is 0 even where the size is 0."""
-    return 0.0 if error <= 0.0 else error / size if error < size else 1.0
+def _clipped_ratio(error: float, size: float) -> float:
+    """Return ``error / size``, clipped to [0, 1]. An error of 0 gives 0 even if the size is 0."""
+    if error <= 0.0:
+        return 0.0
+    return error / size if error < size else 1.0
 
 
 @borrowing
@@ -25,76 +33,94 @@ def write_pairs(
     pairs: Table,
     first: int,
     values: Vector,
-    forces: Vector,
-    price: Entries,
+    duals: Vector,
+    sum_multipliers: Entries,
     lower: Entries,
     upper: Entries,
 ) -> None:
-    """Fill the columns from ``first`` on. The ``price`` of a simplex is taken off its forces."""
+    """Fill ``pairs`` from column ``first`` on. A simplex's multiplier is taken off its duals."""
     for i in range(len(values)):
         pairs[0, first + i] = values[i]
-        pairs[1, first + i] = forces[i] - at(price, i)
+        pairs[1, first + i] = duals[i] - at(sum_multipliers, i)
         pairs[2, first + i] = at(lower, i)
         pairs[3, first + i] = at(upper, i)
 
 
 @borrowing
 def relative_entries(out: Vector, pairs: Table, sizes: Table, noise: Entries, n: int) -> None:
-    """Measure how far each value and its force are from complementary, each over its size."""
+    """Write each pair's relative residual: ``max(violation / V, min(|dual| / S, slack / V))``.
+
+    The noise is taken off a variable's dual, and off a row's slack and violation.
+    """
     for i in range(len(out)):
-        value, force, lower, upper = pairs[0, i], pairs[1, i], pairs[2, i], pairs[3, i]
-        own_noise = at(noise, i)  # read in a branch, a number becomes a slow masked load
+        value = pairs[0, i]
+        dual = pairs[1, i]
+        lower = pairs[2, i]
+        upper = pairs[3, i]
+        own_noise = at(noise, i)  # read inside a branch, a scalar becomes a slow masked load
         row_noise = 0.0 if i < n else own_noise
-        room = value - lower if force > 0.0 else upper - value
-        unbalanced = _share(abs(force) - (own_noise - row_noise), sizes[1, i])
-        unabsorbed = min(unbalanced, _share(room - row_noise, sizes[0, i]))
+        slack = value - lower if dual > 0.0 else upper - value
+        relative_dual = _clipped_ratio(abs(dual) - (own_noise - row_noise), sizes[1, i])
+        complementarity = min(relative_dual, _clipped_ratio(slack - row_noise, sizes[0, i]))
         violation = max(lower - value, value - upper)
-        out[i] = max(unabsorbed, _share(violation - row_noise, sizes[0, i]))
+        out[i] = max(complementarity, _clipped_ratio(violation - row_noise, sizes[0, i]))
 
 
 @borrowing
 def overall_sizes(
     magnitudes: Vector, pairs: Table, extents: Entries, q: Entries, row_sums: Vector, n: int
 ) -> tuple[float, float]:
-    """Size x and the forces by the data that hold the point, which a runaway cannot inflate.
+    """Return the overall primal size L and dual size Φ of an affine problem at a point.
 
-    ``magnitudes`` gets ``|x|`` and ``|λ|``, raised to what a vanishing one counts as.
+    They come from the bounds and the entries of q that determine the point, so that a diverging
+    x cannot inflate them. ``magnitudes`` receives x̄ and λ̄, which are ``|x|`` and ``|λ|`` raised
+    to a positive floor. The letters are those of ``docs/stopping-test.md``.
     """
-    largest = slope = bounds = offsets = 0.0
-    least_length = least_offset = np.inf
+    largest_x = 0.0
+    matrix_norm = 0.0  # κ
+    bound_size = 0.0  # B
+    offset_size = 0.0  # Q
+    least_primal = np.inf  # l
+    least_offset = np.inf
     for i in range(len(magnitudes)):
-        value, force, lower, upper = pairs[0, i], pairs[1, i], pairs[2, i], pairs[3, i]
+        value = pairs[0, i]
+        dual = pairs[1, i]
+        lower = pairs[2, i]
+        upper = pairs[3, i]
         bound = abs(lower if value - lower <= upper - value else upper)
         unit = 1.0 if i < n else row_sums[i] or 1.0
         if i < n:
             bound = at(extents, i) or bound
-            largest = max(largest, abs(value))
-            slope = max(slope, row_sums[i])
+            largest_x = max(largest_x, abs(value))
+            matrix_norm = max(matrix_norm, row_sums[i])
             offset = abs(at(q, i))
             least_offset = min(least_offset, offset or np.inf)
-            if lower < value < upper and abs(force) < _BALANCED * offset:
-                offsets = max(offsets, offset)
-        if 0.0 < bound < np.inf:  # it counts as far as the value reaches it
-            bounds = max(bounds, min(bound, abs(value)) / unit)
-            least_length = min(least_length, bound / unit)
+            if lower < value < upper and abs(dual) < _CANCELLED * offset:
+                offset_size = max(offset_size, offset)
+        if 0.0 < bound < np.inf:  # a bound counts only as far as the value reaches it
+            bound_size = max(bound_size, min(bound, abs(value)) / unit)
+            least_primal = min(least_primal, bound / unit)
 
-    least_length = min(least_length, least_offset / slope if slope else np.inf)
-    least_length = least_length if least_length < np.inf else largest  # there are no data
-    least_force = min(least_offset, slope * least_length if slope else np.inf)
-    least_force = least_force if least_force < np.inf else 1.0  # F is zero
-    explained = max(bounds, offsets / slope if slope else 0.0)
-    length = max(min(largest, _LEEWAY * explained), least_length)
-    force = max(offsets, slope * bounds, least_force)
+    # The smallest sizes that the data suggest. Without any data, x sizes itself.
+    least_primal = min(least_primal, least_offset / matrix_norm if matrix_norm else np.inf)
+    least_primal = least_primal if least_primal < np.inf else largest_x
+    least_dual = min(least_offset, matrix_norm * least_primal if matrix_norm else np.inf)  # φ
+    least_dual = least_dual if least_dual < np.inf else 1.0  # infinite if F is zero
+
+    explained = max(bound_size, offset_size / matrix_norm if matrix_norm else 0.0)
+    primal_size = max(min(largest_x, _LEEWAY * explained), least_primal)
+    dual_size = max(offset_size, matrix_norm * bound_size, least_dual)
+
     for i in span(0, n):
-        reach = force / row_sums[i] if force < length * row_sums[i] else length
+        scale = dual_size / row_sums[i] if dual_size < primal_size * row_sums[i] else primal_size
         offset = abs(at(q, i))
-        if 0.0 < offset < _RANGE * reach * row_sums[i]:  # its own offset gives a finer size
-            reach = max(offset / (_RANGE * row_sums[i]), _RANGE * reach)
-        magnitudes[i] = max(abs(pairs[0, i]), least_length, _RANGE * reach)
+        if 0.0 < offset < _LEAST_FRACTION * scale * row_sums[i]:  # a tiny q gives a finer scale
+            scale = max(offset / (_LEAST_FRACTION * row_sums[i]), _LEAST_FRACTION * scale)
+        magnitudes[i] = max(abs(pairs[0, i]), least_primal, _LEAST_FRACTION * scale)
     for i in span(n, len(magnitudes)):
-        least = max(least_force, _RANGE * force) / (row_sums[i] or 1.0)
+        least = max(least_dual, _LEAST_FRACTION * dual_size) / (row_sums[i] or 1.0)
         magnitudes[i] = max(abs(pairs[1, i]), least)
-    return length, force
+    return primal_size, dual_size
 
 
 @borrowing
@@ -106,12 +132,13 @@ def entry_sizes(
     n: int,
     overall: tuple[float, float],
 ) -> None:
-    """Give each entry the overall size, but no more than a multiple of its own terms."""
-    length, force = overall
+    """Write each entry's V and S: the overall size, capped at a multiple of its own terms."""
+    primal_size, dual_size = overall
     for i in span(0, n):
-        sizes[0, i] = min(length, _LEEWAY * magnitudes[i])
-        sizes[1, i] = min(force, _LEEWAY * terms[i])
+        sizes[0, i] = min(primal_size, _LEEWAY * magnitudes[i])
+        sizes[1, i] = min(dual_size, _LEEWAY * terms[i])
     for i in span(n, len(terms)):
-        own = min(length * row_sums[i], _LEEWAY * terms[i])
-        sizes[0, i] = own if row_sums[i] else _RANGE * length  # its bounds may be mere rounding
-        sizes[1, i] = min(force / (row_sums[i] or 1.0), _LEEWAY * magnitudes[i])
+        row_size = min(primal_size * row_sums[i], _LEEWAY * terms[i])
+        # An empty row still needs a size, since its bounds may miss zero by mere rounding.
+        sizes[0, i] = row_size if row_sums[i] else _LEAST_FRACTION * primal_size
+        sizes[1, i] = min(dual_size / (row_sums[i] or 1.0), _LEEWAY * magnitudes[i])
