@@ -12,6 +12,10 @@ from .sets import Domain, as_set, sized_set
 
 
 def matching_set(domain: Any, operator: Operator, columns: int | None) -> Domain:
+    """Return ``domain`` as a set of the operator's size.
+
+    If the operator has no size, scalar bounds take theirs from the ``columns`` of the constraints.
+    """
     require_variables(operator._size, "the operator")
     convex = as_set(domain, "domain", operator._size or columns)
     size = convex._layout().size
@@ -83,6 +87,7 @@ class Block:
         self._is_built = True
 
     def _set_matrix(self, given: Any, matrix: Matrix | float) -> None:
+        """Store ``matrix``, the checked form of ``given``, with columns matched by any labels."""
         matrix = sized(matrix, self.domain.size)
         if matrix.shape[1] != self.domain.size:
             raise ValueError(
@@ -98,15 +103,18 @@ class Block:
 
     @checked
     def operator(self, value: Any) -> Operator:
+        """The block's operator."""
         operator, self._labels = sized_operator(value, self.domain.size)._matched(self._labels)
         return operator
 
     @checked
     def domain(self, value: Any) -> Domain:
+        """The set in which the block's variables lie."""
         domain, self._labels = sized_set(value, self.domain.size)._matched(self._labels)
         return domain
 
     @checked_argument
     def A(self, value: Any) -> Any:
+        """The block's matrix in the coupling equations."""
         self._set_matrix(value, as_matrix(value, "A"))
         return value

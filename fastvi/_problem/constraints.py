@@ -26,13 +26,13 @@ _FORMS = "a LinearConstraint, a NonlinearConstraint or a tuple (A, lb, ub)"
 
 
 class LinearRows(NamedTuple):
-    """As given. ``prefix`` names them in messages."""
+    """One linear constraint, ``lb <= A x <= ub``, whose bounds are not yet checked."""
 
-    prefix: str
+    prefix: str  # names the group in messages
     A: Matrix | float
     lb: Any
     ub: Any
-    labels: Labels = ()
+    labels: Labels = ()  # of the rows
     columns: Labels = ()  # the labels of the variables
 
 
@@ -40,18 +40,20 @@ Rows = LinearRows | NonlinearRows
 
 
 def _is_group(item: Any) -> bool:
+    """Return whether ``item`` looks like one constraint, in any of its forms."""
     is_triple = isinstance(item, tuple) and len(item) == 3
     return is_triple or hasattr(item, "lb") or isinstance(item, dict)
 
 
 def _is_tuple_of_groups(constraints: Any) -> bool:
+    """Return whether this is a tuple of several constraints, and not one ``(A, lb, ub)``."""
     if not isinstance(constraints, tuple) or not all(map(_is_group, constraints)):
         return False
     return not _is_written_out(constraints)
 
 
 def _is_written_out(constraints: tuple[Any, ...]) -> bool:
-    """Whether three tuples of three are a matrix of three rows and its bounds, not three groups."""
+    """Return whether three tuples of three are ``(A, lb, ub)``, and not three constraints."""
     if len(constraints) != 3 or not all(isinstance(item, tuple) for item in constraints):
         return False
     A, lb, ub = constraints
@@ -60,6 +62,7 @@ def _is_written_out(constraints: tuple[Any, ...]) -> bool:
 
 
 def constraint_groups(constraints: Any) -> list[Rows]:
+    """Return a group of rows for each of the caller's constraints."""
     if constraints is None:
         return []
     if not isinstance(constraints, list) and not _is_tuple_of_groups(constraints):
@@ -71,6 +74,7 @@ def constraint_groups(constraints: Any) -> list[Rows]:
 
 
 def _group(item: Any, name: str, prefix: str) -> Rows:
+    """Convert one constraint. ``name`` and ``prefix`` are for messages."""
     if type(item) is tuple and len(item) == 3:
         return linear_rows(prefix, *item)
     if isinstance(item, LinearRows | NonlinearRows):
@@ -97,7 +101,7 @@ def _group(item: Any, name: str, prefix: str) -> Rows:
 def linear_rows(
     prefix: str, A: Any, lb: Any, ub: Any, names: tuple[str, str] = ("lb", "ub")
 ) -> LinearRows:
-    """The bounds are put in the order of the rows of ``A``."""
+    """Return the group ``lb <= A x <= ub``, with labelled bounds in the order of the rows."""
     name = f"{prefix}A"
     labels: Labels = ()
     columns: Labels = ()
@@ -112,7 +116,7 @@ def _copied(bound: Any) -> Any:
 
 
 def _nonlinear(prefix: str, fun: Any, jac: Any, hess: Any, lb: Any, ub: Any) -> NonlinearRows:
-    """SciPy's strings and quasi-Newton objects all mean that there is no derivative."""
+    """Return a nonlinear group. SciPy's strings and quasi-Newton objects mean no derivative."""
     if not callable(fun):
         raise TypeError(f"{prefix}fun must be callable, not {type(fun).__name__}")
     for key, given in (("jac", jac), ("hess", hess)):
@@ -127,7 +131,7 @@ def _with_args(function: Callable[..., Any], args: tuple[Any, ...], x: Vector) -
 
 
 def _from_dict(item: dict[str, Any], name: str, prefix: str) -> NonlinearRows:
-    """SciPy's: ``fun(x) == 0`` or ``fun(x) >= 0``."""
+    """Convert one of SciPy's dicts, which means ``fun(x) == 0`` or ``fun(x) >= 0``."""
     kind = str(item.get("type")).lower()
     if kind not in ("eq", "ineq") or not item.keys() <= {"type", "fun", "jac", "args"}:
         raise ValueError(f"{name} needs type 'eq' or 'ineq' and fun, and may have jac and args")
@@ -139,7 +143,10 @@ def _from_dict(item: dict[str, Any], name: str, prefix: str) -> NonlinearRows:
 
 
 def matched_columns(groups: list[Rows], labels: Labels) -> tuple[list[Rows], Labels]:
-    """The groups with their columns in the order of ``labels``, and those with their own."""
+    """Put the groups' columns in the order of ``labels``.
+
+    Return the groups, and those labels joined with the groups' own.
+    """
     if not groups:
         return groups, labels
     ordered = list(groups)
@@ -157,11 +164,13 @@ def matched_columns(groups: list[Rows], labels: Labels) -> tuple[list[Rows], Lab
 
 
 def columns_of(groups: list[Rows]) -> int | None:
+    """Return the number of columns of the first matrix that has a shape, or None."""
     linear = (group.A for group in groups if isinstance(group, LinearRows))
     return next((A.shape[1] for A in linear if isinstance(A, Matrix)), None)
 
 
 def sized_rows(group: LinearRows, n: int) -> tuple[Matrix, Vector, Vector]:
+    """Return the checked matrix and bounds of a group, for ``n`` variables."""
     prefix, A = group.prefix, sized(group.A, n)
     if A.shape[1] != n:
         raise ValueError(f"{prefix}A has {A.shape[1]} columns, but there are {n} variables")
@@ -172,6 +181,7 @@ def sized_rows(group: LinearRows, n: int) -> tuple[Matrix, Vector, Vector]:
 def stacked_rows(
     parts: list[tuple[Matrix, Vector, Vector]], n: int
 ) -> tuple[Matrix, Vector, Vector]:
+    """Stack the matrices and the bounds of the groups, of which there may be none."""
     if len(parts) < 2:
         return parts[0] if parts else (Sparse.zeros(0, n), np.empty(0), np.empty(0))
     matrices, lows, highs = zip(*parts, strict=True)

@@ -1,4 +1,4 @@
-"""Evaluators of operators. Each solve has its own, which count their evaluations."""
+"""Evaluators of operators. Each solve has its own, which count the evaluations."""
 
 from __future__ import annotations
 
@@ -25,26 +25,33 @@ from .layout import Layout
 from .probes import Probe
 
 UserFunction = Callable[[Vector], Any]
-_SLOPE_PRODUCTS = 4  # in a rough Lipschitz constant of a matrix
-_MOST_ASSUMED_FULL = 100  # variables of a block without a pattern; a larger one's is searched for
+_LIPSCHITZ_PRODUCTS = 4  # the products with a matrix that estimate its Lipschitz constant
+_LIPSCHITZ_REACH = 0.01  # times the size of x: the distance at which a callable's is estimated
+_MOST_ASSUMED_FULL = 100  # variables of a block without a pattern; a larger block's is detected
+_SINGLE_PRECISION = 2.0**-23
 
 
 @dataclass(slots=True)
 class Tally(State):
+    """The count of evaluations, which all the evaluators of one solve share."""
+
     evaluations: int = 0
 
 
 class Evaluator(State, ABC):
+    """An operator of a known size, as the methods call it."""
+
     size: int
     tally: Tally
     noise: Vector | None = None  # how far off the last value may be, if it came from differences
-    precision = 2.0**-52  # of its values
+    precision = 2.0**-52  # the relative rounding error of its values
     has_jacobian = False
     sparsity: Any = None  # the caller's pattern of the Jacobian
 
     @abstractmethod
     @jitable
-    def evaluate(self, out: Vector, x: Vector) -> None: ...
+    def evaluate(self, out: Vector, x: Vector) -> None:
+        """Write ``F(x)`` into ``out``."""
 
     def __call__(self, x: Vector) -> Vector:
         out = np.empty(self.size)
@@ -52,31 +59,31 @@ class Evaluator(State, ABC):
         return out
 
     def jacobian(self, x: Vector) -> Matrix | None:
-        """None where it is unknown or not finite."""
+        """Return the Jacobian, or None if it is unknown or not finite."""
         return None
 
     def diagonal(self, x: Vector) -> Vector | None:
-        """The caller's estimate of the Jacobian's diagonal."""
+        """Return the caller's estimate of the Jacobian's diagonal, or None if there is none."""
         return None
 
     def missing_derivative(self) -> str:
-        """What to tell the caller of a failed solve, if it has no Jacobian."""
+        """Return the advice for a failed solve that had no Jacobian."""
         return "F was differenced or not linearised at all, so a Jacobian, as jac, would help."
 
     def scaled(self, left: Vector, right: Vector, domain: Layout) -> Evaluator:
-        """``x -> left * F(right * x)``, where F lives on ``domain``."""
+        """Return the operator ``x -> left * F(right * x)``. F is defined on ``domain``."""
         return ScaledEvaluator(self, left, right, domain)
 
     def split(self, sizes: Sequence[int]) -> list[Evaluator] | None:
-        """One operator a block, if F is known to be separable."""
+        """Return an operator for each block, or None if F is not known to be separable."""
         return [self] if len(sizes) == 1 else None
 
     def is_separable(self, sizes: Sequence[int]) -> bool:
-        """Whether ``split`` would succeed."""
+        """Return whether ``split`` would succeed."""
         return self.split(sizes) is not None
 
-    def slope(self, x: Vector, domain: Layout, reach: float = 0.01) -> float:
-        """A rough Lipschitz constant from points of the domain within a relative ``reach``."""
+    def slope(self, x: Vector, domain: Layout, reach: float = _LIPSCHITZ_REACH) -> float:
+        """Estimate the Lipschitz constant, from points within a relative ``reach`` of ``x``."""
         length = reach * max(1.0, float(np.abs(x).max(initial=0.0)))
         probe = Probe(self, domain, x, np.full(self.size, length))
         direction = signs(self.size)
@@ -90,12 +97,17 @@ class Evaluator(State, ABC):
 
 
 class AffineEvaluator(Evaluator):
+    """Evaluates ``M x + q``."""
+
     M: Matrix
     q: Entries
     has_jacobian = True
 
     def __init__(self, M: Matrix, q: Entries, tally: Tally) -> None:
-        self.M, self.q, self.size, self.tally = M, q, M.shape[0], tally
+        self.M = M
+        self.q = q
+        self.size = M.shape[0]
+        self.tally = tally
 
     @jitable
     def evaluate(self, out: Vector, x: Vector) -> None:
@@ -119,17 +131,17 @@ class AffineEvaluator(Evaluator):
     def is_separable(self, sizes: Sequence[int]) -> bool:
         return len(sizes) == 1 or self.M.is_block_diagonal(slices(sizes))
 
-    def slope(self, x: Vector, domain: Layout, reach: float = 0.01) -> float:
+    def slope(self, x: Vector, domain: Layout, reach: float = _LIPSCHITZ_REACH) -> float:
         if isinstance(self.M, Diagonal) or not self.size:
             return self.M.norm()
-        # Without the transpose, which a matrix-free M may lack and a sparse one must store.
+        # This avoids the transpose, which a matrix-free M may lack and a sparse one must store.
         z = signs(self.size)
-        z[0] *= 0.9  # off the null space of a small matrix with equal entries
-        return PowerIteration(self.M, self.M).largest_gain(z, _SLOPE_PRODUCTS)
+        z[0] *= 0.9  # moves z off the null space of a small matrix with equal entries
+        return PowerIteration(self.M, self.M).largest_gain(z, _LIPSCHITZ_PRODUCTS)
 
 
 class CallableEvaluator(Evaluator):
-    """The caller's functions get copies, and what they return is copied."""
+    """Calls the caller's functions on copies of ``x``, and checks and copies what they return."""
 
     def __init__(
         self,
@@ -142,8 +154,13 @@ class CallableEvaluator(Evaluator):
         labels: Labels = (),
     ) -> None:
         self._labels = labels
-        self._f, self._jac, self._diagonal, self.size, self.tally = f, jac, diagonal, size, tally
-        self.has_jacobian, self.sparsity = jac is not None, sparsity
+        self._f = f
+        self._jac = jac
+        self._diagonal = diagonal
+        self.size = size
+        self.tally = tally
+        self.has_jacobian = jac is not None
+        self.sparsity = sparsity
         self._last_jacobian: tuple[bytes, Matrix | None] | None = None
 
     def evaluate(self, out: Vector, x: Vector) -> None:
@@ -153,19 +170,20 @@ class CallableEvaluator(Evaluator):
             name = "the value of the operator"
             value = aligned(value, self._labels, name)
             if is_single(value):
-                self.precision = 2.0**-23
+                self.precision = _SINGLE_PRECISION
             value = flat(np.atleast_1d(real_array(value, name)), name, self.size)
         out[:] = value
 
     def jacobian(self, x: Vector) -> Matrix | None:
         if self._jac is None:
             return None
-        place = x.tobytes()
-        if self._last_jacobian is None or place != self._last_jacobian[0]:
-            self._last_jacobian = place, self._checked(call_user(self._jac, x.copy()))
+        key = x.tobytes()
+        if self._last_jacobian is None or key != self._last_jacobian[0]:
+            self._last_jacobian = key, self._checked(call_user(self._jac, x.copy()))
         return self._last_jacobian[1]
 
     def _checked(self, value: Any) -> Matrix | None:
+        """Return what ``jac`` gave as a matrix, or None if it is not finite."""
         name = "the value of jac"
         value = matched_square(value, self._labels, name)[0]
         try:
@@ -185,7 +203,7 @@ class CallableEvaluator(Evaluator):
 
 
 class NoisyEvaluator(CallableEvaluator):
-    """Its function returns the value and the noise."""
+    """Evaluates a function that returns both its value and a bound on each entry's error."""
 
     precision = 1e-10
 
@@ -195,16 +213,23 @@ class NoisyEvaluator(CallableEvaluator):
 
 
 class ScaledEvaluator(Evaluator):
+    """Evaluates ``left * F(right * x)``."""
+
     def __init__(self, inner: Evaluator, left: Vector, right: Vector, domain: Layout) -> None:
-        self._inner, self._left, self._right, self._domain = inner, left, right, domain
-        self.size, self.tally = inner.size, inner.tally
+        self._inner = inner
+        self._left = left
+        self._right = right
+        self._domain = domain
+        self.size = inner.size
+        self.tally = inner.tally
         self.has_jacobian = inner.has_jacobian
         self.sparsity = inner.sparsity
         self._point = np.empty(self.size)
 
     def _unscaled(self, x: Vector) -> Vector:
         np.multiply(self._right, x, out=self._point)
-        project_box(self._point, self._domain.lower, self._domain.upper)  # rounding may cross
+        # Rounding may have taken the point across a bound, where F need not be defined.
+        project_box(self._point, self._domain.lower, self._domain.upper)
         return self._point
 
     def evaluate(self, out: Vector, x: Vector) -> None:
@@ -222,14 +247,19 @@ class ScaledEvaluator(Evaluator):
 
 
 class SeparableEvaluator(Evaluator):
-    """``domains`` say where each part may be probed, which only ``diagonal`` needs."""
+    """Evaluates one operator on each block, which counts as one evaluation in all.
+
+    ``domains`` say where each part may be probed. Only ``diagonal`` needs them.
+    """
 
     def __init__(self, parts: Sequence[Evaluator], domains: Sequence[Layout] = ()) -> None:
         self._domains = domains
-        self._parts, self.tally = list(parts), parts[0].tally
+        self._parts = list(parts)
+        self.tally = parts[0].tally
         self._sizes = [part.size for part in parts]
         self._placed = list(zip(slices(self._sizes), parts, strict=True))
-        self.size, self.has_jacobian = sum(self._sizes), all(part.has_jacobian for part in parts)
+        self.size = sum(self._sizes)
+        self.has_jacobian = all(part.has_jacobian for part in parts)
 
     def evaluate(self, out: Vector, x: Vector) -> None:
         before = self.tally.evaluations
@@ -245,7 +275,7 @@ class SeparableEvaluator(Evaluator):
         return block_diagonal(known) if len(known) == len(found) else None
 
     def diagonal(self, x: Vector) -> Vector | None:
-        """A block without an estimate of its own gets a rough one, if any other block has one."""
+        """Join the blocks' estimates. If only some have one, the others get a rough one."""
         given = [part.diagonal(x[block]) for block, part in self._placed]
         if not self._domains or all(entries is None for entries in given):
             return None
@@ -273,12 +303,13 @@ class SeparableEvaluator(Evaluator):
 
 
 def _rough_diagonal(F: Evaluator, x: Vector, domain: Layout) -> Entries:
+    """Stand in for the diagonal by the Jacobian's row sizes, or else a Lipschitz estimate."""
     jacobian = F.jacobian(x)
     return F.slope(x, domain) if jacobian is None else jacobian.row_sizes()
 
 
 def _pattern(F: Evaluator) -> Any:
-    """Where its Jacobian may have entries, or None if that is better searched for."""
+    """Return where F's Jacobian may have entries, or None if that is better detected."""
     if F.sparsity is not None:
         return F.sparsity
     if isinstance(F, AffineEvaluator) and F.M.explicit:
@@ -287,7 +318,7 @@ def _pattern(F: Evaluator) -> Any:
 
 
 def stack(parts: Sequence[Evaluator]) -> Evaluator:
-    """The separable operator with these blocks."""
+    """Return the separable operator with these blocks. Explicit affine blocks form one matrix."""
     affine = [part for part in parts if isinstance(part, AffineEvaluator) and part.M.explicit]
     if len(parts) == 1:
         return parts[0]

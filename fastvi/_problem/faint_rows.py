@@ -1,4 +1,7 @@
-"""Finds rows that are only rounding. Scaling would blow them up into constraints like any other."""
+"""Finds *faint* rows of A: those so small that they are probably rounding error.
+
+Scaling turns such a row into a constraint like any other, so the caller is warned of it.
+"""
 
 import numpy as np
 from fastvi_kernels.linalg.rows import has_row_below
@@ -6,12 +9,12 @@ from fastvi_kernels.scalars import Vector
 
 from .._linalg.matrices import Dense, Matrix
 
-_ROUNDING = 1e-14  # of the largest entry of all rows: what a few dozen roundings leave of a zero
-_SMALLEST_UNITS = 1e-11  # a larger row may be meant, in units far from those of the others
+_ROUNDING = 1e-14  # times A's largest entry: what a few dozen roundings leave of a zero
+_SMALLEST_UNITS = 1e-11  # a larger row may be intended, and merely in very different units
 
 
 def faint_rows(A: Matrix, lb: Vector, ub: Vector) -> list[int]:
-    """The rows that are rounding beside the others, unless their bounds leave room around zero."""
+    """Return the indices of the faint rows, except those whose bounds leave room around zero."""
     if len(lb) < 2 or not A.explicit:
         return []
     if isinstance(A, Dense) and not has_row_below(np.ascontiguousarray(A.array), _SMALLEST_UNITS):

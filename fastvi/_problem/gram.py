@@ -66,7 +66,7 @@ class Gram(OwnOperator):
         if np.ndim(B) != 2:
             raise ValueError(f"B must be a matrix, but has shape {np.shape(B)}")
         B, row_labels, self._labels = matched_table(B, (), (), "B")
-        is_by_columns = isinstance(B, np.ndarray) and B.flags.fnc  # turning it round is slow
+        is_by_columns = isinstance(B, np.ndarray) and B.flags.fnc  # transposing it would be slow
         factor = as_matrix(B.T if is_by_columns else B, "B.T" if is_by_columns else "B")
         assert isinstance(factor, Matrix)
         factor = factor.T if is_by_columns else factor
@@ -95,6 +95,8 @@ class Gram(OwnOperator):
         return self._matrix.to_dense().copy()
 
     def _matched_square(self, axis: Labels, name: str) -> tuple[OwnOperator, Labels]:
-        """Return it in the order of the variables, and their labels with those of its columns."""
+        """Return the matrix in the order of ``axis``, and those labels joined with its own."""
         order, axis = joined(self._labels, axis, name)
-        return self if order is None else OwnOperator(reordered(self._matrix, order, order)), axis
+        if order is None:
+            return self, axis
+        return OwnOperator(reordered(self._matrix, order, order)), axis

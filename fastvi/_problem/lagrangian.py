@@ -1,7 +1,9 @@
 """A problem with nonlinear rows, restated with their multipliers as further variables.
 
-Each finite side of a row gets a price ``μ >= 0``, and an equality one free price. With ``λ`` their
-signed sum, the operator is ``(F(x) - g'(x)ᵀλ, the slacks)``, which is monotone for convex rows.
+Each finite bound of a row is a *side*, with its own multiplier ``μ >= 0``. An equality is one side,
+whose multiplier is free. A row's multiplier ``λ`` is the signed sum of those of its sides. The
+operator on ``(x, μ)`` is ``(F(x) - g'(x)ᵀλ, the sides' slacks)``, which is monotone if F is and the
+rows are convex.
 """
 
 from dataclasses import replace
@@ -22,36 +24,45 @@ from .nonlinear_rows import NonlinearRows
 from .probes import Probe
 from .row_batches import Batch, batches
 
-_NEGLIGIBLE = 1e-8  # noise that the default tolerance cannot feel
-_BENT_AWAY = 1e-6  # of a row's terms: more than rounding and differences can explain
-_HOLDING = 1e-6  # of the largest multiplier: the least with which a row holds the point
-_PROBE = 1e-4  # of the size of x: a step that shows curvature even in differenced slopes
-_DIFFERENCED_PRECISION = 1e-10  # of slopes that come from second-order differences
-_MOST_TWICE_DIFFERENCED = 10  # variables, where the rows' slopes are differences too
-_MOST_DIFFERENCED = 200  # variables; the rows' curvature may take a difference for each
-_MOST_ASSUMED_FULL = (
-    100  # variables of a group; the pattern of a wider one's Hessian is searched for
-)
-_MOST_UNWEIGHED = 100  # unknowns; up to here Newton's method goes first, and needs no diagonal
-_MOST_UNWEIGHED_WITH_JACOBIAN = 500
-_PRICE_WEIGHT = 0.5  # of what would even out its row: a price's entry in the diagonal
-_FARTHEST_STEP = 300.0  # times the size of x: beyond it, F is too flat to be a guide
-_MOST_RETURNING_STEPS = 8
-_CONVERGING = 0.3  # of the step before; far from a quadratic row, each is half the last
-_MOST_LONE_ROWS = 8  # each may keep a dense Hessian
+_NEGLIGIBLE_NOISE = 1e-8  # too small to matter at the default tolerance
+
+# Derivatives of the rows by differences.
+_DIFFERENCED_PRECISION = 1e-10  # the relative error of gradients from second-order differences
+_MOST_DIFFERENCED = 200  # variables, since the rows' curvature may take a difference for each
+_MOST_TWICE_DIFFERENCED = 10  # the same limit, where the rows' gradients are differenced too
+_MOST_ASSUMED_FULL = 100  # variables of a group; a wider group's Hessian pattern is detected
+_MOST_LONE_ROWS = 8  # rows whose Hessians are estimated separately, since each may be dense
 _MOST_FORMED = 200  # variables, up to which a matrix-free Jacobian of F is formed from products
+
+# The estimate of the Jacobian's diagonal, for first-order methods.
+_MOST_WITHOUT_DIAGONAL = 100  # unknowns; up to here Newton's method goes first, and needs none
+_MOST_WITHOUT_DIAGONAL_GIVEN_JACOBIAN = 500
+_CURVATURE_PROBE = 1e-4  # times the size of x: shows curvature even in differenced gradients
+_MULTIPLIER_WEIGHT = 0.5  # a multiplier's diagonal entry, over that of the Schur complement
+_FARTHEST_STEP = 300.0  # times the size of x; after a longer gradient step, F is too flat to guide
+_MOST_RETURNING_STEPS = 8  # Newton steps back to the rows, after that gradient step
+_CONVERGING = 0.3  # the ratio of steps that ends them; far from a quadratic row it is 0.5
+
+# The check, after a solve, that the rows are convex.
+_LEAST_ACTIVE = 1e-6  # a row is active if its multiplier is above this fraction of the largest
+_CONVEXITY_PROBE = 0.01  # times the size of x: the distance to the trial point
+_LEAST_NONCONVEXITY = 1e-6  # times a row's terms: more than rounding and differences can explain
 
 
 class Part(NamedTuple):
     """A function whose Jacobian, times ``factor``, is a term of the Lagrangian's."""
 
-    key: int  # the same at every point
+    key: int  # identifies the function from one point to the next
     model: Model
     factor: float
 
 
 class Lagrangian(Evaluator, Restatement):
-    """``linear`` has the other rows. ``is_linear`` says which of the caller's rows those are."""
+    """The operator on ``(x, μ)``, and the change of unknowns that leads to it.
+
+    ``linear`` is the model without the nonlinear rows, and ``groups`` are those rows.
+    ``is_linear`` marks the linear ones among all the caller's rows.
+    """
 
     def __init__(self, linear: Model, groups: list[NonlinearRows], is_linear: Flags) -> None:
         self._linear = linear
@@ -59,46 +70,58 @@ class Lagrangian(Evaluator, Restatement):
         self.blocks = linear.blocks
         self._box = linear.domain.bounding_box()
         self._batches = batches(groups, self._box)
-        lb, ub = (
-            np.concatenate(side) for side in zip(*((g.lb, g.ub) for g in groups), strict=True)
-        )
-        lows, highs = np.flatnonzero(np.isfinite(lb)), np.flatnonzero(np.isfinite(ub) & (lb < ub))
+        lb = np.concatenate([group.lb for group in groups])
+        ub = np.concatenate([group.ub for group in groups])
         self._bounds = lb, ub
-        self._rows = np.r_[lows, highs]
+        self._row_count = len(lb)
+
+        # The lower sides come first, and include the equalities.
+        lows = np.flatnonzero(np.isfinite(lb))
+        highs = np.flatnonzero(np.isfinite(ub) & (lb < ub))
+        self._side_rows = np.r_[lows, highs]
         self._signs = np.repeat([1.0, -1.0], [len(lows), len(highs)])
-        self._sides, self._count = np.r_[lb[lows], ub[highs]], len(lb)
-        self._floors = np.where((lb == ub)[self._rows], -np.inf, 0.0)
-        self.size, self.tally = linear.n + len(self._rows), linear.F.tally
+        self._side_bounds = np.r_[lb[lows], ub[highs]]
+        self._least_multipliers = np.where((lb == ub)[self._side_rows], -np.inf, 0.0)
+
+        self.size = linear.n + len(self._side_rows)
+        self.tally = linear.F.tally
         self._is_differenced = not all(g.jac for g in groups)
-        self._is_complete = linear.F.has_jacobian and all(g.jac and g.hess for g in groups)
+        self._has_all_derivatives = linear.F.has_jacobian and all(g.jac and g.hess for g in groups)
         most = _MOST_TWICE_DIFFERENCED if self._is_differenced else _MOST_DIFFERENCED
-        # The caller's jac is worth completing. An affine F costs next to nothing to difference.
+        # A callable's jac is worth completing with differences of the rows. An affine F is so
+        # cheap that the whole operator may as well be differenced.
         completes = linear.n <= most and not isinstance(linear.F, AffineEvaluator)
-        self.has_jacobian = self._is_complete or (linear.F.has_jacobian and completes)
+        self.has_jacobian = self._has_all_derivatives or (linear.F.has_jacobian and completes)
         self._last_diagonal: tuple[Vector, Vector | None] | None = None
 
     def model(self) -> Model:
-        linear, prices = self._linear, len(self._rows)
-        domain = product([linear.domain, Layout(prices, self._floors)])
-        A = assemble([linear.m], [linear.n, prices], {(0, 0): linear.A})
+        """Return the restated problem, which has only the linear rows."""
+        linear = self._linear
+        sides = len(self._side_rows)
+        domain = product([linear.domain, Layout(sides, self._least_multipliers)])
+        A = assemble([linear.m], [linear.n, sides], {(0, 0): linear.A})
         return Model(self, domain, A, linear.lb, linear.ub, (self.size,), restates=self)
 
     def _multipliers(self, z: Vector) -> Vector:
-        return np.bincount(self._rows, self._signs * z[self._linear.n :], self._count).astype(float)
+        """Return the multiplier λ of each nonlinear row, at ``z = (x, μ)``."""
+        signed = self._signs * z[self._linear.n :]
+        return np.bincount(self._side_rows, signed, self._row_count).astype(float)
 
     def _values(self, x: Vector) -> Vector:
-        values = np.empty(self._count)
+        """Return ``g(x)``, the values of the nonlinear rows."""
+        values = np.empty(self._row_count)
         for batch in self._batches:
             values[batch.rows] = batch.values(x)
         return values
 
-    def _slopes(self, x: Vector) -> Any:
+    def _row_jacobian(self, x: Vector) -> Any:
         """Return the Jacobian of the rows as SciPy's array, or None if it is not finite."""
         parts = [(batch.rows, batch.jacobian(x)) for batch in self._batches]
-        return _gathered(parts, (self._count, len(x)))
+        return _gathered(parts, (self._row_count, len(x)))
 
     def evaluate(self, out: Vector, x: Vector) -> None:
-        F, n = self._linear.F, self._linear.n
+        F = self._linear.F
+        n = self._linear.n
         point = x[:n]
         F.evaluate(out[:n], point)
         self.precision = max(F.precision, _DIFFERENCED_PRECISION * self._is_differenced)
@@ -111,19 +134,20 @@ class Lagrangian(Evaluator, Restatement):
                 out[:n] -= batch.gradient(point, weights, values[batch.rows])
                 noise[:n] += batch.noise
         noise[:n] += 0.0 if F.noise is None else F.noise
-        self.noise = noise if F.noise is not None or noise.max() > _NEGLIGIBLE else None
-        out[n:] = self._signs * (values[self._rows] - self._sides)
+        self.noise = noise if F.noise is not None or noise.max() > _NEGLIGIBLE_NOISE else None
+        out[n:] = self._signs * (values[self._side_rows] - self._side_bounds)
 
     def jacobian(self, x: Vector) -> Matrix | None:
         """Return None if a derivative is missing. Newton's method then differences ``parts``."""
-        own = self._linear.F.jacobian(x[: self._linear.n]) if self._is_complete else None
+        own = self._linear.F.jacobian(x[: self._linear.n]) if self._has_all_derivatives else None
         return None if own is None else self.completed(x, [own])
 
     def parts(self, x: Vector) -> list[Part]:
-        """Return the functions whose Jacobians ``completed`` needs, at the prices in ``x``.
+        """Return the functions whose Jacobians ``completed`` needs, at the multipliers in ``x``.
 
-        The first is the caller's F. The others are gradients of rows with a price but no ``hess``.
-        A lone row's leaves out its multiplier, so that it stays the same function.
+        The first is the caller's F. The others are the gradients of rows that have a nonzero
+        multiplier but no ``hess``. The gradient of a single row is not weighted by its multiplier,
+        so that it stays the same function from point to point.
         """
         multipliers = self._multipliers(x)
         parts = [Part(0, self._linear, 1.0)]
@@ -140,7 +164,7 @@ class Lagrangian(Evaluator, Restatement):
 
     @cached_property
     def _without_hess(self) -> list[tuple[list[Batch], Any]]:
-        """The batches whose curvature is differenced together, with the pattern of it."""
+        """The pools of batches whose Hessians are differenced together, each with its pattern."""
         lacking = [batch for batch in self._batches if not batch.has_hess]
         lone = [batch for batch in lacking if batch.rows.size == 1][:_MOST_LONE_ROWS]
         others = [batch for batch in lacking if batch not in lone]
@@ -156,8 +180,8 @@ class Lagrangian(Evaluator, Restatement):
             (b.columns, b.hessian(point, weights[b.rows])) for b in self._batches if b.has_hess
         ]
         top = _gathered(given, (n, n))
-        slopes = self._slopes(point)
-        if top is None or slopes is None:
+        gradients = self._row_jacobian(point)
+        if top is None or gradients is None:
             return None
         matrix_free = []
         for J in jacobians:
@@ -165,15 +189,18 @@ class Lagrangian(Evaluator, Restatement):
                 top = top + J.to_sparse()
             else:
                 matrix_free.append(J)
-        left = sp.diags_array(self._signs) @ slopes[self._rows]
+        left = sp.diags_array(self._signs) @ gradients[self._side_rows]
         whole: Matrix = kkt_matrix(Sparse.from_scipy(top), Sparse.from_scipy(left)).compressed()
-        sizes = n, len(self._rows)
+        sizes = n, len(self._side_rows)
         for J in matrix_free:
             whole = add(whole, assemble(sizes, sizes, {(0, 0): J}))
         return whole
 
     def diagonal(self, x: Vector) -> Vector | None:
-        """F's, with the rows' curvature. A price has none, and gets what evens out its row."""
+        """Estimate the Jacobian's diagonal: that of F, plus the rows' curvature.
+
+        The true entry of a multiplier is zero, so it gets one from the Schur complement instead.
+        """
         if self._last_diagonal is None or not np.array_equal(x, self._last_diagonal[0]):
             self._last_diagonal = x.copy(), self._diagonal(x)
         return self._last_diagonal[1]
@@ -181,12 +208,12 @@ class Lagrangian(Evaluator, Restatement):
     def _diagonal(self, x: Vector) -> Vector | None:
         point = x[: self._linear.n]
         own = self._linear.F.diagonal(point)
-        if own is None and self._is_weighed:
+        if own is None and self._needs_diagonal:
             own = self._probed_diagonal(point)
         if own is None:
             return None
         multipliers = self._multipliers(x)
-        if self._is_weighed and not multipliers.any() and (own > 0.0).all():
+        if self._needs_diagonal and not multipliers.any() and (own > 0.0).all():
             point, multipliers = self._rough_solution(point, own) or (point, multipliers)
         own += self._curvature(point, multipliers)
         is_curved = np.isfinite(own) & (own > 0.0)
@@ -194,26 +221,33 @@ class Lagrangian(Evaluator, Restatement):
             return None
         typical = float(np.median(own[is_curved]))
         own = np.where(is_curved, own, typical)
-        prices = np.zeros(self._count)
-        if (slopes := self._slopes(point)) is not None:
-            prices = _PRICE_WEIGHT * (slopes.power(2) @ (1.0 / own))
-        return np.r_[own, np.where(prices > 0.0, prices, typical)[self._rows]]
+        of_rows = np.zeros(self._row_count)
+        if (gradients := self._row_jacobian(point)) is not None:
+            of_rows = _MULTIPLIER_WEIGHT * (gradients.power(2) @ (1.0 / own))
+        return np.r_[own, np.where(of_rows > 0.0, of_rows, typical)[self._side_rows]]
 
     @property
-    def _is_weighed(self) -> bool:
-        """Whether F's diagonal is estimated. Probes of the whole would confuse prices with x."""
-        return self.size > (_MOST_UNWEIGHED_WITH_JACOBIAN if self.has_jacobian else _MOST_UNWEIGHED)
+    def _needs_diagonal(self) -> bool:
+        """Whether the problem is large enough that F's diagonal is worth estimating here.
+
+        Probes of the whole operator would mix up the scales of x and of the multipliers.
+        """
+        if self.has_jacobian:
+            return self.size > _MOST_WITHOUT_DIAGONAL_GIVEN_JACOBIAN
+        return self.size > _MOST_WITHOUT_DIAGONAL
 
     def _probed_diagonal(self, x: Vector) -> Vector:
+        """Estimate the diagonal of F's Jacobian, by equilibrating F without any rows."""
         no_rows = replace(self._linear, A=Sparse.zeros(0, len(x)), lb=np.empty(0), ub=np.empty(0))
         weights = equilibrate(no_rows, x)
-        return weights.slope / weights.d**2
+        return weights.operator_norm / weights.d**2
 
     def _rough_solution(self, x: Vector, diagonal: Vector) -> Point | None:
         """Solve roughly, as if this diagonal were F's Jacobian and no two rows shared a variable.
 
-        A cold start says little of the rows' slopes at the solution, and nothing of their prices.
-        So take a gradient step, and return to the rows by Newton's steps. None if they are slow.
+        A cold start says little of the rows' gradients at the solution, and nothing of their
+        multipliers. So take a gradient step, and return to the rows by Newton's steps. Return None
+        if those converge slowly.
         """
         domain = self._linear.domain
         lb, ub = self._bounds
@@ -224,25 +258,25 @@ class Lagrangian(Evaluator, Restatement):
         last_length = 0.0
         for _ in range(_MOST_RETURNING_STEPS):
             values = self._values(y)
-            slopes = self._slopes(y)
-            if slopes is None or not np.isfinite(values).all():
+            gradients = self._row_jacobian(y)
+            if gradients is None or not np.isfinite(values).all():
                 return None
-            responses = slopes.power(2) @ (1.0 / diagonal)  # of each row to its own price
+            responses = gradients.power(2) @ (1.0 / diagonal)  # of each row to its own multiplier
             responses[responses == 0.0] = np.inf
-            step = slopes.T @ ((np.clip(values, lb, ub) - values) / responses) / diagonal
+            step = gradients.T @ ((np.clip(values, lb, ub) - values) / responses) / diagonal
             length = np.abs(step).sum()
             y = domain.moved(y, step)
             if length <= _CONVERGING * last_length:
-                multipliers = slopes @ (y - x - free_step) / responses
+                multipliers = gradients @ (y - x - free_step) / responses
                 has_bound = np.isfinite(np.where(multipliers > 0.0, lb, ub))
                 return y, multipliers * has_bound
             last_length = length
         return None
 
     def _curvature(self, x: Vector, multipliers: Vector) -> Vector:
-        """Return about the sizes of the rows of the Hessian, from one difference."""
+        """Estimate the sizes of the rows of the constraints' Hessian, from one difference."""
         n = len(x)
-        length = _PROBE * (np.abs(x).max() or 1.0)
+        length = _CURVATURE_PROBE * (np.abs(x).max() or 1.0)
         gradient = _RowGradient(self._batches, multipliers, n)
         probe = Probe(gradient, Layout(n, *self._box), x, np.full(n, length), both_ways=True)
         return np.abs(probe.change(signs(n))) / length
@@ -258,8 +292,9 @@ class Lagrangian(Evaluator, Restatement):
         return self.inward((self._linear.default_start(), multipliers))
 
     def inward(self, point: Point) -> Point:
-        prices = np.maximum(self._signs * point[1][~self._is_linear][self._rows], self._floors)
-        return np.r_[point[0], prices], point[1][self._is_linear]
+        x, multipliers = point
+        of_sides = self._signs * multipliers[~self._is_linear][self._side_rows]
+        return np.r_[x, np.maximum(of_sides, self._least_multipliers)], multipliers[self._is_linear]
 
     def outward(self, point: Point) -> Point:
         multipliers = np.empty(len(self._is_linear))
@@ -271,32 +306,38 @@ class Lagrangian(Evaluator, Restatement):
         return d[: self._linear.n]
 
     def _place(self, index: int) -> str:
-        rows = np.r_[np.flatnonzero(~self._is_linear)[self._rows], np.flatnonzero(self._is_linear)]
+        rows = np.r_[
+            np.flatnonzero(~self._is_linear)[self._side_rows], np.flatnonzero(self._is_linear)
+        ]
         n = self._linear.n
         return f"variable {index}" if index < n else f"row {rows[index - n]}"
 
     def _caveat(self, point: Point) -> str:
-        """A row that holds the point must lie on one side of its tangent. This looks nearby."""
-        n, multipliers = self._linear.n, self._multipliers(point[0])
-        x, places = point[0][:n], np.flatnonzero(~self._is_linear)
-        nearby = x + 0.01 * np.random.default_rng(0).standard_normal(n) * (np.abs(x).max() or 1.0)
+        """Warn if an active row is on the wrong side of its tangent, at one point nearby."""
+        n = self._linear.n
+        x = point[0][:n]
+        multipliers = self._multipliers(point[0])
+        direction = np.random.default_rng(0).standard_normal(n)
+        nearby = x + _CONVEXITY_PROBE * direction * (np.abs(x).max() or 1.0)
         self._linear.domain.project(nearby)
-        sides = np.sign(multipliers) * (
-            np.abs(multipliers) > _HOLDING * np.abs(multipliers).max(initial=0.0)
-        )
-        slopes = self._slopes(x) if sides.any() else None
-        if slopes is None:
+        is_active = np.abs(multipliers) > _LEAST_ACTIVE * np.abs(multipliers).max(initial=0.0)
+        sides = np.sign(multipliers) * is_active
+        gradients = self._row_jacobian(x) if sides.any() else None
+        if gradients is None:
             return ""
         values = self._values(x)
-        bend = self._values(nearby) - values - slopes @ (nearby - x)
-        terms = np.abs(values) + Sparse.from_scipy(slopes).row_sizes() * np.abs(nearby).sum() / n
-        for row in places[sides * bend > _BENT_AWAY * terms]:
-            return f" Row {row} is not convex, so this may be only a stationary point."
-        return ""
+        above_tangent = self._values(nearby) - values - gradients @ (nearby - x)
+        gradient_sizes = Sparse.from_scipy(gradients).row_sizes()
+        terms = np.abs(values) + gradient_sizes * np.abs(nearby).sum() / n
+        is_nonconvex = sides * above_tangent > _LEAST_NONCONVEXITY * terms
+        if not is_nonconvex.any():
+            return ""
+        row = np.flatnonzero(~self._is_linear)[is_nonconvex][0]
+        return f" Row {row} is not convex, so this may be only a stationary point."
 
 
 class _RowGradient(Evaluator):
-    """``-g'(x)ᵀλ`` for fixed multipliers. Its Jacobian is the rows' curvature."""
+    """The function ``-g'(x)ᵀλ`` for fixed multipliers, whose Jacobian is the rows' curvature."""
 
     def __init__(self, batches: list[Batch], multipliers: Vector, size: int) -> None:
         self.batches = [batch for batch in batches if multipliers[batch.rows].any()]
@@ -316,7 +357,7 @@ class _RowGradient(Evaluator):
 
 
 def _curvature_pattern(pool: list[Batch], n: int) -> Any:
-    """Return a full block for each group, or None if one of them is wide."""
+    """Return a Hessian pattern with a full block for each group, or None if a group is wide."""
     tables = [batch.columns for batch in pool]
     if any(table.shape[1] > _MOST_ASSUMED_FULL for table in tables):
         return None

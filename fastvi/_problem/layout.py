@@ -24,9 +24,10 @@ Kind = TypeVar("Kind", bound=Family)
 
 @dataclass
 class Layout(State):
-    """``lower`` and ``upper`` are infinite on the entries of every set that is not a box.
+    """A domain, as one box and a ``Family`` for each other kind of set or term.
 
-    Each method treats the box, and leaves the rest to the families.
+    ``lower`` and ``upper`` are infinite on the entries of every set that is not a box. Each method
+    treats the box itself, and leaves the rest to the families.
     """
 
     size: int
@@ -36,7 +37,7 @@ class Layout(State):
 
     @staticmethod
     def of(family: Family) -> Layout:
-        """Return the product of sets that leave no entry between them."""
+        """Return the layout of a family whose sets cover all the entries."""
         return Layout(family.ends.item(-1), families=(family,))
 
     def family(self, kind: type[Kind]) -> Kind | None:
@@ -56,6 +57,7 @@ class Layout(State):
 
     @property
     def is_free(self) -> bool:
+        """Whether the domain is the whole space."""
         return self.is_box and _is_infinite(self.lower) and _is_infinite(self.upper)
 
     @property
@@ -75,27 +77,30 @@ class Layout(State):
 
     @property
     def is_psd_cone(self) -> bool:
+        """Whether the whole domain is a single PSD cone."""
         return any(side**2 == self.size for side in self.psd_sides)
 
     @jitable
     def project(self, x: Vector) -> None:
+        """Project ``x`` onto the domain, in place."""
         project_box(x, self.lower, self.upper)
         self.project_sets(x)
 
     @jitable
     def project_sets(self, x: Vector) -> None:
-        """Complete, in place, a projection whose clipping a kernel has done."""
+        """Project in place onto the sets other than the box, for an ``x`` already clipped."""
         for family in self.families:
             family.project(x)
 
     @jitable
     def prox(self, x: Vector, steps: Entries) -> None:
+        """Apply the proximal map with these steps, in place. On a set it is the projection."""
         project_box(x, self.lower, self.upper)
         self.prox_sets(x, steps)
 
     @jitable
     def prox_sets(self, x: Vector, steps: Entries) -> None:
-        """Complete, in place, a proximal map whose clipping a kernel has done."""
+        """Apply in place the proximal maps of the families, for an ``x`` already clipped."""
         for family in self.families:
             family.prox(x, steps)
 
@@ -120,27 +125,34 @@ class Layout(State):
         return slopes
 
     def segments(self) -> Iterator[tuple[Indices, Indices]]:
-        """Yield the firsts and the ends of the sets that are not boxes."""
+        """Yield, for each family, the indices at which its sets start and end."""
         for family in self.families:
             yield family.firsts, family.ends
 
     def scaled(self, d: Vector, factor: float = 1.0) -> Layout:
-        """Return the set of ``x / d``, with terms times a factor, for levelled units ``d``."""
+        """Return the domain of ``x / d``, with its terms multiplied by ``factor``.
+
+        The units ``d`` must have been through ``level_units``.
+        """
         families = tuple([family.scaled(d).weighted(factor) for family in self.families])
         return Layout(self.size, divided(self.lower, d), divided(self.upper, d), families)
 
     def reordered(self, order: Order) -> Layout:
-        """Return the set of ``x[order]``, where no entry enters or leaves a segment."""
+        """Return the domain of ``x[order]``. Only boxes and L1 may exchange entries."""
         families = tuple(family.reordered(order) for family in self.families)
         return Layout(self.size, at(self.lower, order), at(self.upper, order), families)
 
     def is_uniform(self, weights: Entries) -> bool:
-        """Whether the weights are constant on each segment, which leaves projections alone."""
+        """Return whether the weights are constant on each set that is not a box.
+
+        The projection in the weighted norm is then the ordinary one.
+        """
         if not (self.families and isinstance(weights, np.ndarray)):
             return True
         return not np.count_nonzero(self.level(weights.copy()) != weights)
 
     def splits_at(self, index: int) -> bool:
+        """Return whether a block can start at ``index`` without cutting through a set."""
         for family in self.families:
             before = bisect_left(family.firsts, index)
             if before and index < family.ends[before - 1]:
@@ -210,7 +222,10 @@ class Layout(State):
         return Layout(self.size, lower, upper, others)
 
     def moved(self, x: Vector, step: Entries) -> Vector:
-        """Return a point of the set near ``x + step``. Fixed sums spare their tiny entries."""
+        """Return a point of the domain near ``x + step``.
+
+        A simplex is rescaled and not projected, so that its tiny entries do not become zero.
+        """
         y = x + step
         self.without_sums.project(y)
         for family in self._with_sums:
@@ -219,19 +234,25 @@ class Layout(State):
 
     @jitable
     def level(self, values: Vector) -> Vector:
-        """In place, make each entry of a set that is no box the largest one. Returns them."""
+        """Replace each entry of a set that is not a box by the largest in that set.
+
+        This works in place, and returns ``values``.
+        """
         for family in self.families:
             sets.level(family.firsts, family.ends, values, 0)
         return values
 
     @jitable
     def level_units(self, values: Vector) -> None:
-        """The same, but only as far as each set must keep its kind when it is scaled."""
+        """Level units in place, but only as far as each set needs to keep its kind if scaled."""
         for family in self.families:
             family.level_units(values)
 
     def inside(self, x: Vector, reach: Vector, *, boxes: bool) -> Vector:
-        """Return a point near ``x`` that can move by ``reach`` in curved sets, or in boxes too."""
+        """Return a point near ``x`` that can move by ``reach`` without leaving any curved set.
+
+        With ``boxes``, it also keeps that distance from the bounds, as far as they leave room.
+        """
         margin = np.minimum(reach, (self.upper - self.lower) / 2) * boxes
         x = np.clip(x, self.lower + margin, self.upper - margin)
         for family in self.families:
@@ -239,6 +260,7 @@ class Layout(State):
         return x
 
     def bounding_box(self) -> tuple[Vector, Vector]:
+        """Return the lower and the upper bounds of a box that contains the domain."""
         lower, upper = self._new_bounds()
         for family in self.families:
             family.bounding_box(lower, upper)
@@ -255,7 +277,7 @@ def _is_infinite(bounds: Entries) -> bool:
 
 
 def support(direction: Vector, lower: Entries, upper: Entries) -> Vector:
-    """The terms of the maximum of ``direction·x`` over a box."""
+    """Return the terms whose sum is the maximum of ``direction·x`` over a box."""
     return direction * np.where(direction > 0.0, upper, np.where(direction, lower, 0.0))
 
 
@@ -278,5 +300,6 @@ def product(factors: Sequence[Layout]) -> Layout:
         uppers.append(factor.upper)
         size += factor.size
     families = tuple([kind.joined(*placed[kind], size) for kind in placed])
-    lower, upper = concatenated(lowers, sizes), concatenated(uppers, sizes)
+    lower = concatenated(lowers, sizes)
+    upper = concatenated(uppers, sizes)
     return Layout(size, lower, upper, families)

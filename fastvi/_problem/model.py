@@ -15,13 +15,16 @@ from .evaluators import AffineEvaluator, Evaluator
 from .layout import Layout
 from .transformation import Point, Transformation
 
-# The bounds of a multiplier, without and with the bound of its row that lets it take that sign.
+# A multiplier's bounds, indexed by whether its row has the bound that allows that sign.
 _LOWER = np.array([0.0, -np.inf])
 _UPPER = np.array([0.0, np.inf])
 
 
 class Units(NamedTuple):
-    """What counts as 1 in each quantity. The first two are constant on each set that is no box."""
+    """The unit in which each quantity is measured. ``force`` is that of the reduced costs.
+
+    The first two are constant on each set that is not a box.
+    """
 
     x: Entries = 1.0
     force: Entries = 1.0
@@ -31,7 +34,7 @@ class Units(NamedTuple):
 
 @dataclass(slots=True)
 class Model(State):
-    """The VI of ``F`` on ``domain`` with ``lb <= A x <= ub``."""
+    """The variational inequality of ``F`` on ``domain``, with ``lb <= A x <= ub``."""
 
     F: Evaluator
     domain: Layout
@@ -40,8 +43,9 @@ class Model(State):
     ub: Vector
     blocks: tuple[int, ...]
     constant: float | None = None  # of the objective, if F is the gradient of a quadratic
-    guards: Flags | None = None  # variables whose bounds only keep F defined: its entry must be 0
-    restates: Restatement | None = None
+    # The variables whose bounds only keep F defined. Their entries of F must be 0 even at a bound.
+    guards: Flags | None = None
+    restates: Restatement | None = None  # how its unknowns differ from the caller's, if they do
     units: Units | None = None  # the sizes for the stopping test, where a front end knows them
 
     @property
@@ -53,31 +57,39 @@ class Model(State):
         return len(self.lb)
 
     def inward(self, point: Point) -> Point:
-        """Take a point of the caller's through the restatement, if there is one."""
+        """Convert a point in the caller's unknowns to those of the model."""
         return self.restates.inward(point) if self.restates else point
 
     def outward(self, point: Point) -> Point:
-        """Take a point of the model back to the caller's unknowns."""
+        """Convert a point of the model back to the caller's unknowns."""
         return self.restates.outward(point) if self.restates else point
 
     def place(self, index: int) -> str:
+        """Name an unknown for a message. The index counts the variables and then the rows."""
         if self.restates:
             return self.restates._place(index)
         return f"variable {index}" if index < self.n else f"row {index - self.n}"
 
     def absorbing_bounds(self, domain: Layout) -> tuple[Entries, Entries]:
-        """The bounds of the domain at which an entry of F need not be zero."""
+        """Return the bounds at which a reduced cost need not be zero: all but the guards."""
         if self.guards is None:
             return domain.lower, domain.upper
         lower = np.where(self.guards, -np.inf, domain.lower)
         return lower, np.where(self.guards, np.inf, domain.upper)
 
     def multiplier_bounds(self) -> tuple[Vector, Vector]:
-        """A multiplier is positive only at a lower bound, and negative only at an upper one."""
+        """Return the lower and the upper bounds of the multipliers.
+
+        A multiplier can be positive only if its row has a lower bound, and negative only if its
+        row has an upper one.
+        """
         return _LOWER.take(np.isfinite(self.ub)), _UPPER.take(np.isfinite(self.lb))
 
     def default_start(self) -> Vector:
-        """Near zero. A callable starts off its bounds, where it may be undefined."""
+        """Return a point of the domain near zero.
+
+        A callable starts off its bounds, since it may be undefined on them.
+        """
         x = np.zeros(self.n)
         if not isinstance(self.F, AffineEvaluator):
             lower, upper = self.domain.bounding_box()
@@ -88,21 +100,22 @@ class Model(State):
 
 
 class Restatement(Transformation[Point]):
-    """A problem whose solves work on other unknowns than the caller's."""
+    """The change from the caller's unknowns to the different ones that its solves work on."""
 
-    blocks: tuple[int, ...]  # the caller's
+    blocks: tuple[int, ...]  # the sizes of the caller's blocks
 
     @abstractmethod
-    def _default_start(self, model: Model, multipliers: Vector) -> Point: ...
+    def _default_start(self, model: Model, multipliers: Vector) -> Point:
+        """Return the model's start, given the caller's starting multipliers."""
 
     @abstractmethod
     def _direction(self, d: Vector) -> Vector:
-        """A direction of the model's ``x``, as one of the caller's."""
+        """Convert a direction in the model's ``x`` to one in the caller's."""
 
     @abstractmethod
     def _place(self, index: int) -> str:
-        """What the caller knows this unknown as."""
+        """Return the name by which the caller knows this unknown."""
 
     def _caveat(self, point: Point) -> str:
-        """What to add to the message of a solved result."""
+        """Return any warning to add to the message of a solved result."""
         return ""

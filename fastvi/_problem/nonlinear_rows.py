@@ -26,16 +26,19 @@ _DOUBLE = np.dtype(np.float64)
 
 @dataclass(frozen=True)
 class NonlinearRows:
-    """``lb <= fun(x[block]) <= ub``. The bounds are as given, until ``counted``."""
+    """The rows ``lb <= fun(x[block]) <= ub``.
 
-    prefix: str
+    The bounds stay as the caller gave them until ``counted`` checks them.
+    """
+
+    prefix: str  # names the group in messages
     fun: Callable[[Vector], Any]
     jac: Callable[[Vector], Any] | None
     hess: Callable[[Vector, Vector], Any] | None
     lb: Any
     ub: Any
-    span: tuple[int, int] | None = None
-    labels: Labels = ()
+    span: tuple[int, int] | None = None  # the start and the end of its block, if not all of x
+    labels: Labels = ()  # of the rows
     columns: Labels = ()  # the labels of the variables in its block
 
     @property
@@ -43,7 +46,10 @@ class NonlinearRows:
         return slice(*self.span) if self.span else slice(None)
 
     def counted(self, x: Vector) -> "NonlinearRows":
-        """Only a value tells how many rows there are, and in what order."""
+        """Return a copy with a checked bound and any label for each row.
+
+        It evaluates ``fun`` at ``x``, since only a value tells the rows' number and order.
+        """
         with np.errstate(all="ignore"):
             value = call_user(self.fun, x[self.block].copy())
         name = f"the value of {self.prefix}fun"

@@ -28,26 +28,29 @@ from .evaluators import (
 from .gram import Gram
 from .layout import Layout
 
-_MOST_FACTORISED = 200  # variables; a check of a larger M could cost as much as its solve
+_MOST_FACTORISED = 200  # variables; checking a larger M for convexity could cost a whole solve
 
 
 class Operator:
-    """Call an operator on a vector to get its value."""
+    """The base class of operators. Call an operator on a vector to get its value."""
 
     _size: int | None = None
     _labels: Labels = ()
 
     def _bind(self, size: int, tally: Tally, labels: Labels = ()) -> Evaluator:
-        """``labels`` are those of the variables, to which a callable's values are matched."""
+        """Return an evaluator for one solve, which counts its evaluations in ``tally``.
+
+        ``labels`` are those of the variables, to which the values of a callable are matched.
+        """
         raise NotImplementedError
 
     def _matched(self, labels: Labels) -> tuple[Operator, Labels]:
-        """The operator in the order of ``labels``, and those with its own."""
+        """Return the operator in the order of ``labels``, and those labels joined with its own."""
         return self, labels
 
     @cached_property
     def _may_be_convex(self) -> bool:
-        """False if it is clearly not the gradient of a convex function."""
+        """Whether F may be the gradient of a convex function. It is False if F clearly is not."""
         return True
 
     def __call__(self, x: ArrayLike) -> Vector:
@@ -69,6 +72,7 @@ class Operator:
 
 
 def _checked_offset(q: Any, size: int | None) -> Entries:
+    """Return ``q`` as a finite number, or as a finite vector of that size."""
     if is_finite_float(q):
         return q
     offset = real_array(q, "q")
@@ -139,9 +143,11 @@ class Affine(Operator):
 
     @staticmethod
     def _of(M: Matrix | float, q: Entries, size: int | None) -> Affine:
-        """Take over data that have been checked, without a copy."""
+        """Return an operator on data that are already checked, without copying them."""
         operator = Affine.__new__(Affine)
-        operator._M, operator._q, operator._size = M, q, size
+        operator._M = M
+        operator._q = q
+        operator._size = size
         return operator
 
     def _bind(self, size: int, tally: Tally, labels: Labels = ()) -> AffineEvaluator:
@@ -243,7 +249,7 @@ class Function(Operator):
         if isinstance(f, Operator):
             self._size = f._size
             self._labels = f._labels
-        if type(f) is Function:  # wrapping it again adds to what it knows
+        if type(f) is Function:  # keep whatever derivatives are not given again
             if sparsity is None:
                 self._pattern = f._pattern
                 self._pattern_labels = f._pattern_labels
@@ -273,7 +279,7 @@ class Function(Operator):
 
 
 class Noisy(Function):
-    """A gradient by differences: ``f(x)`` returns it, and a bound on each entry's rounding."""
+    """A gradient from differences. ``f(x)`` returns it with a bound on each entry's error."""
 
     def _bind(self, size: int, tally: Tally, labels: Labels = ()) -> Evaluator:
         return NoisyEvaluator(*self._functions, self._pattern, size, tally)
@@ -288,7 +294,7 @@ class Part(NamedTuple):
 
 
 class Separable(Operator):
-    """One operator a block."""
+    """An operator that acts on each block of variables by itself."""
 
     def __init__(self, parts: Sequence[Part]) -> None:
         self._parts = parts
@@ -298,10 +304,12 @@ class Separable(Operator):
         return SeparableEvaluator(self._each(tally), [part.domain for part in self._parts])
 
     def _each(self, tally: Tally) -> list[Evaluator]:
+        """Return an evaluator for each block."""
         return [F._bind(domain.size, tally, labels) for F, domain, labels in self._parts]
 
 
 def as_operator(value: Any) -> Operator:
+    """Return the caller's operator, with a bare callable wrapped in a ``Function``."""
     if isinstance(value, Operator):
         return value
     if callable(value):
@@ -310,7 +318,7 @@ def as_operator(value: Any) -> Operator:
 
 
 def sized_operator(value: Any, size: int) -> Operator:
-    """An operator that replaces one of that size."""
+    """Return ``value`` as an operator, and check that it fits ``size`` variables."""
     operator = as_operator(value)
     if operator._size not in (None, size):
         raise ValueError(f"the operator has size {operator._size}, but {size} is needed")

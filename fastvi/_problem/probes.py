@@ -10,11 +10,12 @@ from .layout import Layout
 
 
 class Probe:
-    """Values of ``F`` around the base point ``self.x``: ``x``, moved off any curved boundary.
+    """Evaluates ``F`` around a base point, ``self.x``, which is ``x`` moved off curved boundaries.
 
-    Each variable has one of the ``steps``, of length up to ``reach``, towards the side with more
-    room, or else that of the reach's sign. Any of them can be taken together. With ``both_ways``
-    the base point also leaves the bounds of a box, so that steps can be reversed.
+    Each variable has one of the ``steps``, of length up to its ``reach``. The step goes towards
+    the side with more room, or in a tie that of the reach's sign. Any of the steps can be taken
+    together without leaving the domain. With ``both_ways`` the base point also moves off the
+    bounds of a box, so that steps can be reversed.
 
     On a simplex the largest entry is basic: it has no step, and makes up for those of the others.
     The Jacobian is then right along the simplex, which is all that a Newton step needs.
@@ -44,13 +45,14 @@ class Probe:
         steps = np.where(is_forward, ahead, -behind)
         self._simplices = domain.simplices
         if self._simplices:
-            members, owners = self._simplices.members, self._simplices.owners
+            members = self._simplices.members
+            owners = self._simplices.owners
             counts = np.bincount(owners)
             ascending = members[np.lexsort((x[members], owners))]
             self._basic = ascending[np.cumsum(counts) - 1]
             steps[members] = np.minimum(reach[members], (x[self._basic] / counts)[owners])
             steps[self._basic] = 0.0
-        self.steps = (self.x + steps) - self.x  # as floating point will take them
+        self.steps = (self.x + steps) - self.x  # the steps that remain after rounding
         self.Fx = F(self.x) if Fx is None or (self.x != x).any() else Fx
 
     def point(self, fractions: Vector | Flags) -> Vector:
@@ -58,7 +60,8 @@ class Probe:
         steps = fractions * self.steps
         y = self.x + steps
         if self._simplices:
-            members, owners = self._simplices.members, self._simplices.owners
+            members = self._simplices.members
+            owners = self._simplices.owners
             y[self._basic] -= np.bincount(owners, steps[members])
         return self._domain.moved(y, 0.0)  # rounding, or a reversed step, may have left the domain
 
@@ -73,6 +76,7 @@ class Probe:
 
     @cached_property
     def _ahead(self) -> Vector:
+        """The point at which every variable has taken its whole step."""
         return self.point(np.ones(len(self.x)))
 
     def value(self, moved: int | Indices | Flags) -> Vector:
@@ -86,7 +90,7 @@ class Probe:
         return self._F(self.point(fractions))
 
     def along(self, step: Vector) -> tuple[Vector, Vector]:
-        """Return what the projection onto the domain leaves of a step, and the change in F."""
+        """Project a step onto the domain. Return the projected step and the change in F."""
         y = self.x + step
         self._domain.project(y)
         return y - self.x, self._F(y) - self.Fx

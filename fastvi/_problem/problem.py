@@ -1,4 +1,7 @@
-"""The public statement of a problem."""
+"""The public statement of a problem.
+
+``docs/problems.md`` gives the rule by which pandas arguments are matched by label.
+"""
 
 from __future__ import annotations
 
@@ -50,17 +53,21 @@ from .stopping import DEFAULT_TOL, judge
 
 
 def _require_whole_sets(domain: Layout, blocks: Sequence[int]) -> None:
+    """Raise if a block starts inside a set that cannot be split."""
     for block in slices(blocks)[1:]:
         if not domain.splits_at(block.start):
             raise ValueError(f"blocks cut through a set of the domain at {block.start}")
 
 
 def _relative_residual(model: Model, point: Point) -> float:
+    """Apply the stopping test to any point of the caller's, which may be outside the domain."""
     x, multipliers = model.inward(point)
-    measured, domain = Residual(model), model.domain
+    measured = Residual(model)
+    domain = model.domain
     if measured(x, multipliers) == np.inf:
         return np.inf
-    # The test takes for granted a simplex's sum, and what a restatement leaves out.
+    # The test assumes that each simplex has its sum, and that a restatement loses nothing of the
+    # point. A solve ensures both, but the caller's point has to be checked.
     nearest = np.where(domain.without_sums.outside_boxes, x, domain.moved(x, 0.0))
     kept = np.concatenate(model.outward((nearest, multipliers)))
     if not np.allclose(np.concatenate(point), kept, rtol=DEFAULT_TOL, atol=0.0):
@@ -191,9 +198,9 @@ class Problem:
     size = fixed[int]()
     _edits = 0  # assignments so far, by which a Solver sees that its workspace is out of date
     _labels: Labels = ()  # of the variables
-    _guards: Flags | None = None
+    _guards: Flags | None = None  # see Model.guards
     _nonlinear: Sequence[NonlinearRows] = ()
-    _is_linear: Flags | None = None  # of each row, once the nonlinear ones have been counted
+    _is_linear: Flags | None = None  # marks the linear rows, once all the rows have been counted
 
     def __init__(
         self,
@@ -218,12 +225,12 @@ class Problem:
         self._is_built = True
 
     def _set_rows(self, groups: list[Rows]) -> None:
-        """An error changes nothing."""
+        """Check the constraints and store them. If a check fails, the problem stays as it was."""
         groups, labels = matched_columns(groups, self._labels)
         linear = []
         names = []
         nonlinear = []
-        heights: list[int | None] = []
+        heights: list[int | None] = []  # the rows of each group, or None if it is nonlinear
         for group in groups:
             if isinstance(group, LinearRows):
                 linear.append(sized_rows(group, self.size))
@@ -242,6 +249,7 @@ class Problem:
             self._warn_of_faint_rows()
 
     def _warn_of_faint_rows(self) -> None:
+        """Warn of rows of A that are so small that they are probably rounding error."""
         if not (faint := faint_rows(self._A, self._lb, self._ub)):
             return
         parts = slices([height for height in self._heights if height is not None])
@@ -254,6 +262,7 @@ class Problem:
         )
 
     def _note_edit(self, name: str) -> None:
+        """Count an assignment to ``name``. A subclass may raise here to refuse it."""
         self._edits += 1
 
     @checked
@@ -380,7 +389,10 @@ class Problem:
         return len(self._linear_rows()) if self._nonlinear else len(self._lb)
 
     def _linear_rows(self, x: Vector | None = None) -> Flags:
-        """The first call counts the nonlinear rows, by their values at or near ``x``."""
+        """Mark which of all the rows are linear.
+
+        The first call counts the nonlinear rows, by evaluating them at or near ``x``.
+        """
         if self._is_linear is None:
             point = self._model().default_start() if x is None else x.copy()
             self._layout.project(point)
@@ -390,11 +402,12 @@ class Problem:
         return self._is_linear
 
     def _group_heights(self) -> list[int]:
+        """Return the number of rows in each constraint. Nonlinear rows must have been counted."""
         counts = (len(group.lb) for group in self._nonlinear)
         return [next(counts) if height is None else height for height in self._heights]
 
     def _row_labels(self, *, linear_only: bool = False) -> Labels:
-        """Nonlinear rows have theirs once they are counted."""
+        """Return the labels of the rows. Nonlinear rows have labels only once they are counted."""
         linear = (labels for _, labels in self._linear_names)
         nonlinear = (group.labels for group in self._nonlinear)
         return concatenated(
@@ -406,11 +419,11 @@ class Problem:
         )
 
     def _by_variable(self, value: Any, name: str) -> Vector:
-        """A checked vector with an entry for each variable, in their order."""
+        """Return ``value`` as a checked vector with an entry for each variable, in their order."""
         return vector(aligned(value, self._labels, name), name, self.size)
 
     def _by_row(self, value: Any, name: str) -> Vector:
-        """A checked vector with an entry for each row, in their order."""
+        """Return ``value`` as a checked vector with an entry for each row, in their order."""
         rows = self.rows
         if is_labelled(value):
             value = aligned(value, self._row_labels(), name)
@@ -457,13 +470,15 @@ class Problem:
         >>> problem.residual([1, 0])
         2.0
         """
-        point, prices = self._checked_point(x, multipliers)
+        point, duals = self._checked_point(x, multipliers)
         if not self._nonlinear:
-            return Residual(self._model())(point, prices)
-        lifted = self._lagrangian()
-        inner = lifted.inward((point, prices))
-        wrong_signs = float(np.abs(lifted.outward(inner)[1] - prices).max(initial=0.0))
-        return max(Residual(lifted.model())(*inner), wrong_signs)
+            return Residual(self._model())(point, duals)
+        lagrangian = self._lagrangian()
+        inner = lagrangian.inward((point, duals))
+        # The restatement clips a multiplier of the wrong sign to zero, which must count too.
+        _, clipped = lagrangian.outward(inner)
+        sign_error = float(np.abs(clipped - duals).max(initial=0.0))
+        return max(Residual(lagrangian.model())(*inner), sign_error)
 
     def relative_residual(self, x: ArrayLike, multipliers: ArrayLike | None = None) -> float:
         """Measure how far a point is from a solution, relative to the sizes in the problem.
@@ -520,19 +535,20 @@ class Problem:
         return point, self._by_row(0.0 if multipliers is None else multipliers, "multipliers")
 
     def __repr__(self) -> str:
-        """It does not call the caller's functions, which may have no value at the default start."""
+        # Counting nonlinear rows would call functions that may be undefined at the default start.
         is_counted = not self._nonlinear or self._is_linear is not None
         rows = f"{self.rows} rows" if is_counted else "nonlinear rows"
         return f"<Problem with {self.size} variables and {rows}>"
 
     def _model(self) -> Model:
-        """Without any nonlinear rows."""
+        """Return the model of this problem without its nonlinear rows."""
         F = self.operator._bind(self.size, Tally(), self._labels)
         return Model(
             F, self._layout, self._A, self._lb, self._ub, self.blocks, self.constant, self._guards
         )
 
     def _solved_as(self) -> Model:
+        """Return the model that a solve works on, in which any nonlinear rows are restated."""
         return self._lagrangian().model() if self._nonlinear else self._model()
 
     def _lagrangian(self) -> Lagrangian:
@@ -554,8 +570,12 @@ class Problem:
         return number(constant, "constant", -np.inf)
 
     def _updated(self, q: Any, lb: Any, ub: Any, domain: Any, M: Any, A: Any) -> Problem:
-        """A copy with the arguments that are not None replaced. It shares the rest."""
-        new, operator = copy.copy(self), self.operator
+        """Return a copy in which the arguments that are not None are replaced.
+
+        It shares all its other data with this problem.
+        """
+        new = copy.copy(self)
+        operator = self.operator
         M, labels = matched_square(M, self._labels, "M")
         q, labels = matched(q, labels, "q")
         if q is not None or M is not None:
@@ -590,16 +610,21 @@ class Problem:
         return new
 
     def _set_row_bounds(self, lb: Any, ub: Any) -> None:
+        """Replace the bounds of all the rows, linear or not. None keeps a side as it is."""
         if not self._nonlinear:
-            given = self._lb if lb is None else lb, self._ub if ub is None else ub
-            self._lb, self._ub = bounds(*given, ("lb", "ub"), self.rows)
+            lb = self._lb if lb is None else lb
+            ub = self._ub if ub is None else ub
+            self._lb, self._ub = bounds(lb, ub, ("lb", "ub"), self.rows)
             return
-        is_linear, old = self._linear_rows(), np.empty((2, self.rows))
+        is_linear = self._linear_rows()
+        old = np.empty((2, self.rows))
         old[:, is_linear] = self._lb, self._ub
         old[:, ~is_linear] = np.hstack([(group.lb, group.ub) for group in self._nonlinear])
-        given = old[0] if lb is None else lb, old[1] if ub is None else ub
-        lower, upper = bounds(*given, ("lb", "ub"), self.rows)
-        self._lb, self._ub = lower[is_linear], upper[is_linear]
+        lb = old[0] if lb is None else lb
+        ub = old[1] if ub is None else ub
+        lower, upper = bounds(lb, ub, ("lb", "ub"), self.rows)
+        self._lb = lower[is_linear]
+        self._ub = upper[is_linear]
         parts = slices([len(group.lb) for group in self._nonlinear])
         self._nonlinear = [
             replace(group, lb=lower[~is_linear][part], ub=upper[~is_linear][part])

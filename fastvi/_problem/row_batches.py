@@ -1,7 +1,8 @@
-"""Evaluates nonlinear rows, a batch of like groups at a time.
+"""Evaluates nonlinear rows, a batch of similar groups at a time.
 
-A game may have hundreds of groups with a few variables each. Then only the caller's functions run
-once for each group, and all our own arithmetic is on whole arrays.
+A *group* is the rows of one constraint. A game may have hundreds of groups with a few variables
+each. Only the caller's functions then run once for each group, and all our own arithmetic is on
+whole arrays.
 """
 
 from collections import defaultdict
@@ -19,9 +20,10 @@ from .._linalg.matrices import Matrix, Sparse
 from .nonlinear_rows import NonlinearRows, is_plain
 from .stencils import EPSILON, Derivatives, differentiate
 
-_MOST_STACKED = 40_000  # entries in a derivative of a group: a larger one may be sparse
-_FEW_GROUPS = 8  # are kept apart, so that Newton's method can learn the curvature of each
-_TOO_CURVED = 1e-3  # the change of a derivative over one step, over the largest one of its row
+_MOST_STACKED = 40_000  # entries in a derivative of a group; a larger one may be sparse
+_FEW_GROUPS = 8  # up to this many are not batched, so that Newton's method learns each Hessian
+# A step is too long if it changes a derivative by more than this fraction of its row's largest.
+_TOO_CURVED = 1e-3
 
 
 class Batch:
@@ -39,31 +41,33 @@ class Batch:
         self.columns = columns
         self.has_jac = groups[0].jac is not None
         self.has_hess = groups[0].hess is not None
-        self.noise: Entries = 0.0  # of the last gradient
+        self.noise: Entries = 0.0  # the estimated error of the last gradient
         self._n = len(box[0])
         self._lower = box[0][columns]
         self._upper = box[1][columns]
 
     def values(self, x: Vector) -> Vector:
+        """Return the values of the rows, with one row of the array for each group."""
         return call_user(partial(_values, self.groups), x[self.columns])
 
     def gradient(self, x: Vector, weights: Vector, values: Vector | None = None) -> Vector:
-        """Return the gradient of the weighted sum of the rows, some of whose weights are not 0.
+        """Return the gradient of the weighted sum of the rows. Some weight must be nonzero.
 
         ``values`` are those of the rows at ``x``, if they are known.
         """
         is_wanted = np.abs(weights).sum(axis=1) != 0.0
         if self.has_jac:
-            slopes = self._given_slopes(x, is_wanted)
+            jacobians = self._given_jacobians(x, is_wanted)
         else:
             values = self.values(x) if values is None else values
-            slopes = self._differenced_slopes(x, is_wanted, values)
-            self.noise = self._noise(np.abs(x[self.columns]), weights, values, slopes)
-        return self._summed(np.einsum("gr,grv->gv", weights, slopes))
+            jacobians = self._differenced_jacobians(x, is_wanted, values)
+            self.noise = self._noise(np.abs(x[self.columns]), weights, values, jacobians)
+        return self._summed(np.einsum("gr,grv->gv", weights, jacobians))
 
-    def _noise(self, sizes: Vector, weights: Vector, values: Vector, slopes: Vector) -> Vector:
+    def _noise(self, sizes: Vector, weights: Vector, values: Vector, jacobians: Vector) -> Vector:
         """Estimate the error that the rounding of the rows puts in a differenced gradient."""
-        terms = np.abs(values) + np.abs(slopes).max(axis=2) * sizes.sum(axis=1, keepdims=True)
+        steepest = np.abs(jacobians).max(axis=2)
+        terms = np.abs(values) + steepest * sizes.sum(axis=1, keepdims=True)
         rounding = EPSILON ** (2 / 3) * (np.abs(weights) * terms).sum(axis=1, keepdims=True)
         return self._summed(rounding / np.maximum(sizes, 1.0))
 
@@ -72,13 +76,13 @@ class Batch:
         return np.bincount(self.columns.ravel(), terms.ravel(), self._n).astype(float, copy=False)
 
     def jacobian(self, x: Vector) -> Sparse | None:
-        """Return the slopes of the rows in all the variables, or None if they are not finite."""
+        """Return the rows' Jacobian in all the variables, or None if it is not finite."""
         every = np.ones(len(self.groups), bool)
         if self.has_jac:
-            slopes = self._given_slopes(x, every)
+            jacobians = self._given_jacobians(x, every)
         else:
-            slopes = self._differenced_slopes(x, every, self.values(x))
-        return self._compressed(slopes) if np.isfinite(slopes).all() else None
+            jacobians = self._differenced_jacobians(x, every, self.values(x))
+        return self._compressed(jacobians) if np.isfinite(jacobians).all() else None
 
     def hessian(self, x: Vector, weights: Vector) -> Sparse | None:
         """Return the value of ``hess``, with a row for each entry of ``columns``."""
@@ -92,15 +96,15 @@ class Batch:
         indptr = np.r_[0, np.cumsum(is_stored.sum(axis=2))]
         return Sparse(indptr.astype(np.int32), indices.astype(np.int32), blocks[is_stored], self._n)
 
-    def _given_slopes(self, x: Vector, is_wanted: Flags) -> Vector:
+    def _given_jacobians(self, x: Vector, is_wanted: Flags) -> Vector:
         """Return a Jacobian for each group, which is zero for those that are not wanted."""
         groups = list(compress(self.groups, is_wanted.tolist()))
-        slopes = np.zeros((*self.rows.shape, self.columns.shape[1]))
-        slopes[is_wanted] = call_user(partial(_jacobians, groups), x[self.columns[is_wanted]])
-        return slopes
+        jacobians = np.zeros((*self.rows.shape, self.columns.shape[1]))
+        jacobians[is_wanted] = call_user(partial(_jacobians, groups), x[self.columns[is_wanted]])
+        return jacobians
 
-    def _differenced_slopes(self, x: Vector, is_wanted: Flags, values: Vector) -> Vector:
-        """Return the same by differences, which move one variable of every group at a time."""
+    def _differenced_jacobians(self, x: Vector, is_wanted: Flags, values: Vector) -> Vector:
+        """Estimate those Jacobians by differences, moving one variable of every group at once."""
         groups = list(compress(self.groups, is_wanted.tolist()))
 
         def g(by_variable: Vector) -> Vector:
@@ -109,13 +113,13 @@ class Batch:
         points = x[self.columns[is_wanted]].T
         box = self._lower[is_wanted].T, self._upper[is_wanted].T
         found = differentiate(g, points, values[is_wanted], box, _is_too_long)
-        slopes = np.zeros((*self.rows.shape, self.columns.shape[1]))
-        slopes[is_wanted] = found.gradients.transpose(1, 2, 0)
-        return slopes
+        jacobians = np.zeros((*self.rows.shape, self.columns.shape[1]))
+        jacobians[is_wanted] = found.gradients.transpose(1, 2, 0)
+        return jacobians
 
 
 class _Large(Batch):
-    """One group, whose given derivatives stay in the form in which they come."""
+    """One large group, whose given derivatives are not made dense."""
 
     def gradient(self, x: Vector, weights: Vector, values: Vector | None = None) -> Vector:
         if not self.has_jac:
@@ -130,6 +134,7 @@ class _Large(Batch):
         return self._placed(self.groups[0].hessian(x, weights[0]))
 
     def _placed(self, matrix: Matrix | None) -> Sparse | None:
+        """Move a derivative from the columns of the group's variables to those of the problem."""
         if matrix is None:
             return None
         own = matrix.compressed()
@@ -146,13 +151,15 @@ def batches(groups: Sequence[NonlinearRows], box: tuple[Vector, Vector]) -> list
         height = len(group.lb)
         entries = width * max(height, width if group.hess else 1)
         is_large = entries > _MOST_STACKED
-        apart = k if is_large or len(groups) <= _FEW_GROUPS else -1
+        own_batch = k if is_large or len(groups) <= _FEW_GROUPS else -1
         if height:
-            alike[height, width, is_large, apart, group.jac is None, group.hess is None].append(k)
-    tops = np.array([part.start for part in slices([len(group.lb) for group in groups])])
+            alike[height, width, is_large, own_batch, group.jac is None, group.hess is None].append(
+                k
+            )
+    first_rows = np.array([part.start for part in slices([len(group.lb) for group in groups])])
     found = []
     for (height, width, is_large, *_), members in alike.items():
-        rows = tops[members, None] + np.arange(height)
+        rows = first_rows[members, None] + np.arange(height)
         columns = spans[members, :1] + np.arange(width)
         kind = _Large if is_large else Batch
         found.append(kind([groups[k] for k in members], rows, columns, box))
@@ -176,7 +183,9 @@ def _values(groups: list[NonlinearRows], points: Vector) -> Vector:
 
 
 def _jacobians(groups: list[NonlinearRows], points: Vector) -> Vector:
-    height, width = shape = len(groups[0].lb), points.shape[1]
+    height = len(groups[0].lb)
+    width = points.shape[1]
+    shape = height, width
     usual = (width,) if height == 1 else shape
     blocks = np.empty((len(groups), height, width))
     for k, point in enumerate(points):
@@ -205,7 +214,10 @@ def _dense(matrix: Matrix | None) -> Vector | float:
 
 
 def _is_too_long(found: Derivatives) -> Flags:
-    """A constraint is near zero where it matters, so its gradient sets the steps, not its value."""
+    """Mark the steps over which a row is too curved for its difference to be accurate.
+
+    A constraint is near zero where it matters, so its gradient sets the scale, not its value.
+    """
     allowed = _TOO_CURVED * found.steps[:, :, None] * np.abs(found.gradients).max(axis=0)
     is_straight = np.abs(found.second_differences) <= allowed
     return np.logical_not(is_straight.all(axis=2))

@@ -47,13 +47,14 @@ from .layout import Layout, product
 
 
 class Domain(ABC):
-    """A set or a term."""
+    """The base class of everything that can be a domain: a set or a term."""
 
     def __init__(self, size: int) -> None:
         self.size = dimension(size, "size")
 
     @abstractmethod
-    def _layout(self) -> Layout: ...
+    def _layout(self) -> Layout:
+        """Return the form of this domain that a solve works on."""
 
     def _checked_size(self) -> int:
         if not hasattr(self, "size"):
@@ -61,11 +62,11 @@ class Domain(ABC):
         return count(self.size, "size")
 
     def _matched(self, labels: Labels) -> tuple[Domain, Labels]:
-        """Return it in the order of ``labels``, and those with its own."""
+        """Return the domain in the order of ``labels``, and those labels joined with its own."""
         return self, labels
 
     def _as_domain(self, size: int | None, name: str) -> Domain:
-        """Return it as the domain of a problem, whose other data may have a size."""
+        """Return this as a problem's domain. ``size`` is that of its other data, if known."""
         return self
 
 
@@ -134,10 +135,11 @@ class BuiltIn(Domain):
     _labels: Labels = ()
 
     def __init__(self, domain: Layout) -> None:
-        self.size, self._domain = domain.size, domain
+        self.size = domain.size
+        self._domain = domain
 
     def _point(self, x: ArrayLike) -> Vector:
-        """Return a checked copy, in the order of the labels."""
+        """Return a checked copy of ``x``, in the order of the labels."""
         return vector(aligned(x, self._labels, "x"), "x", self.size)
 
     def _matched(self, labels: Labels) -> tuple[Domain, Labels]:
@@ -156,6 +158,8 @@ class BuiltIn(Domain):
 
 
 class CompiledSet(BuiltIn, ConvexSet):
+    """A built-in set, which kernels project unless a subclass overrides ``project``."""
+
     _factors: tuple[Domain, ...] = ()  # of a product, kept if any has labels
 
     def project(self, x: ArrayLike) -> Vector:
@@ -327,7 +331,7 @@ class Box(CompiledSet):
         self._repeats = len(low) == 1 and np.ndim(lower) == np.ndim(upper) == 0  # type: ignore[arg-type]
 
     def _take(self, lower: Vector, upper: Vector, labels: Labels) -> None:
-        """Keep bounds that have been checked."""
+        """Become the box of bounds that are already checked, without copying them."""
         require_variables(len(lower), "the box")
         super().__init__(Layout(count(len(lower), "the size of the box"), lower, upper))
         self._labels = of_length(labels, len(lower))
@@ -342,7 +346,7 @@ class Box(CompiledSet):
 
 
 def labelled_box(lb: Any, ub: Any, labels: Labels, size: int | None) -> Box:
-    """The box of a front end's ``lb`` and ``ub``, in the order of any ``labels``."""
+    """Return the box of a front end's ``lb`` and ``ub``, in the order of any ``labels``."""
     lb, ub, labels = matched_bounds(lb, ub, labels, ("lb", "ub"))
     lower, upper = bounds(lb, ub, ("lb", "ub"), size)
     box = Box.__new__(Box)  # its constructor would copy and check them again
@@ -351,23 +355,27 @@ def labelled_box(lb: Any, ub: Any, labels: Labels, size: int | None) -> Box:
 
 
 def _is_matrix(side: Any) -> bool:
+    """Return whether a bound is two-dimensional, as an array or as nested sequences."""
     if type(side) is not np.ndarray and isinstance(side, list | tuple):
         return bool(side) and all(isinstance(row, list | tuple | np.ndarray) for row in side)
     return getattr(side, "ndim", 0) == 2
 
 
 def _table(side: Any, infinity: float, name: str) -> Vector:
+    """Return a bound as an array of its own shape, with ``infinity`` in place of None."""
     table = real_array(filled(side, infinity), name)
     is_nested = isinstance(side, list | tuple) and _is_matrix(side) and np.ndim(side[0])
     return table.reshape(len(side), -1) if is_nested else table
 
 
 def _are_vectors(low: Vector, high: Vector) -> bool:
+    """Return whether both bounds are rows, columns or numbers, of lengths that agree."""
     are_thin = all(side.size in (1, *side.shape) for side in (low, high))
     return are_thin and (low.size == high.size or 1 in (low.size, high.size))
 
 
 def _flattened(low: Vector, high: Vector) -> tuple[Vector, Vector]:
+    """Return both bounds as vectors, after broadcasting any true matrix against the other."""
     if not _are_vectors(low, high):
         try:
             low, high = np.broadcast_arrays(low, high)
@@ -587,7 +595,7 @@ class Product(CompiledSet):
     def __init__(self, *sets: Domain) -> None:
         if not sets:
             raise ValueError("Product needs at least one set")
-        convex: dict[int, Domain] = {}  # each set once, as in [Ball(2, 1)] * pixels
+        convex: dict[int, Domain] = {}  # by id, so that a repeated set is checked only once
         layouts: dict[int, Layout] = {}
         factors = []
         size = 0
@@ -604,7 +612,11 @@ class Product(CompiledSet):
             self._labels = concatenated([factor._matched(())[1] for factor in self._factors])
 
     def _matched(self, labels: Labels) -> tuple[Domain, Labels]:
-        """Boxes and L1 can trade entries. Others keep their places, and are matched one by one."""
+        """Match the factors to ``labels``.
+
+        Boxes and L1 can exchange entries across factors. With any other kind, each factor keeps its
+        place, and is matched by itself to the labels there.
+        """
         is_entrywise = all(isinstance(family, L1Norms) for family in self._domain.families)
         if not (labels and self._factors) or (self._labels and is_entrywise):
             return super()._matched(labels)
@@ -618,10 +630,13 @@ def _has_labels(convex: Domain) -> bool:
 
 
 def as_set(value: Any, name: str, size: int | None = None) -> Domain:
-    """Accepts SciPy's ``Bounds`` too. Scalar bounds repeat to fill ``size``."""
+    """Return the caller's set, term or SciPy ``Bounds`` as a domain.
+
+    Scalar bounds repeat to fill ``size``.
+    """
     if isinstance(value, Domain):
         return value._as_domain(size, name)
-    # By its attributes, since importing scipy.optimize takes longer than most solves.
+    # Recognise Bounds by its attributes: importing scipy.optimize takes longer than most solves.
     if hasattr(value, "lb") and hasattr(value, "ub") and not {"A", "fun"} & set(dir(value)):
         return Box(*bounds(value.lb, value.ub, (f"{name}.lb", f"{name}.ub"), size))
     raise TypeError(
@@ -630,7 +645,7 @@ def as_set(value: Any, name: str, size: int | None = None) -> Domain:
 
 
 def sized_set(value: Any, size: int) -> Domain:
-    """A domain that replaces one of that size."""
+    """Return ``value`` as a domain, and check that it has ``size`` variables."""
     convex = as_set(value, "domain", size)
     if convex._layout().size != size:
         raise ValueError(f"domain has size {convex.size}, but {size} is needed")

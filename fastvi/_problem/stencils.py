@@ -7,12 +7,15 @@ import numpy as np
 from fastvi_kernels.scalars import Flags, Vector
 
 EPSILON = 2.0**-52
-_SHORTENING = 1e-3  # from a step that is too long to the next
-_LEAST_SIZE = 1e-10  # assumed of a variable at zero, so that shortening ends
+_SHORTENING = 1e-3  # the factor on a step that is too long
+_LEAST_SIZE = 1e-10  # the size assumed of a variable at zero, so that shortening ends
 
 
 class Derivatives(NamedTuple):
-    """Each array is indexed first by the variable, and then as the function's value is."""
+    """The outcome of ``differentiate``.
+
+    Each array is indexed first by the variable, and then as the function's value is.
+    """
 
     gradients: Vector
     second_differences: Vector
@@ -46,7 +49,8 @@ def differentiate(
     own = x[first : first + len(lower)]
     sizes = np.abs(own)
     share = relative_step(precision)
-    steps = np.minimum(share * np.maximum(sizes, 1.0), (upper - lower) / 4)  # two fit on one side
+    # With at most a quarter of the interval, two steps always fit on one side.
+    steps = np.minimum(share * np.maximum(sizes, 1.0), (upper - lower) / 4)
     shortest = share * np.maximum(sizes, _LEAST_SIZE)
     near, far = np.full((2, len(own), *np.shape(value)), value)
     is_pending = steps != 0.0
@@ -76,14 +80,17 @@ def _moved(x: Vector, j: int, place: Any) -> Vector:
 def _derivatives(
     value: Any, near: Vector, far: Vector, step: Vector, is_central: Flags
 ) -> Derivatives:
-    """``near`` is the value after one step, and ``far`` after one step back or two ahead."""
+    """Apply the central or the one-sided formula to the values of the function.
+
+    ``near`` is the value after one step, and ``far`` that after one step back or two ahead.
+    """
     shape = step.shape + (1,) * (near.ndim - step.ndim)
     is_central = is_central.reshape(shape)
-    span = np.where(step, 2.0 * step, np.inf).reshape(shape)  # a fixed variable has no slope
-    rise = near - value
-    reach = far - value
-    gradients = np.where(is_central, near - far, 4.0 * rise - reach) / span
-    second_differences = reach + np.where(is_central, rise, -2.0 * rise)
-    gain = np.where(is_central, 1.0, 4.0) / np.abs(span)
-    rounding = gain * np.maximum(np.abs(near), np.abs(far))
+    span = np.where(step, 2.0 * step, np.inf).reshape(shape)  # a fixed variable gets 0
+    near_change = near - value
+    far_change = far - value
+    gradients = np.where(is_central, near - far, 4.0 * near_change - far_change) / span
+    second_differences = far_change + np.where(is_central, near_change, -2.0 * near_change)
+    amplification = np.where(is_central, 1.0, 4.0) / np.abs(span)
+    rounding = amplification * np.maximum(np.abs(near), np.abs(far))
     return Derivatives(gradients, second_differences, rounding, np.abs(step))

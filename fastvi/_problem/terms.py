@@ -1,4 +1,4 @@
-"""The public convex terms. Each stands wherever a set does."""
+"""The public convex terms. Each can be used wherever a set can."""
 
 from __future__ import annotations
 
@@ -18,7 +18,8 @@ from .kinds.user_term import UserTerms
 from .layout import Layout
 from .sets import BuiltIn, Domain
 
-_LONGEST_SIDE = 10_000  # LAPACK counts its workspace, of about four such squares, in 32 bits
+# LAPACK's SVD needs a workspace of about 4 side² entries, and counts them in 32 bits.
+_MOST_SHORTER_SIDE = 10_000
 
 
 class ConvexTerm(Domain):
@@ -98,6 +99,8 @@ class ConvexTerm(Domain):
 
 
 class Norm(BuiltIn, ConvexTerm):
+    """A built-in term, which kernels apply unless a subclass overrides ``prox`` or ``value``."""
+
     weight = consumed()
 
     def __init__(self, family: Family) -> None:
@@ -301,7 +304,8 @@ class NuclearNorm(Norm):
     shape = consumed()
 
     def __init__(self, shape: tuple[int, int], weight: float = 1) -> None:
-        self._shape = height, width = _checked_shape(shape)
+        self._shape = _checked_shape(shape)
+        height, width = self._shape
         size = count(height * width, "the size of the matrix")
         heights = np.array([height], np.int32)
         super().__init__(NuclearNorms.single(size, number(weight, "weight", or_low=True), heights))
@@ -317,8 +321,8 @@ def _checked_shape(shape: Any) -> tuple[int, int]:
     if len(sides) != 2:
         raise ValueError(f"shape must be a pair (rows, columns), not {shape!r}")
     height, width = (dimension(side, "each side of shape") for side in sides)
-    if min(height, width) > _LONGEST_SIDE:
+    if min(height, width) > _MOST_SHORTER_SIDE:
         raise ValueError(
-            f"shape is {sides}, past the limit of {_LONGEST_SIDE:,} for its shorter side"
+            f"shape is {sides}, past the limit of {_MOST_SHORTER_SIDE:,} for its shorter side"
         )
     return height, width

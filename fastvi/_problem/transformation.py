@@ -10,10 +10,10 @@ Inner = TypeVar("Inner")
 
 
 class Transformation(ABC, Generic[Inner]):
-    """It states an outer problem, which is nearer the caller, as an inner one that is easier.
+    """Restates an outer problem, which is nearer the caller, as an inner one that is easier.
 
-    Each direction takes a whole point and returns a whole point, and takes a solution to a
-    solution. Neither changes its argument, but the result may share memory with it.
+    Each direction maps a whole point to a whole point, and a solution to a solution. Neither
+    changes its argument, but the result may share memory with it.
     """
 
     @abstractmethod

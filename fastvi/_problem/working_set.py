@@ -12,10 +12,10 @@ from .transformation import Point, Transformation
 
 
 class WorkingSet(Transformation[Point]):
-    """``model`` is the part of ``whole`` that is in play. At first that is all of it.
+    """Restricts the problem ``whole`` to some of its variables and rows, as ``model``.
 
-    A variable that is out is held at a bound or at the kink of L1, and a row that is out has a
-    zero multiplier.
+    At first nothing is left out. A variable that is left out is fixed at a bound, or at zero for
+    L1. A row that is left out has a zero multiplier.
     """
 
     def __init__(self, whole: Model) -> None:
@@ -28,20 +28,29 @@ class WorkingSet(Transformation[Point]):
         return self.model is self.whole
 
     def choose(self, variables: Flags, x: Vector, rows: Flags | None = None) -> None:
-        """Hold each of the other variables at the bound that is nearer to ``x``."""
-        whole, F, domain = self.whole, self.whole.F, self.whole.domain
+        """Keep the marked variables and rows. By default the rows stay as they are.
+
+        Each of the other variables is fixed at the bound that is nearer to ``x``.
+        """
+        whole = self.whole
+        F = whole.F
+        domain = whole.domain
         assert isinstance(F, AffineEvaluator)
         self.variables = variables
-        self.rows = rows = self.rows if rows is None else rows
+        if rows is None:
+            rows = self.rows
+        self.rows = rows
         if variables.all() and rows.all():
             self.model = whole
             return
         nearer = np.where(x - domain.lower <= domain.upper - x, domain.lower, domain.upper)
-        self._held = held = np.where(variables | domain.outside_boxes, 0.0, nearer)
+        fixed = np.where(variables | domain.outside_boxes, 0.0, nearer)
+        self._fixed = fixed
         q = F.q
         shift: Entries = 0.0
-        if held.any():
-            q, shift = F(held), (whole.A @ held)[rows]
+        if fixed.any():
+            q = F(fixed)
+            shift = (whole.A @ fixed)[rows]
         M = submatrix(F.M, variables, variables)
         n = M.shape[0]
         self.model = Model(
@@ -58,16 +67,18 @@ class WorkingSet(Transformation[Point]):
         return point if self.is_whole else (point[0][self.variables], point[1][self.rows])
 
     def outward(self, point: Point) -> Point:
-        """It leaves out any slacks that follow the variables."""
+        """Return the point of the whole problem, without any slacks that follow the variables."""
         if self.is_whole:
             return point[0][: self.whole.n], point[1]
-        x, multipliers = self._held.copy(), np.zeros(self.whole.m)
+        x = self._fixed.copy()
+        multipliers = np.zeros(self.whole.m)
         x[self.variables] = point[0][: self.model.n]
         multipliers[self.rows] = point[1]
         return x, multipliers
 
 
 def _part_of(domain: Layout, variables: Flags) -> Layout:
+    """Return the bounds and the L1 terms of the marked variables."""
     part = Layout(
         int(np.count_nonzero(variables)), at(domain.lower, variables), at(domain.upper, variables)
     )

@@ -17,9 +17,9 @@ from .family import ConicForm, Family
 
 @dataclass(eq=False)
 class Balls(Family):
-    """The parameters are the radii."""
+    """A family of balls, whose parameters are the radii."""
 
-    center: Entries = 0.0  # it is indexed as x is
+    center: Entries = 0.0  # the centres of all the balls, indexed as x is
 
     has_barrier = True
     has_support = True
@@ -54,12 +54,12 @@ class Balls(Family):
         x[self.members] += shares[self.owners] * to_center
 
     def impose_bounds(self, lower: Vector, upper: Vector) -> None:
-        """A ball of radius zero is a point, which has no interior for a barrier."""
+        """Fix the variables of balls of radius zero, which have no interior for a barrier."""
         if not self.parameters.all():
             self.chosen(self.parameters == 0).bounding_box(lower, upper)
 
     def conic_form(self) -> ConicForm | None:
-        """Each cone is ``(radius, x - center)``, so its head is a further slot with no gain."""
+        """State each ball as the cone of ``(radius, x - center)``, whose head is a constant."""
         if not self.parameters.any():
             return None
         balls = self.chosen(self.parameters > 0)

@@ -20,13 +20,14 @@ from ..._linalg.matrices import Sparse
 
 
 class ConicForm(NamedTuple):
-    """Sets as second-order cones: each run of ``gain * x[columns] + shift`` lies in one.
+    """Sets stated as second-order cones.
 
-    The first slot of a run is its head, which is at least the norm of the others.
+    The vector ``gain * x[columns] + shift`` is cut into pieces of the given ``sizes``, and each
+    piece lies in a cone: its first entry, the *head*, is at least the norm of the others.
     """
 
-    sizes: Indices  # of the runs
-    columns: Indices  # the index of each slot in x
+    sizes: Indices  # of the cones
+    columns: Indices  # the variable behind each entry of the cones
     gain: Vector
     shift: Vector
 
@@ -49,11 +50,16 @@ class Family(State, ABC):
     ends: Indices
     parameters: Vector  # one number for each set, such as its radius
 
-    is_polyhedral: ClassVar[bool] = False  # impose_bounds and rows state the sets exactly
-    has_barrier: ClassVar[bool] = False  # those and conic_form do, or the sets are PSD cones
-    has_support: ClassVar[bool] = False  # support is exact, or the sets are cones; for duality gaps
-    is_cone: ClassVar[bool] = False  # or else each set with a barrier is bounded; for certificates
-    has_sums: ClassVar[bool] = False  # each set is a box in which the entries have a fixed sum
+    # impose_bounds and rows state the sets exactly.
+    is_polyhedral: ClassVar[bool] = False
+    # The interior method can take the sets: those two and conic_form state them, or they are PSD.
+    has_barrier: ClassVar[bool] = False
+    # support is exact, or the sets are cones, so their share of a duality gap is known.
+    has_support: ClassVar[bool] = False
+    # Certificates take a set with a barrier to be a cone if this is set, and else to be bounded.
+    is_cone: ClassVar[bool] = False
+    # Each set is a box in which the entries have a fixed sum.
+    has_sums: ClassVar[bool] = False
     is_term: ClassVar[bool] = False
 
     # What every method needs.
@@ -65,7 +71,7 @@ class Family(State, ABC):
 
     @abstractmethod
     def scaled(self, d: Vector) -> Self:
-        """Return the sets of ``x / d``, for positive units ``d`` that are levelled."""
+        """Return the sets of ``x / d``, for positive units ``d`` after ``level_units``."""
 
     @jitable
     def level_units(self, values: Vector) -> None:
@@ -88,14 +94,15 @@ class Family(State, ABC):
         return np.zeros(len(self.firsts))
 
     def slopes(self, x: Vector, out: Vector) -> None:
-        """Write the size of each term's subgradients, which count as data beside those of F."""
+        """Write the size of each term's subgradients, which count as data as q does."""
 
     # Geometry, for starts, differences, certificates and the stopping test.
 
     def support(self, direction: Vector, terms: Vector) -> None:
         """Write terms whose sum over a set is at least the maximum of ``direction·x`` on it.
 
-        They arrive as those of the whole space, which are infinite unless the direction is zero.
+        ``terms`` arrives with those of the whole space, which are infinite wherever the direction
+        is not zero.
         """
 
     def bounding_box(self, lower: Vector, upper: Vector) -> None:
@@ -103,10 +110,10 @@ class Family(State, ABC):
 
     @jitable
     def extents(self, x: Vector, out: Vector) -> None:
-        """Write the size of each entry's set. It stays zero for a set with no size, as a cone."""
+        """Write the size of each entry's set. Leave zero for a set with no size, as a cone."""
 
     def move_inside(self, x: Vector, reach: Vector) -> None:
-        """Move ``x`` so far into each set that it stays there if each entry moves by ``reach``."""
+        """Move ``x`` far enough into each set that a move by ``reach`` cannot leave it."""
 
     # For a kind that has sums. The stopping test sees each set as its box and one multiplier.
 
@@ -148,7 +155,7 @@ class Family(State, ABC):
 
     @property
     def spectral_sides(self) -> tuple[int, ...]:
-        """The same, with those whose singular values a proximal map computes."""
+        """The ``psd_sides``, and those of matrices whose singular values ``prox`` computes."""
         return self.psd_sides
 
     # Building and cutting products. Only a kind with further fields overrides these.
@@ -203,7 +210,7 @@ class Family(State, ABC):
 
     @property
     def heads(self) -> Indices:
-        """Where each set starts in ``members``, as ``reduceat`` wants it."""
+        """The index in ``members`` at which each set starts, as ``reduceat`` needs."""
         return self.edges[:-1]
 
     @cached_property
@@ -222,5 +229,5 @@ class Family(State, ABC):
         return np.asarray(np.bincount(self.owners, values), float)
 
     def clearances(self, reach: Vector) -> Vector:
-        """Return for each set twice the length of a move of all its entries by ``reach``."""
+        """Return twice the Euclidean norm of ``reach`` on each set."""
         return 2.0 * np.sqrt(self.sums(reach[self.members] ** 2))

@@ -16,7 +16,7 @@ from .family import Family
 
 
 class Norms(Family):
-    """A norm is finite everywhere, so its set is the whole space."""
+    """A family of weighted norms. A norm is finite everywhere, so its set is the whole space."""
 
     is_term = True
     has_support = True
@@ -32,15 +32,15 @@ class Norms(Family):
         return replace(self, parameters=factor * self.parameters)
 
     def slopes(self, x: Vector, out: Vector) -> None:
-        """At zero the subgradient may be zero too, however large the weight is."""
-        is_moved = np.logical_or.reduceat(x[self.members] != 0.0, self.heads)
-        fill(self.firsts, self.ends, out, self.parameters * is_moved, 0.0)
+        """Write the weights, but zero for a norm at the origin, where a subgradient is zero."""
+        is_nonzero = np.logical_or.reduceat(x[self.members] != 0.0, self.heads)
+        fill(self.firsts, self.ends, out, self.parameters * is_nonzero, 0.0)
 
 
 class L1Norms(Norms):
-    """Each entry is a term by itself, so it has its own weight and its own unit.
+    """A family of absolute values. Each entry is a term, with its own weight and its own unit.
 
-    Newton's methods take it as the difference of two parts, each with a bound.
+    Newton's methods write each variable as the difference of two nonnegative parts.
     """
 
     is_polyhedral = True
@@ -48,6 +48,7 @@ class L1Norms(Norms):
 
     @classmethod
     def of(cls, places: Indices, weights: Vector) -> Self:
+        """Return the family with these weights on the variables at ``places``."""
         return cls(places, places + 1, weights)
 
     @jitable
@@ -58,13 +59,15 @@ class L1Norms(Norms):
         return self.parameters * np.abs(x[self.firsts])
 
     def reordered(self, order: Order) -> Self:
-        """Its entries may trade places with those of a box."""
+        """Return the terms of ``x[order]``. They may exchange places with entries of a box."""
         places = np.argsort(order).astype(np.int32)[self.firsts]
-        rising = np.argsort(places)
-        return self.of(places[rising], self.parameters[rising])
+        ascending = np.argsort(places)
+        return self.of(places[ascending], self.parameters[ascending])
 
 
 class L2Norms(Norms):
+    """A family of Euclidean norms."""
+
     @jitable
     def prox(self, x: Vector, steps: Entries) -> None:
         shrink_groups(self.firsts, self.ends, self.parameters, x, steps)
@@ -75,9 +78,9 @@ class L2Norms(Norms):
 
 @dataclass(eq=False)
 class NuclearNorms(Norms):
-    """Of matrices that are stored by rows."""
+    """A family of nuclear norms, of matrices that are stored by rows."""
 
-    heights: Indices
+    heights: Indices  # the number of rows of each matrix
 
     @jitable
     def prox(self, x: Vector, steps: Entries) -> None:

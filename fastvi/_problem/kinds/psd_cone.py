@@ -13,10 +13,10 @@ from .family import Family
 
 
 class PSDCones(Family):
-    """The parameters are the sides of the matrices."""
+    """A family of PSD cones, whose parameters are the sides of the matrices."""
 
     has_barrier = True
-    has_support = True  # it is zero wherever it is finite
+    has_support = True  # a cone's support function is zero wherever it is finite
     is_cone = True
 
     def project(self, x: Vector) -> None:
@@ -49,7 +49,10 @@ class PSDCones(Family):
 
     @cached_property
     def _by_size(self) -> tuple[Indices, Indices, list[tuple[int, int]]]:
-        """One kernel call projects the small matrices. Larger ones need their threads limited."""
+        """The first entries and the sides of the small matrices, and the places of the large.
+
+        One kernel call projects all the small ones. The large need their BLAS threads limited.
+        """
         is_small = self.parameters < THREADS_LOSE.start
         large = [(first, side) for first, side in self._places if side >= THREADS_LOSE.start]
         return self.firsts[is_small], self.parameters[is_small].astype(np.int32), large

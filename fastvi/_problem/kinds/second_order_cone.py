@@ -14,7 +14,7 @@ _LEAST_APERTURE = 1e-3  # a narrower cone would send a point far along its axis 
 
 
 class SecondOrderCones(Family):
-    """The parameters are the apertures, which the public class calls slopes."""
+    """A family of cones, whose parameters are the apertures: the public ``slope``."""
 
     has_barrier = True
     has_support = True
@@ -30,11 +30,11 @@ class SecondOrderCones(Family):
 
     @jitable
     def level_units(self, values: Vector) -> None:
-        """The head may have a unit of its own, which changes only the aperture."""
+        """Level each cone's tail. A different unit for the head changes only the aperture."""
         level(self.firsts, self.ends, values, 1)
 
     def support(self, direction: Vector, terms: Vector) -> None:
-        """It is zero on the polar cone, and infinite elsewhere."""
+        """Write the support function, which is zero on the polar cone and infinite elsewhere."""
         tails = direction[self.members]
         terms[self.members] = 0.0 * tails  # a NaN must survive
         tails[self.heads] = 0.0
@@ -50,7 +50,7 @@ class SecondOrderCones(Family):
         x[self.firsts] += self.clearances(reach) * (1.0 + 1.0 / apertures)
 
     def impose_bounds(self, lower: Vector, upper: Vector) -> None:
-        """A cone of aperture zero is a half-line, which has no interior for a barrier."""
+        """State cones of aperture zero as bounds, since a half-line has no interior."""
         if not self.parameters.all():
             half_lines = self.chosen(self.parameters == 0)
             lower[half_lines.members] = 0.0

@@ -13,7 +13,7 @@ from .family import Family
 
 
 class Simplices(Family):
-    """The parameters are the totals."""
+    """A family of simplices, whose parameters are the totals."""
 
     is_polyhedral = True
     has_barrier = True
@@ -46,7 +46,7 @@ class Simplices(Family):
     def restore_sums(self, x: Vector) -> None:
         """Rescale each set, since a projection would shift its tiny entries to zero."""
         own = x[self.members]
-        own += (self.sums(own) == 0.0)[self.owners]  # there is nothing to rescale
+        own += (self.sums(own) == 0.0)[self.owners]  # a set of zeros gets equal shares
         x[self.members] = own * (self.parameters / self.sums(own))[self.owners]
 
     @jitable
@@ -63,5 +63,5 @@ class Simplices(Family):
         return self.parameters, self.parameters
 
     def row_multipliers(self, reduced_costs: Vector) -> Vector:
-        """At a solution, only the cheapest entries of a simplex are positive."""
+        """Return each simplex's least reduced cost, which at a solution is its multiplier."""
         return np.minimum.reduceat(reduced_costs[self.members], self.heads)

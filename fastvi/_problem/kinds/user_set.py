@@ -14,7 +14,10 @@ from .family import Family
 
 @dataclass(eq=False)
 class UserSets(Family):
-    """The parameters are scales: set ``k`` holds ``x`` if the caller's holds ``scale * x``."""
+    """A family of the caller's sets, whose parameters are scales.
+
+    A point ``x`` is in set ``k`` if ``parameters[k] * x`` is in the caller's set.
+    """
 
     projections: tuple[Callable[[Vector], Vector], ...] = ()
 
@@ -29,7 +32,10 @@ class UserSets(Family):
         return type(self)(self.firsts, self.ends, scales, self.projections)
 
     def extents(self, x: Vector, out: Vector) -> None:
-        """How far ``2 x`` lies outside stands in for the size, which a runaway x cannot inflate."""
+        """Estimate each set's size as the distance to it from ``2 x``.
+
+        Unlike ``|x|``, that does not grow when ``x`` diverges along a ray of the set.
+        """
         nearest = 2.0 * x
         self.project(nearest)
         distances = np.abs(2.0 * x - nearest)[self.members]

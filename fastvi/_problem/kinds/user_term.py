@@ -12,15 +12,23 @@ from ..._inputs.user_code import call_user
 from ..._inputs.values import flat
 from .family import Family
 
-_LEAST_STEP, _MOST_STEP = 1e-40, 1e40  # a map with the least is the projection onto its domain
-_MODERATE = 1e50  # a point beyond this has run away, and the map is not to blame for an overflow
-_TELLING_MOVE = 1e-8, 1e-1  # of x: a move between these shows the slope there
-_STEP_FACTOR, _MOST_PROBES = 1e6, 5
+_LEAST_STEP = 1e-40  # with this step, a proximal map is the projection onto the term's domain
+_MOST_STEP = 1e40
+_DIVERGED = 1e50  # beyond this size of x, an overflow is not the fault of the caller's map
+
+# The search for a step whose move shows the size of a subgradient.
+_LEAST_MOVE = 1e-8  # times the size of x; a shorter move is lost in rounding
+_MOST_MOVE = 1e-1  # a longer one is no longer local
+_STEP_FACTOR = 1e6
+_MOST_PROBES = 5
 
 
 @dataclass(eq=False)
 class UserTerms(Family):
-    """The parameters are scales: term ``k`` is ``factor g(scale x)``, for the caller's ``g``."""
+    """A family of the caller's terms, whose parameters are scales.
+
+    Term ``k`` is ``factor * g(parameters[k] * x)``, for the caller's ``g``.
+    """
 
     terms: tuple[Any, ...] = ()
     factor: float = 1.0
@@ -30,7 +38,7 @@ class UserTerms(Family):
     def prox(self, x: Vector, steps: Entries) -> None:
         for first, (part, term, scale) in zip(self.firsts.tolist(), self._parts(x), strict=True):
             step = float(at(steps, first)) * self.factor * scale**2
-            part[:] = _mapped(term, scale * part, step) / scale
+            part[:] = _checked_prox(term, scale * part, step) / scale
 
     def project(self, x: Vector) -> None:
         self.prox(x, 0.0)
@@ -50,7 +58,7 @@ class UserTerms(Family):
 
     def slopes(self, x: Vector, out: Vector) -> None:
         for (part, term, scale), (own, *_) in zip(self._parts(x), self._parts(out), strict=True):
-            own[:] = self.factor * scale * _slope(term, scale * part)
+            own[:] = self.factor * scale * _subgradient_size(term, scale * part)
 
     @classmethod
     def joined(cls, families: Sequence[Self], begins: Sequence[int], size: int) -> Self:
@@ -67,28 +75,35 @@ class UserTerms(Family):
             yield x[place], term, scale
 
 
-def _mapped(term: Any, x: Vector, step: float) -> Vector:
-    """The term may overwrite ``x``."""
-    if not largest(x) < _MODERATE:
+def _checked_prox(term: Any, x: Vector, step: float) -> Vector:
+    """Call the caller's ``prox``, which may overwrite ``x``, and check what it returns."""
+    if not largest(x) < _DIVERGED:
         return np.full(len(x), np.nan)
     step = min(max(step, _LEAST_STEP), _MOST_STEP)
     name = f"the result of {type(term).__name__}.prox"
     image = flat(np.atleast_1d(call_user(lambda point: term.prox(point, step), x)), name, len(x))
     if not np.isfinite(image).all():
-        why = ", which asks for the nearest point where the term is finite" * (step == _LEAST_STEP)
+        why = ""
+        if step == _LEAST_STEP:
+            why = ", which asks for the nearest point where the term is finite"
         raise ValueError(f"{name} is not finite, for a finite point and the step {step:g}{why}")
     return image
 
 
-def _slope(term: Any, x: Vector) -> float:
-    """Return the size of a subgradient near ``x``, from a step whose move is short but shows."""
-    size, step, slope = largest(x), 1.0, 0.0
-    least, most = (share * size for share in _TELLING_MOVE)
-    for _ in range(_MOST_PROBES if size else 0):
-        move = largest(x - _mapped(term, x.copy(), step))
+def _subgradient_size(term: Any, x: Vector) -> float:
+    """Estimate the size of a subgradient near ``x``, as ``|x - prox(x, step)| / step``."""
+    size = largest(x)
+    if not size:
+        return 0.0
+    least = _LEAST_MOVE * size
+    most = _MOST_MOVE * size
+    step = 1.0
+    estimate = 0.0
+    for _ in range(_MOST_PROBES):
+        move = largest(x - _checked_prox(term, x.copy(), step))
         if move >= least:
-            slope = move / step
+            estimate = move / step
         if least <= move <= most:
             break
         step *= _STEP_FACTOR if move < least else 1.0 / _STEP_FACTOR
-    return slope
+    return estimate
