@@ -9,7 +9,10 @@ T = TypeVar("T")
 
 
 class _Guarded(Generic[T]):
-    """It has no ``__get__``, so the value is read from the instance at full speed."""
+    """A descriptor that intercepts assignment.
+
+    It has no ``__get__``, so the value is read from the instance at full speed.
+    """
 
     def __set_name__(self, owner: type, name: str) -> None:
         self._owner = owner
@@ -21,6 +24,8 @@ class _Guarded(Generic[T]):
 
 
 class _AbsentUntilSet(_Guarded[Any]):
+    """A descriptor whose attribute does not exist until something is assigned to it."""
+
     def __get__(self, instance: Any, owner: type | None = None) -> Any:
         if instance is None:
             return self
@@ -31,7 +36,7 @@ class _AbsentUntilSet(_Guarded[Any]):
 
 
 class fixed(_Guarded[T]):
-    """An attribute that follows from other data, and so keeps its first value."""
+    """An attribute that is derived from other data, so assigning a different value is an error."""
 
     def __set__(self, instance: Any, value: T) -> None:
         if vars(instance).setdefault(self._name, value) != value:
@@ -40,9 +45,10 @@ class fixed(_Guarded[T]):
 
 
 class checked(_Guarded[T]):
-    """Decorates the method that checks an assigned value, uses it, and returns what to keep.
+    """A decorator for a method that checks and applies an assigned value.
 
-    Until the instance ``_is_built``, a value is only stored.
+    The method returns the value to store. Until the instance has set ``_is_built``, a value is
+    stored without a call, so that the constructor can assign freely.
     """
 
     def __init__(self, use: Callable[[Any, Any], T]) -> None:
@@ -55,13 +61,13 @@ class checked(_Guarded[T]):
 
 
 class checked_argument(checked[Any], _AbsentUntilSet):
-    """The same for an argument of the constructor that is not kept as it was given."""
+    """Like ``checked``, for an argument of the constructor that is not stored as it was given."""
 
 
 class consumed(_AbsentUntilSet):
-    """An argument of the constructor that a later assignment cannot change.
+    """An argument that only the constructor reads, so assigning to its name gives a warning.
 
-    Programs and subclasses may keep notes under its name, so the value is stored all the same.
+    The value is still stored, since programs and subclasses may use the name for their own data.
     """
 
     def __set__(self, instance: Any, value: Any) -> None:

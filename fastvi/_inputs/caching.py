@@ -7,13 +7,15 @@ T = TypeVar("T")
 
 
 class cached_property(Generic[T]):
-    """That of ``functools`` holds one lock for all instances in Python 3.11.
+    """Like ``functools.cached_property``, but without a lock.
 
-    Solves in different threads would take turns, and a forked child could wait for ever.
+    In Python 3.11 the standard one holds a single lock for all instances. Solves in different
+    threads would take turns, and a forked child could wait for ever.
     """
 
     def __init__(self, compute: Callable[[Any], T]) -> None:
-        self._compute, self.__doc__ = compute, compute.__doc__
+        self._compute = compute
+        self.__doc__ = compute.__doc__
 
     def __get__(self, instance: Any, owner: type | None = None) -> T:
         if instance is None:

@@ -5,6 +5,7 @@ from typing import Any
 
 
 def require(module: str, extra: str) -> Any:
+    """Import a module, or raise an error that names the ``extra`` of fastvi that installs it."""
     package = module.partition(".")[0]
     try:
         return importlib.import_module(module)

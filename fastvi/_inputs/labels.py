@@ -1,7 +1,8 @@
-"""Matches pandas arguments by label. The rule is under "Labels" in docs/reference.md.
+"""Matches pandas arguments by label, by the rule that ``docs/problems.md`` states.
 
-An axis, such as the variables, collects the indexes of the arguments that lie along it. They are
-all in the order of the first, and a later argument may match any of them.
+An *axis* is one dimension of the problem, such as its variables or its constraint rows. It is
+stored as a tuple of the pandas indexes of all the arguments seen so far along that dimension. They
+are all in the order of the first, and a later argument may match any of them.
 """
 
 import sys
@@ -18,13 +19,13 @@ Order = NDArray[np.intp]  # ``entries[order]`` is in the order of the axis
 
 
 def is_labelled(value: Any) -> bool:
-    """Whether it is a Series or a DataFrame. Whoever has one has imported pandas."""
+    """Return whether the value is a Series or a DataFrame, without importing pandas."""
     pandas = sys.modules.get("pandas") if hasattr(value, "iloc") else None
     return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
 
 
 def any_labelled(*values: Any) -> bool:
-    """A quick look, so that plain arrays pay next to nothing for labels."""
+    """Return whether any value is a Series or a DataFrame. This is quick for plain arrays."""
     for value in values:  # noqa: SIM110 (a generator takes several times as long)
         if type(value) is not np.ndarray and is_labelled(value):
             return True
@@ -36,12 +37,16 @@ def is_frame(value: Any) -> bool:
 
 
 def _is_default(index: Any) -> bool:
-    """Whether it only counts from 0."""
+    """Return whether the index is pandas' default one: 0, 1, 2 and so on."""
     return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
 
 
 def _match(own: Labels, axis: Labels, name: str) -> Order | None:
-    """The order that matches one of ``own`` to one of ``axis``, if two hold the same labels."""
+    """Return the permutation that puts entries labelled ``own`` in the order of ``axis``.
+
+    Return None if no index of ``own`` has the same labels as one of ``axis``. The entries are then
+    taken by position, with a warning if that contradicts labels that they do share.
+    """
     pairs = [(index, known) for index in sorted(own, key=_is_default) for known in axis]
     for index, known in pairs:
         if index.equals(known):
@@ -62,7 +67,7 @@ def _match(own: Labels, axis: Labels, name: str) -> Order | None:
 
 
 def _clash(index: Any, known: Any) -> bool:
-    """Whether going by position would give an entry to another label than its own."""
+    """Return whether matching by position would pair a shared label with a different one."""
     if _is_default(index) or _is_default(known):
         return False
     shared = set(index) & set(known)
@@ -72,7 +77,10 @@ def _clash(index: Any, known: Any) -> bool:
 
 
 def joined(own: Labels, axis: Labels, name: str) -> tuple[Order | None, Labels]:
-    """How to reorder entries labelled ``own``, or None to leave them; and the axis with them."""
+    """Match the labels ``own`` to an axis, and add them to it.
+
+    Return the permutation to apply to the entries, or None if they stay in place, and the new axis.
+    """
     if not (own and axis):
         return None, axis or own
     order = _match(own, axis, name)
@@ -80,18 +88,22 @@ def joined(own: Labels, axis: Labels, name: str) -> tuple[Order | None, Labels]:
         order = None
     if order is not None:  # a default index only stood for the positions, which have changed
         own = tuple(index[order] for index in own if not _is_default(index))
-    return order, axis + tuple(index for index in own if not any(map(index.equals, axis)))
+    new = tuple(index for index in own if not any(map(index.equals, axis)))
+    return order, axis + new
 
 
 def _along(value: Any, k: int, axis: Labels, name: str) -> tuple[Any, Labels]:
+    """Reorder dimension ``k`` of a pandas object to match the axis. Return it and the new axis."""
     order, axis = joined((value.axes[k],), axis, name)
-    return value if order is None else value.take(order, axis=k), axis
+    if order is not None:
+        value = value.take(order, axis=k)
+    return value, axis
 
 
 def matched(value: Any, axis: Labels, name: str) -> tuple[Any, Labels]:
-    """A vector in the order of the axis, and the axis with its labels.
+    """Return a vector in the order of the axis, and the axis extended by the vector's labels.
 
-    A DataFrame of one column or one row is a vector too.
+    A DataFrame of one column or one row counts as a vector. Other values are returned as they are.
     """
     if not is_labelled(value) or value.size not in value.shape:
         return value, axis
@@ -101,7 +113,7 @@ def matched(value: Any, axis: Labels, name: str) -> tuple[Any, Labels]:
 def matched_bounds(
     lower: Any, upper: Any, axis: Labels, names: tuple[str, str]
 ) -> tuple[Any, Any, Labels]:
-    """The same for a pair of bounds."""
+    """Apply ``matched`` to a lower and an upper bound. Return both, and the new axis."""
     lower, axis = matched(lower, axis, names[0])
     upper, axis = matched(upper, axis, names[1])
     return lower, upper, axis
@@ -110,7 +122,10 @@ def matched_bounds(
 def matched_table(
     value: Any, rows: Labels, columns: Labels, name: str
 ) -> tuple[Any, Labels, Labels]:
-    """The same for a matrix, and its two axes. A Series is one row."""
+    """Match a matrix to a row axis and a column axis. Return it, and the two new axes.
+
+    A Series counts as one row.
+    """
     if not is_labelled(value):
         return value, rows, columns
     if value.ndim == 2:
@@ -120,7 +135,10 @@ def matched_table(
 
 
 def matched_square(value: Any, axis: Labels, name: str) -> tuple[Any, Labels]:
-    """The same for a matrix with both sides along one axis. A Series is a diagonal."""
+    """Match both the rows and the columns of a matrix to one axis. Return it and the new axis.
+
+    A Series counts as a diagonal.
+    """
     if hasattr(value, "_matched_square"):  # a Gram, which keeps the labels of its columns
         own: tuple[Any, Labels] = value._matched_square(axis, name)
         return own
@@ -131,18 +149,25 @@ def matched_square(value: Any, axis: Labels, name: str) -> tuple[Any, Labels]:
     if rows is None and columns is None:
         value, sides = _along(value, 1, (value.index,), f"{name}.columns")
         return value, axis + sides
-    # A side that matches nothing stays paired with the other.
-    value = value.iloc[columns if rows is None else rows, rows if columns is None else columns]
+    # If only the rows or only the columns match, the others are permuted in the same way.
+    if rows is None:
+        rows = columns
+    elif columns is None:
+        columns = rows
+    value = value.iloc[rows, columns]
     return value, axis + tuple(value.axes)
 
 
 def aligned(value: Any, axis: Labels, name: str) -> Any:
-    """A vector in the order of an axis that is settled."""
+    """Return a vector in the order of the axis, without extending the axis."""
     return matched(value, axis, name)[0] if axis else value
 
 
 def selected(value: Any, frame: Any, name: str, frame_name: str) -> Any:
-    """The entries under the labels of ``frame``. ``value`` must have all, and may have more."""
+    """Return the entries of ``value`` at the labels of ``frame``.
+
+    ``value`` must have all those labels, and may have more.
+    """
     if not (is_frame(frame) and is_labelled(value)):
         return value
     try:
@@ -152,7 +177,7 @@ def selected(value: Any, frame: Any, name: str, frame_name: str) -> Any:
 
 
 def of_length(axis: Labels, length: int) -> Labels:
-    """Without the labels of single values that were repeated."""
+    """Drop the indexes of other lengths, which came from single values that were repeated."""
     return axis and tuple(index for index in axis if len(index) == length)
 
 
@@ -161,10 +186,12 @@ def sliced(axis: Labels, part: slice) -> Labels:
 
 
 def concatenated(parts: Sequence[Labels]) -> Labels:
-    """The axis that is made of these, if they all have labels."""
+    """Join axes end to end. The result has no labels unless every part has some."""
     if len(parts) == 1:
         return parts[0]
     if not parts or not all(parts):
         return ()
     indexes = [min(part, key=_is_default) for part in parts]
-    return () if all(map(_is_default, indexes)) else (indexes[0].append(indexes[1:]),)
+    if all(map(_is_default, indexes)):
+        return ()
+    return (indexes[0].append(indexes[1:]),)

@@ -1,6 +1,7 @@
-"""The border between the caller's functions and ours.
+"""The boundary between the caller's functions and the solver.
 
-Our own overflow ends in a status. What the caller's code raises or warns of reaches the caller.
+Overflow in the solver is silent, and ends in a status. Exceptions and warnings from the caller's
+code reach the caller unchanged.
 """
 
 import sys
@@ -30,12 +31,13 @@ def _silenced(work: Callable[[], T], callers: Context) -> T:
 
 
 def call_user(function: Callable[[Any], T], argument: Any) -> T:
+    """Call a function of the caller's, under the caller's own floating-point error settings."""
     context = _callers_context.get()
     return function(argument) if context is None else context.run(function, argument)
 
 
 def warn(message: str) -> None:
-    """Issue a ``RuntimeWarning`` that points at the caller's line, however deep we are."""
+    """Issue a ``RuntimeWarning`` that points at the first line outside fastvi on the stack."""
     level = 1
     for frame, _ in traceback.walk_stack(sys._getframe()):
         if frame.f_globals.get("__name__", "").partition(".")[0] != "fastvi":
@@ -45,5 +47,6 @@ def warn(message: str) -> None:
 
 
 def is_users(error: BaseException) -> bool:
+    """Return whether the exception was raised inside one of the caller's functions."""
     frames = traceback.walk_tb(error.__traceback__)
     return any(frame.f_code is call_user.__code__ for frame, _ in frames)

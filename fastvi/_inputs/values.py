@@ -11,7 +11,7 @@ from fastvi_kernels.scalars import Vector
 
 INFINITE = 9e19  # other solvers spell infinity as 1e20 or 1e30
 MAX_SIZE = 2**31 - 2  # variables, rows or nonzeros: indices are 32-bit
-_CROSSING = 16 * 2.0**-52  # of their size: bounds that cross by less were meant to be equal
+_CROSSING = 16 * 2.0**-52  # bounds that cross by less, relative to their size, count as equal
 _DOUBLE = np.dtype(float)
 
 
@@ -24,24 +24,24 @@ class CrossedBoundsError(ValueError):
 
 
 def is_ready(value: Any) -> TypeGuard[Vector]:
-    """Whether a kernel that only reads it can take it as it is, without a copy."""
+    """Return whether a kernel can read the value without a copy: a C-ordered float64 array."""
     return type(value) is np.ndarray and value.dtype == _DOUBLE and value.flags.carray
 
 
 def is_finite_float(value: Any) -> TypeGuard[float]:
-    """Whether it is a plain number that needs no conversion and no further check."""
+    """Return whether the value is a finite Python float, which needs no further check."""
     return type(value) is float and math.isfinite(value)
 
 
 def is_single(value: Any) -> bool:
-    """Whether it is an array of float32, from any library."""
+    """Return whether the value is an array of float32, from any library."""
     if type(value) is np.ndarray:
         return value.dtype.char == "f"
     return str(getattr(value, "dtype", "")).endswith("float32")
 
 
 def real_array(value: Any, name: str) -> Vector:
-    """A contiguous float64 copy, of any shape, that may still hold NaN."""
+    """Return a contiguous float64 copy, of any shape. It may still hold NaN or infinity."""
     if type(value) is float:
         return np.array(value)
     if type(value) is np.ndarray and value.dtype is _DOUBLE:
@@ -70,7 +70,7 @@ def require_real(dtype: np.dtype[Any], name: str) -> None:
 
 
 def require_finite(array: Vector, name: str) -> float:
-    """Return the largest absolute entry."""
+    """Raise if an entry is NaN or infinite. Otherwise return the largest absolute entry."""
     top: float = largest(array.reshape(-1))
     if not math.isfinite(top):
         place = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
@@ -79,24 +79,25 @@ def require_finite(array: Vector, name: str) -> float:
 
 
 def require_not_negative(array: Vector, name: str) -> None:
-    """It may be a number or a vector."""
+    """Raise if a number, or any entry of a vector, is negative."""
     if array.min(initial=0.0) < 0.0:
         entry = f"{name}[{array.argmin()}]" if array.ndim else "it"
         raise ValueError(f"{name} must not be negative, but {entry} is {shown(array.min())}")
 
 
 def not_finite(name: str, place: tuple[Any, ...], value: float) -> NotFiniteError:
+    """Build the error for an entry that is NaN or infinite, at the index ``place``."""
     entry = f"{name}[{', '.join(map(str, place))}]" if place else name
     return NotFiniteError(f"{entry} is {'NaN' if np.isnan(value) else 'infinite'}")
 
 
 def flat(value: Any, name: str, size: int | None = None) -> Vector:
-    """A row, a column or a scalar as a vector. A scalar repeats to fill ``size``."""
+    """Copy a row, a column or a scalar into a vector. A scalar is repeated to fill ``size``."""
     return as_flat(real_array(value, name), name, size)
 
 
 def as_flat(array: Vector, name: str, size: int | None = None) -> Vector:
-    """``flat`` for an array that is already ours, which it does not copy."""
+    """Like ``flat``, but for an array that is already a private copy, so it is not copied again."""
     if array.ndim != 1:
         if array.ndim == 0:
             return array.repeat(1 if size is None else size)
@@ -109,6 +110,7 @@ def as_flat(array: Vector, name: str, size: int | None = None) -> Vector:
 
 
 def vector(value: Any, name: str, size: int | None = None) -> Vector:
+    """Like ``flat``, but also require every entry to be finite."""
     array = flat(value, name, size)
     if not is_finite_float(value):
         require_finite(array, name)
@@ -116,7 +118,7 @@ def vector(value: Any, name: str, size: int | None = None) -> Vector:
 
 
 def filled(bound: Any, infinity: float) -> Any:
-    """With infinity for ``None``, and numbers for arrays of one entry."""
+    """Replace each ``None`` in a bound by ``infinity``, and unwrap items that are arrays of one."""
     if bound is None:
         return infinity
     if type(bound) is np.ndarray and bound.dtype is _DOUBLE:
@@ -132,7 +134,10 @@ def filled(bound: Any, infinity: float) -> Any:
 def bounds(
     lower: Any, upper: Any, names: tuple[str, str], size: int | None = None
 ) -> tuple[Vector, Vector]:
-    """Two vectors of one length. ``None`` is no bound, and a single value repeats."""
+    """Return checked lower and upper bounds, as two vectors of the same length.
+
+    ``None`` means no bound, and a single value is repeated.
+    """
     low = flat(filled(lower, -np.inf), names[0])
     high = flat(filled(upper, np.inf), names[1])
     if size is None:
@@ -154,9 +159,10 @@ def bounds(
 
 
 def first_empty_interval(low: Vector, high: Vector) -> int:
-    """The index of the first bounds with no value between them, or -1.
+    """Return the index of the first pair of bounds with no value between them, or -1.
 
-    In place, huge bounds become infinite, and those that cross only by rounding become equal.
+    This edits the bounds in place: huge ones become infinite, and those that cross only by rounding
+    become equal.
     """
     if tidy_bounds(low, high, INFINITE) < 0:
         return -1
@@ -167,7 +173,7 @@ def first_empty_interval(low: Vector, high: Vector) -> int:
 
 
 def shown(value: float) -> str:
-    """A number in few digits, but enough that two different numbers never look alike."""
+    """Format a number briefly, but with enough digits that different numbers never look alike."""
     short = f"{value:g}"
     return short if float(short) == value else repr(float(value))
 
@@ -178,7 +184,7 @@ def require_variables(size: int | None, name: str) -> None:
 
 
 def dimension(value: Any, name: str, most: int = MAX_SIZE) -> int:
-    """The size of a set."""
+    """Check the size of a set, which must be a positive integer."""
     if type(value) is int and 0 < value <= most:
         return value
     if isinstance(value, numbers.Integral) and value == 0 and value is not False:
@@ -187,6 +193,7 @@ def dimension(value: Any, name: str, most: int = MAX_SIZE) -> int:
 
 
 def count(value: Any, name: str, least: int = 1, most: int = MAX_SIZE) -> int:
+    """Check that the value is an integer from ``least`` to ``most``, inclusive."""
     if type(value) is not int and (
         isinstance(value, bool) or not isinstance(value, numbers.Integral)
     ):
@@ -199,7 +206,10 @@ def count(value: Any, name: str, least: int = 1, most: int = MAX_SIZE) -> int:
 def number(
     value: Any, name: str, low: float = 0.0, high: float = math.inf, *, or_low: bool = False
 ) -> float:
-    """A real number strictly between ``low`` and ``high``, or equal to ``low`` if allowed."""
+    """Check that the value is a real number strictly between ``low`` and ``high``.
+
+    With ``or_low``, it may also equal ``low``.
+    """
     if type(value) is not float:
         if isinstance(value, np.ndarray) and value.size == 1:
             value = value.item()
@@ -213,7 +223,7 @@ def number(
 
 
 def seconds(time_limit: Any) -> float:
-    """No limit is infinity."""
+    """Check a time limit, and return it in seconds. ``None`` becomes infinity."""
     if time_limit is None or (isinstance(time_limit, float) and time_limit == math.inf):
         return math.inf
     return number(time_limit, "time_limit", or_low=True)

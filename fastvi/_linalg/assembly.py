@@ -33,10 +33,16 @@ from .matrices import Dense, Diagonal, Implicit, Matrix, Sparse
 from .pairs import DiagonalPair
 
 _SMALL = 2500  # entries; up to here dense storage is the quickest to build and to apply
-_SPARSE_FRACTION = 0.1
+_MOST_KEPT_DENSE = 40_000  # entries; a caller's array of this size is never compressed
+_SAMPLED_ROWS = 32  # of a larger array, to estimate its density
+_SPARSE_FRACTION = 0.1  # the density below which that array is compressed
+_DENSE_GROWTH = 3  # a block matrix is stored dense if that multiplies its entries by no more
+_MOST_DENSE_GRAM = 250_000  # entries of A, or of AᵀHA, up to which that product is formed dense
+_GRAM_GROWTH = 8  # a sparse AᵀHA is formed if it has at most this many times the entries of A
 
 
 def slices(sizes: Sequence[int]) -> list[slice]:
+    """Return consecutive slices of these sizes."""
     found = []
     first = 0
     for size in sizes:
@@ -46,7 +52,7 @@ def slices(sizes: Sequence[int]) -> list[slice]:
 
 
 class OwnOperator(LinearOperator):
-    """A symmetric matrix of ours, as a caller holds it."""
+    """A SciPy ``LinearOperator`` that wraps a symmetric ``Matrix``, for users to hold."""
 
     def __init__(self, matrix: Matrix) -> None:
         super().__init__(np.dtype(float), matrix.shape)
@@ -64,9 +70,10 @@ class OwnOperator(LinearOperator):
 def as_matrix(
     value: Any, name: str, *, vector_is_row: bool = False, borrow: bool = False
 ) -> Matrix | float:
-    """A checked private copy. A scalar stays one until ``sized`` learns its dimension.
+    """Check a caller's matrix, and return a private copy of it.
 
-    A matrix that will not outlast the caller's call may ``borrow`` a dense array.
+    A scalar stays a float until ``sized`` gives it a dimension. With ``borrow``, a dense array is
+    not copied, which is safe only if the matrix does not outlast the caller's call.
     """
     if is_finite_float(value):
         return value
@@ -97,12 +104,14 @@ def as_matrix(
 
 
 def sized(matrix: Matrix | float, size: int) -> Matrix:
+    """Turn a scalar into that multiple of the identity. A matrix is returned as it is."""
     return matrix if isinstance(matrix, Matrix) else Diagonal(matrix, size)
 
 
 def with_shape(
     value: Any, name: str, shape: tuple[int, int], *, vector_is_row: bool = False
 ) -> Matrix:
+    """Like ``as_matrix``, but require this shape."""
     matrix = sized(as_matrix(value, name, vector_is_row=vector_is_row), shape[1])
     if matrix.shape != shape:
         raise ValueError(f"{name} has shape {matrix.shape}, but {shape} is needed")
@@ -110,17 +119,18 @@ def with_shape(
 
 
 def require_adjoint(A: Matrix) -> None:
-    """Fails now, by name, if a matrix-free A has no rmatvec."""
+    """Raise now, rather than during the solve, if a matrix-free A has no ``rmatvec``."""
     if not A.explicit:
         A.T @ np.zeros(A.shape[0])
 
 
 def from_array(array: Vector) -> Matrix:
+    """Wrap a dense array, or compress it if it is large and a sample of its rows is sparse."""
     if not array.size:
         return Sparse.zeros(*array.shape)
-    if array.size <= 16 * _SMALL:
+    if array.size <= _MOST_KEPT_DENSE:
         return Dense(array)
-    sample = array[:: max(1, len(array) // 32)]
+    sample = array[:: max(1, len(array) // _SAMPLED_ROWS)]
     if np.count_nonzero(sample) < _SPARSE_FRACTION * sample.size:
         return Dense(array).compressed()
     return Dense(array)
@@ -141,7 +151,10 @@ def _indices(array: Any, name: str) -> Any:
 
 
 def _from_sparse(value: Any, name: str) -> Sparse:
-    """Indices are checked before SciPy converts anything: its compiled code trusts them."""
+    """Copy a SciPy sparse matrix.
+
+    Its indices are checked before SciPy converts anything, since SciPy's compiled code trusts them.
+    """
     require_real(value.dtype, name)
     rows, columns = map(int, value.shape)
     if max(rows, columns) > MAX_SIZE:
@@ -151,7 +164,8 @@ def _from_sparse(value: Any, name: str) -> Sparse:
         matrix = _from_triplets(value, name)
     else:
         major, minor = (rows, columns) if layout == "csr" else (columns, rows)
-        indptr, indices = _indices(value.indptr, name), _indices(value.indices, name)
+        indptr = _indices(value.indptr, name)
+        indices = _indices(value.indices, name)
         data = value.data.astype(np.float64)
         state = sparse.BROKEN
         if len(indptr) == major + 1:
@@ -161,6 +175,7 @@ def _from_sparse(value: Any, name: str) -> Sparse:
         matrix = Sparse(indptr, indices, data, minor)
         if state == sparse.UNTIDY:
             matrix = _tidy_transpose(matrix)
+        # CSC arrays are the rows of the transpose, and tidying has transposed once more.
         if (layout == "csc") != (state == sparse.UNTIDY):
             matrix = matrix.T
     if not math.isfinite(largest(matrix.data)):
@@ -171,7 +186,7 @@ def _from_sparse(value: Any, name: str) -> Sparse:
 
 
 def _tidy_transpose(matrix: Sparse) -> Sparse:
-    """Transposing sorts the rows, which brings repeated entries together."""
+    """Return the transpose, with duplicates summed. Transposing sorts them next to each other."""
     used = slice(matrix.indptr[-1])
     rows = Sparse(matrix.indptr, matrix.indices[used], matrix.data[used], matrix.shape[1]).T
     kept = slice(merge_repeats(rows.indptr, rows.indices, rows.data))
@@ -184,8 +199,9 @@ def _from_triplets(value: Any, name: str) -> Sparse:
             value = value.copy()
             value.check_format(full_check=True)
         triplets = value.tocoo()
-        # Floats first, so that repeated int8 entries do not wrap round. The constructor checks.
-        data, places = triplets.data.astype(np.float64), (triplets.row, triplets.col)
+        # Convert first, or a sum of duplicate int8 entries could overflow. SciPy checks indices.
+        data = triplets.data.astype(np.float64)
+        places = triplets.row, triplets.col
         return Sparse.from_scipy(sp.coo_array((data, places), shape=value.shape, copy=True))
     except ValueError as error:
         raise ValueError(f"{name} is a sparse matrix with an index out of range") from error
@@ -194,7 +210,10 @@ def _from_triplets(value: Any, name: str) -> Sparse:
 def assemble(
     heights: Sequence[int], widths: Sequence[int], parts: dict[tuple[int, int], Matrix]
 ) -> Matrix:
-    """The block matrix with ``parts[i, j]`` in block row ``i`` and column ``j``; else zeros."""
+    """Return the block matrix that has ``parts[i, j]`` in block row ``i`` and block column ``j``.
+
+    The other blocks are zero. The storage is chosen to suit the result.
+    """
     shape = sum(heights), sum(widths)
     left, right = parts.get((0, 0)), parts.get((0, 1))
     is_twice_as_wide = shape[1] == 2 * shape[0] > 0 and shape[0] == heights[0]
@@ -213,7 +232,7 @@ def assemble(
     diagonals = [part for r, c, part in placed if r == c and isinstance(part, Diagonal)]
     if len(diagonals) == len(placed) and shape[0] == shape[1] == sum(d.work for d in diagonals):
         return _joined_diagonals(diagonals)
-    if shape[0] * shape[1] <= max(_SMALL, 3 * sum(part.work for _, _, part in placed)):
+    if shape[0] * shape[1] <= max(_SMALL, _DENSE_GROWTH * sum(part.work for _, _, part in placed)):
         array = np.zeros(shape)
         for r, c, part in placed:
             array[r, c] = part.to_dense()
@@ -234,7 +253,7 @@ def kkt_matrix(M: Matrix, A: Matrix) -> Matrix:
     if (n + m) ** 2 <= _SMALL and M.explicit and A.explicit:
         return Dense(dense_kkt_matrix(M, A))
     entries = M.work + 2 * A.work
-    is_sparse = isinstance(M, Sparse | Diagonal) and 3 * entries < (n + m) ** 2
+    is_sparse = isinstance(M, Sparse | Diagonal) and _DENSE_GROWTH * entries < (n + m) ** 2
     if is_sparse and isinstance(A, Sparse) and entries <= MAX_SIZE:
         return _sparse_kkt_matrix(M.compressed(), A)
     negated = A.T.scaled(np.full(n, -1.0), np.ones(m))
@@ -242,14 +261,18 @@ def kkt_matrix(M: Matrix, A: Matrix) -> Matrix:
 
 
 def _sparse_kkt_matrix(M: Sparse, A: Sparse) -> Sparse:
-    size, entries = sum(A.shape), M.work + 2 * A.work
+    size = sum(A.shape)
+    entries = M.work + 2 * A.work
     K = np.empty(size + 1, np.int32), np.empty(entries, np.int32), np.empty(entries)
     join_saddle_point(K, *((part.indptr, part.indices, part.data) for part in (M, A.T, A)))
     return Sparse(*K, size)
 
 
 def dense_kkt_matrix(M: Matrix, A: Matrix) -> Vector:
-    """Return the same as a new array. On a tiny problem ``assemble`` costs as much as the solve."""
+    """Return ``[[M, -Aᵀ], [A, 0]]`` as a new dense array.
+
+    On a tiny problem, ``assemble`` would take as long as the solve.
+    """
     m, n = A.shape
     K = np.zeros((n + m, n + m))
     K[:n, :n] = M.to_dense()
@@ -261,12 +284,18 @@ def dense_kkt_matrix(M: Matrix, A: Matrix) -> Vector:
 
 
 def joined(parts: list[tuple[int, int, Sparse]], shape: tuple[int, int]) -> Sparse:
-    """Each part comes after its first row and column. In a row, earlier parts lie further left."""
+    """Build a sparse matrix from parts, each given as (first row, first column, matrix).
+
+    Where parts with the same first column share a row, the earlier one's entries must come first.
+    """
     indptr = np.zeros(shape[0] + 1, np.int64)
     for top, _, part in parts:
         indptr[top + 1 : top + 1 + part.shape[0]] += part.indptr[1:] - part.indptr[:-1]
-    total = count(indptr.cumsum(out=indptr).item(-1), "the number of nonzeros", 0)
-    ends, indices, data = indptr.astype(np.int32), np.empty(total, np.int32), np.empty(total)
+    indptr.cumsum(out=indptr)
+    total = count(indptr.item(-1), "the number of nonzeros", 0)
+    ends = indptr.astype(np.int32)
+    indices = np.empty(total, np.int32)
+    data = np.empty(total)
     for top, left, part in sorted(parts, key=lambda placed: placed[1]):
         sparse.append_rows(ends[top:], indices, data, part.indptr, part.indices, part.data, left)
     return Sparse(indptr.astype(np.int32), indices, data, shape[1])
@@ -280,13 +309,19 @@ def _block_product(placed: list[tuple[slice, slice, Matrix]], size: int, x: Vect
 
 
 def submatrix(matrix: Matrix, rows: Flags, columns: Flags) -> Matrix:
-    """Of a product, only a principal one is taken. It is formed if that takes little room."""
+    """Return the chosen rows and columns of a matrix.
+
+    For a ``Factored`` matrix the two choices must be the same, and the result is formed explicitly
+    if that takes little memory.
+    """
     if isinstance(matrix, Factored):
         part = Factored(submatrix(matrix.B, np.ones(matrix.B.shape[0], bool), columns))
         return part.formed() if part.is_small_when_formed else part
     if not isinstance(matrix, Dense):
         chosen = matrix.compressed().rows(rows)
-        return (chosen if columns.all() else chosen.T.rows(columns).T).simplified()
+        if not columns.all():
+            chosen = chosen.T.rows(columns).T
+        return chosen.simplified()
     is_transposed = matrix.array.flags.fnc
     sides = (columns, rows) if is_transposed else (rows, columns)
     down, across = (np.flatnonzero(side).astype(np.int32) for side in sides)
@@ -297,7 +332,8 @@ def submatrix(matrix: Matrix, rows: Flags, columns: Flags) -> Matrix:
 
 def with_negated_columns(matrix: Matrix, columns: Indices) -> Matrix:
     """Return ``[matrix, -matrix[:, columns]]``, for columns in rising order."""
-    (height, width), count = matrix.shape, len(columns)
+    height, width = matrix.shape
+    count = len(columns)
     if isinstance(matrix, Dense):
         return Dense(np.hstack([matrix.array, -matrix.array[:, columns]]))
     negated = Sparse(np.arange(count + 1, dtype=np.int32), columns, np.full(count, -1.0), width)
@@ -311,7 +347,7 @@ def with_negated_columns(matrix: Matrix, columns: Indices) -> Matrix:
 
 
 def reordered(matrix: Matrix, rows: Order | None, columns: Order | None) -> Matrix:
-    """``matrix[rows][:, columns]``, where None leaves a side as it is."""
+    """Return ``matrix[rows][:, columns]``, where None leaves that order as it is."""
     if rows is None and columns is None:
         return matrix
     down = np.arange(matrix.shape[0]) if rows is None else rows
@@ -340,7 +376,7 @@ def block_diagonal(parts: Sequence[Matrix]) -> Matrix:
 
 
 def add(first: Matrix, second: Matrix, factor: float = 1.0) -> Matrix:
-    """``first + factor * second``, both square."""
+    """Return ``first + factor * second``, for square matrices."""
     if isinstance(first, Diagonal) and isinstance(second, Diagonal):
         return Diagonal(first.entries + factor * second.entries, first.work)
     if not (first.explicit and second.explicit):
@@ -354,19 +390,22 @@ def add(first: Matrix, second: Matrix, factor: float = 1.0) -> Matrix:
     return Sparse.from_scipy(first.to_sparse() + factor * second.to_sparse()).simplified()
 
 
-def gram(A: Matrix, H: Matrix) -> Matrix:
-    """``Aᵀ H A``, left in factors where forming it would fill in."""
+def weighted_gram(A: Matrix, H: Matrix) -> Matrix:
+    """Return ``Aᵀ H A`` for the penalty of a splitting method, matrix-free if it would fill in.
+
+    Unlike ``product_of``, it never returns a ``Factored`` matrix, which takes no weights ``H``.
+    """
     size = A.shape[1]
     if not min(A.shape):
         return Diagonal(0.0, size)
     if isinstance(A, Diagonal) and isinstance(H, Diagonal):
         return Diagonal(A.entries * H.entries * A.entries, size)
-    if A.explicit and H.explicit and size * max(A.shape) <= 100 * _SMALL:
+    if A.explicit and H.explicit and size * max(A.shape) <= _MOST_DENSE_GRAM:
         dense = A.to_dense()
         return Dense(dense.T @ np.column_stack([H @ c.copy() for c in dense.T])).simplified()
     if A.explicit and isinstance(H, Diagonal):
         rows = A.to_sparse()
-        if np.square(np.diff(rows.indptr), dtype=float).sum() <= 8 * A.work:
+        if np.square(np.diff(rows.indptr), dtype=float).sum() <= _GRAM_GROWTH * A.work:
             return Sparse.from_scipy(rows.T @ H.to_sparse() @ rows).simplified()
 
     def product(x: Vector) -> Vector:

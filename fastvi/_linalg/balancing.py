@@ -1,4 +1,7 @@
-"""Curtis and Reid's scaling of data in which each entry takes three factors, as in ``D F D x``."""
+"""Curtis and Reid's scaling, for data in which each entry is multiplied by three factors.
+
+An example is the congruence ``D F D`` of a matrix ``F`` whose variable is scaled too.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,22 +11,24 @@ import numpy as np
 from fastvi_kernels.linalg.logarithms import balance_logarithms
 from fastvi_kernels.scalars import Vector
 
-_NOISE = 1e-15  # of the largest entry: one below it may be rounding, whose logarithm would mislead
-_UNEVEN = math.log(5.0)  # the ratio of two factors from which they are worth applying
-# Times the scatter that the factors leave in the logarithms: so much of their range may be chance.
-# Applying such factors doubled the steps on truss designs.
+# An entry this small beside the largest may be rounding error, whose logarithm would mislead.
+_NOISE = 1e-15
+_UNEVEN = math.log(5.0)  # factors are worth applying only if two of them differ at least fivefold
+# Factors can differ by chance, by this many standard deviations of the scaled entries' logarithms.
+# Applying such factors doubles the steps on truss design problems.
 _CHANCE = 2.5
 
 
 class Balance(NamedTuple):
     logarithms: Vector  # of the factors
-    least_difference: float  # between two of those that is worth acting on
+    least_difference: float  # two logarithms must differ by this much for scaling to be worthwhile
 
 
 def balance(parts: Sequence[Vector], owners: Sequence[Any], count: int) -> Balance:
-    """Find ``count`` factors that bring the entries of all the ``parts`` closest to 1.
+    """Find ``count`` scale factors that bring the entries of all the ``parts`` closest to 1.
 
-    Each of the three ``owners`` has, for every entry, the number of one of its factors.
+    Closeness is by least squares on the logarithms. ``owners`` is three arrays, which give the
+    indices of the three factors of each entry.
     """
     sizes = [np.abs(part) for part in parts]
     is_datum = np.concatenate([part > _NOISE * part.max(initial=0.0) for part in sizes])

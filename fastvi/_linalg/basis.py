@@ -11,17 +11,19 @@ from scipy.linalg.lapack import dgetrf
 from .blas import threads_for
 from .system import MAX_DENSE
 
-_MOST_UPDATES = 100
+_MOST_UPDATES = 100  # between factorisations
 _MOST_GROWTH = 1e9  # of rounding errors in one update
-_MOST_FALL = 1e3  # in size, from a huge update to a later column; rounding grows by as much
-_FIRST_ROOM = 3  # for the factors, as a multiple of the entries of the columns
+_MOST_FALL = 1e3  # a column this much smaller than a huge update has lost as much to cancellation
+_FIRST_ROOM = 3  # entries to allocate for each factor at first, per entry of the pool
 _MOST_ROOM = 5 * 10**7  # entries of L; the factorisation then takes 3 GB
-# A factorisation's work, in entries of a solve: for each entry of its factors, and in Python.
-_FACTOR_ENTRY, _FACTOR_CALL = 30, 30_000
+# The work of a factorisation, in entries of a solve: per entry of its factors, and per Python call.
+_FACTOR_ENTRY = 30
+_FACTOR_CALL = 30_000
 _NO_SWAPS = np.empty(0, np.int32)
 
 
 def _lines(count: int, room: int) -> Lines:
+    """Allocate ``count`` empty sparse rows or columns, with ``room`` entries between them."""
     return np.zeros(count + 1, np.int64), np.empty(room, np.int32), np.empty(room)
 
 
@@ -35,11 +37,11 @@ class Basis(State):
     _diagonal: Vector
     _L: Lines
     _U: Lines
-    _core: Table
+    _core: Table  # the dense block that sparse elimination leaves, which LAPACK factorises
     _swaps: Indices
     _updates: Lines
     _count: int  # of the updates
-    _largest: float  # entry of the updates
+    _largest: float  # the largest entry of any update
     factor_work: int
     _update_work: int  # in all solves since the factorisation
     work: int  # of a solve
@@ -58,7 +60,11 @@ class Basis(State):
         self._U = _lines(len(self._diagonal), room)
 
     def factorise(self, columns: Offsets) -> bool:
-        """Return False if these columns are dependent, or if it ``is_too_large``."""
+        """Factorise these columns of the pool.
+
+        Return False if they are dependent, or if the factors need too much memory. The second case
+        also sets ``is_too_large``.
+        """
         while True:
             factors = self._pivots, self._diagonal, self._L, self._U
             steps, self._core = markowitz.eliminate(*factors, self._pool, columns)
@@ -70,7 +76,8 @@ class Basis(State):
         if steps < 0 or self.is_too_large:
             return False
 
-        self._swaps, zero_pivot = _NO_SWAPS, 0
+        self._swaps = _NO_SWAPS
+        zero_pivot = 0
         if len(self._core):
             with threads_for(len(self._core)):
                 _, self._swaps, zero_pivot = dgetrf(self._core.T, overwrite_a=True)
@@ -92,17 +99,17 @@ class Basis(State):
 
     @jitable
     def check(self, solved_column: Vector) -> None:
-        """Become stale if this result of a solve may be spoilt by cancellation.
+        """Set ``is_stale`` if cancellation may have spoilt this result of a solve.
 
-        The updates of a nearly singular basis are huge. Their rounding is harmless to columns that
-        are as huge, so a run of those needs only one factorisation, at its end.
+        The updates of a nearly singular basis are huge. Their rounding errors are harmless to
+        columns that are as huge, so a run of such columns needs only one factorisation, at its end.
         """
         if self._largest > _MOST_GROWTH and self._largest > _MOST_FALL * largest(solved_column):
             self.is_stale = True
 
     @jitable
     def replace(self, place: int, solved_column: Vector) -> None:
-        """Put a column ``a`` at this place, given ``B⁻¹ a``."""
+        """Replace the basis column at ``place`` by a column ``a``, given ``B⁻¹ a``."""
         top = markowitz.add_update(self._updates, self._count, place, solved_column)
         self._count += 1
         self._largest = max(self._largest, top)

@@ -1,6 +1,7 @@
-"""Keeps OpenBLAS on one thread where more gain little.
+"""Limits OpenBLAS to one thread where more threads gain little.
 
-Its threads spin, so on a busy machine a small factorisation can take tens of times longer.
+Its threads wait by spinning, so on a busy machine they can slow a small factorisation tens of
+times.
 """
 
 import os
@@ -10,12 +11,15 @@ from functools import cache
 from typing import Any
 
 MOST_SERIAL = 100  # unknowns of a factorisation for which BLAS starts no threads
-_SIZES = range(MOST_SERIAL + 1, 2001)  # its threads pay above these
+_LIMITED_SIZES = range(MOST_SERIAL + 1, 2001)  # on larger matrices its threads are worthwhile
 
 
 @cache
 def _libraries() -> Any:
-    """Only those with one setting for the process. Others have one a thread, and are left alone."""
+    """Find the BLAS libraries whose thread count is one setting for the whole process.
+
+    Other libraries have a setting for each thread, and are left alone.
+    """
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(threading_layer="pthreads").select(internal_api="openblas")
@@ -23,7 +27,7 @@ def _libraries() -> Any:
 
 @cache
 def _no_libraries() -> Any:
-    """A ``with`` block on these is quick, since it has no settings to read and restore."""
+    """Return an empty selection of libraries, whose ``limit`` has nothing to read or restore."""
     return _libraries().select(internal_api=[])
 
 
@@ -40,10 +44,15 @@ def _threads() -> list[int]:
 
 
 class _OneThread:
-    """The limit is global, so the last solve to leave lifts it."""
+    """A context manager that limits BLAS to one thread.
+
+    The limit holds for the whole process, so it is lifted only when the last solve leaves.
+    """
 
     def __init__(self) -> None:
-        self._lock, self._holders, self._found = threading.Lock(), list[int](), list[int]()
+        self._lock = threading.Lock()
+        self._holders: list[int] = []  # the thread of each open ``with`` block
+        self._saved_counts: list[int] = []
         if hasattr(os, "register_at_fork"):
             lock = self._lock
             os.register_at_fork(
@@ -53,8 +62,8 @@ class _OneThread:
     def __enter__(self) -> None:
         with self._lock:
             if not self._holders:
-                self._found = _threads()
-                _set_threads([1] * len(self._found))
+                self._saved_counts = _threads()
+                _set_threads([1] * len(self._saved_counts))
             self._holders.append(threading.get_ident())
 
     def __exit__(self, *_: object) -> None:
@@ -63,20 +72,23 @@ class _OneThread:
             self._lift_if_unheld()
 
     def _lift_if_unheld(self) -> None:
-        """A count that someone else has set meanwhile stands."""
-        if self._found and not self._holders:
-            pairs, self._found = zip(self._found, _threads(), strict=True), []
-            _set_threads([found if now == 1 else now for found, now in pairs])
+        """Restore the thread counts after the last holder, unless other code has changed them."""
+        if self._saved_counts and not self._holders:
+            pairs = zip(self._saved_counts, _threads(), strict=True)
+            self._saved_counts = []
+            _set_threads([saved if now == 1 else now for saved, now in pairs])
 
     def _in_child(self) -> None:
-        """Only the thread that forked lives on."""
+        """After a fork, forget the other threads, since only the one that forked lives on."""
         self._holders = [holder for holder in self._holders if holder == threading.get_ident()]
         self._lift_if_unheld()
         self._lock.release()
 
 
-one_thread, _unchanged = _OneThread(), nullcontext()
+one_thread = _OneThread()
+_unchanged = nullcontext()
 
 
 def threads_for(unknowns: int) -> AbstractContextManager[None]:
-    return one_thread if unknowns in _SIZES else _unchanged
+    """Return a context that limits BLAS to one thread, if that suits a matrix of this size."""
+    return one_thread if unknowns in _LIMITED_SIZES else _unchanged

@@ -11,11 +11,11 @@ from scipy.linalg.lapack import dgesv
 from .matrices import Dense, norm
 from .system import System
 
-WORTH_BORDERING = 1e6  # the cost of a factorisation; cheaper ones run compiled, and gain nothing
-_WIDEST = 64  # unknowns in the border
-_MOST_ENTRIES = 2**23  # of its rows: 64 MB, and as much again for its columns
-_NEW_SHARE = 0.5  # of a factorisation: what one step may spend on the border instead
-_TRUSTED = 1e-6  # of the right-hand side: what a solve with fresh factors may leave
+WORTH_BORDERING = 1e6  # a factorisation that costs less runs compiled, and gains nothing from this
+_WIDEST = 64  # the most unknowns in the border
+_MOST_ENTRIES = 2**23  # in the border's rows: 64 MB, and as much again for its columns
+_NEW_SHARE = 0.5  # one step may spend this share of a factorisation's cost on the border instead
+_TRUSTED = 1e-6  # the relative residual up to which a solve with fresh factors is accepted
 
 
 class BorderedSystem(System):
@@ -30,8 +30,8 @@ class BorderedSystem(System):
         self._base = base
         size = len(self.free)
         self._widest = min(_WIDEST, _MOST_ENTRIES // size)
-        self._places: dict[int, int] = {}  # of each unknown that has changed since ``base``
-        self._border = np.empty(0, np.intp)  # those that differ now
+        self._places: dict[int, int] = {}  # the slot of each unknown changed since ``base``
+        self._border = np.empty(0, np.intp)  # the unknowns that differ from ``base`` now
         self._directions = self._conditions = np.empty((0, size))
         self._complement = np.zeros((self._widest, self._widest))
 
@@ -57,7 +57,9 @@ class BorderedSystem(System):
         self.may_pivot = self._base.may_pivot
 
     def _extend(self, unknown: int) -> None:
-        base, place = self._base, len(self._places)
+        """Add the direction and the condition of a changed unknown to the Schur complement."""
+        base = self._base
+        place = len(self._places)
         if not len(self._directions):
             self._directions, self._conditions = np.zeros((2, self._widest, len(self.free)))
         if base.free[unknown]:
@@ -91,7 +93,7 @@ class BorderedSystem(System):
         out *= self.free
 
     def pivoted_solve(self, rhs: Vector) -> Vector:
-        """The border is the first to blame, since it magnifies the rounding of old factors."""
+        """Try fresh factors first, since the border magnifies the rounding errors of old ones."""
         if len(self._border):
             self._factor(True)
             out = self._base.solve(rhs)

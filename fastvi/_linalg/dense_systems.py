@@ -13,12 +13,15 @@ from . import blas
 from .matrices import Dense, Matrix
 from .system import System
 
-_UNKNOWNS_PER_SOLVE = 20  # a factorisation of so many more unknowns costs one more solve
-_LEAST_PIVOT = 1e-9  # of its diagonal entry; below it, Cholesky's factors are mostly rounding
+_UNKNOWNS_PER_SOLVE = 20  # a factorisation of n unknowns takes as long as n / 20 solves
+_LEAST_PIVOT = 1e-9  # relative to its diagonal entry; a smaller pivot is mostly rounding error
 
 
 def dense_cost(size: int) -> float:
-    """LAPACK's multiplications run some 40 times faster than those of a sparse product."""
+    """Estimate the work of a dense LU, in the unit of ``Matrix.work``.
+
+    LAPACK's multiplications run some 40 times faster than those of a sparse product.
+    """
     return size**3 / 120 + 8.0 * size**2
 
 
@@ -41,7 +44,7 @@ class DenseSystem(System):
         self._count = 0
 
     def __getstate__(self) -> dict[str, Any]:
-        """Beyond the factors, their array holds whatever was in that memory."""
+        """Zero the unused end of the LU buffer, so that no uninitialised memory is pickled."""
         lu = np.zeros(len(self._lu))
         lu[: self._count**2] = self._lu[: self._count**2]
         return vars(self) | {"_lu": lu}
@@ -58,6 +61,8 @@ class DenseSystem(System):
 
 
 class _LargeDenseSystem(DenseSystem):
+    """LAPACK's LU, on enough unknowns that the threads of BLAS must be managed."""
+
     def _factor(self, is_update: bool) -> None:
         with blas.threads_for(int(np.count_nonzero(self.free))):
             super()._factor(is_update)
@@ -68,10 +73,10 @@ class _LargeDenseSystem(DenseSystem):
 
 
 class _CholeskySystem(_LargeDenseSystem):
-    """``[[M, -Aᵀ], [A, D]]``, where M is symmetric and has ``n`` rows.
+    """Cholesky factors for ``[[M, -Aᵀ], [A, D]]``, where M is symmetric and has ``n`` rows.
 
     With ``M = L Lᵀ`` and ``W = L⁻¹ Aᵀ``, the multipliers solve a system in ``D + Wᵀ W``. If either
-    matrix is nearly singular, LU takes over for good.
+    matrix is nearly singular, LU is used from then on.
     """
 
     def __init__(self, K: Matrix, n: int) -> None:
@@ -86,7 +91,7 @@ class _CholeskySystem(_LargeDenseSystem):
             self._factors = self._cholesky_factors() if self._is_definite else None
         if not self._factors:
             self._is_definite = False
-            self.may_pivot = False  # LU has done so already
+            self.may_pivot = False  # LU pivots anyway
             super()._factor(is_update)
 
     def _cholesky_factors(self) -> tuple[Vector, Vector, Vector] | None:
@@ -94,8 +99,10 @@ class _CholeskySystem(_LargeDenseSystem):
         self._count = len(chosen)
         variables, rows = np.split(chosen, [np.searchsorted(chosen, self._n)])
         L = self._cholesky(self._block(variables, variables, self._lu), variables)
-        if L is None or not len(rows):
-            return None if L is None else (L, np.empty((len(L), 0)), np.empty((0, 0)))
+        if L is None:
+            return None
+        if not len(rows):
+            return L, np.empty((len(L), 0)), np.empty((0, 0))
         W = dtrsm(1.0, L, self._block(rows, variables), lower=True, overwrite_b=True)
         complement = dsyrk(1.0, W, 1.0, self._block(rows, rows), trans=True, lower=True)
         S = self._cholesky(complement, rows)
@@ -104,11 +111,13 @@ class _CholeskySystem(_LargeDenseSystem):
     def _block(self, rows: Indices, columns: Indices, room: Vector | None = None) -> Vector:
         """Return the transpose of a block, which is stored by columns as LAPACK wants."""
         size = len(rows) * len(columns)
-        block = (np.empty(size) if room is None else room[:size]).reshape(len(rows), len(columns))
+        memory = np.empty(size) if room is None else room[:size]
+        block = memory.reshape(len(rows), len(columns))
         subsets.gather(block, self._array, rows, columns, rows is columns)
         return block.T
 
     def _cholesky(self, block: Vector, unknowns: Indices) -> Vector | None:
+        """Add the diagonal to a block, and factorise it. Return None if it is nearly singular."""
         if not len(unknowns):
             return None
         diagonal = block.diagonal() + self.diagonal[unknowns]
@@ -121,14 +130,14 @@ class _CholeskySystem(_LargeDenseSystem):
         if not self._factors:
             return super().solve_into(out, rhs)
         L, W, S = self._factors
-        own, of_rows = np.split(rhs[self.free], [len(L)])
-        own = dtrsv(L, own, lower=True)
+        of_variables, of_rows = np.split(rhs[self.free], [len(L)])
+        of_variables = dtrsv(L, of_variables, lower=True)
         if len(S):
-            of_rows = dtrsv(S, of_rows - Dense(W).T @ own, lower=True)
+            of_rows = dtrsv(S, of_rows - Dense(W).T @ of_variables, lower=True)
             of_rows = dtrsv(S, of_rows, lower=True, trans=True)
-            own += Dense(W) @ of_rows
+            of_variables += Dense(W) @ of_rows
         out.fill(0.0)
-        out[self.free] = np.concatenate([dtrsv(L, own, lower=True, trans=True), of_rows])
+        out[self.free] = np.concatenate([dtrsv(L, of_variables, lower=True, trans=True), of_rows])
 
     def pivoted_solve(self, rhs: Vector) -> Vector:
         if self._is_definite:
@@ -138,7 +147,11 @@ class _CholeskySystem(_LargeDenseSystem):
 
 
 def dense_system(K: Matrix, symmetric: int = 0) -> DenseSystem:
-    """``symmetric`` is the number of variables, if K is a saddle-point matrix with symmetric M."""
+    """Return the dense system that suits K.
+
+    If K is a saddle-point matrix with a symmetric M, ``symmetric`` is the size of M. Otherwise it
+    is zero.
+    """
     if K.shape[0] <= blas.MOST_SERIAL:
         return DenseSystem(K)
     return _CholeskySystem(K, symmetric) if symmetric else _LargeDenseSystem(K)

@@ -1,4 +1,4 @@
-"""Vectors that are stored as one number when all their entries are equal, and runs of entries."""
+"""Helpers for ``Entries``: vectors that are stored as one number if all entries are equal."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 
 def compact(entries: Entries) -> Entries:
-    """One number for a vector whose entries are all equal."""
+    """Return one number if all entries of the vector are equal, and otherwise the vector."""
     if not (isinstance(entries, np.ndarray) and len(entries)):
         return entries
     first = entries.item(0)
@@ -20,7 +20,7 @@ def compact(entries: Entries) -> Entries:
 
 
 def spread(entries: Entries, size: int) -> Vector:
-    """The inverse of ``compact``."""
+    """Return the entries as a full vector. This is the inverse of ``compact``."""
     if isinstance(entries, np.ndarray):
         return entries
     out = np.empty(size)  # np.full takes three times as long on a short vector
@@ -51,7 +51,7 @@ def divided(entries: Entries, d: Vector) -> Entries:
 
 
 def offsets(lengths: ArrayLike, dtype: type = np.int64) -> Any:
-    """Where runs of these lengths begin, and where the last ends."""
+    """Return where consecutive runs of these lengths begin, and then where the last one ends."""
     out: np.ndarray = np.zeros(np.size(lengths) + 1, dtype)
     np.cumsum(lengths, out=out[1:])
     return out

@@ -14,14 +14,19 @@ from .._inputs.caching import cached_property
 from .matrices import Dense, Diagonal, Implicit, Matrix, Sparse
 from .spectral import gram_of_rows
 
-_MOST_GROWTH = 4.0  # of the entries of B: a product that is no larger may be formed
-_WORTH_TRYING = 16.0  # the same for a mere bound, since short rows often share their columns
+_MOST_GROWTH = 4.0  # Bᵀ B may be formed if it has at most this many times the entries of B
+# The limit on an upper bound of that growth. It is looser, since rows often share their columns.
+_MOST_BOUND_GROWTH = 16.0
 _FEW_COLUMNS = 100  # up to here a dense product takes at most 80 kB
 _PROPORTIONAL = 1e-14  # two scalings are proportional if their ratios agree to this rounding
 
 
 class Factored(Matrix):
-    """B is dense or sparse. Its product is not ``explicit``, but a solve can factorise it."""
+    """The Gram matrix ``Bᵀ B`` of a dense or sparse ``B``, which is all that is stored.
+
+    It is not ``explicit``, since its entries are not stored. Nor is it matrix-free, since a solve
+    can factorise a larger system that contains ``B``.
+    """
 
     explicit = False
     is_matrix_free = False
@@ -56,14 +61,15 @@ class Factored(Matrix):
         return self
 
     def scaled(self, left: Vector, right: Vector) -> Matrix:
+        # The result is a Gram matrix only if the two scalings are proportional.
         ratios = left / right
         factor = ratios.max()
         if factor > 0.0 and ratios.min() >= (1.0 - _PROPORTIONAL) * factor:
             return Factored(self.B.scaled(np.full(self.B.shape[0], np.sqrt(factor)), right))
-        return self._by_products.scaled(left, right)
+        return self._matrix_free.scaled(left, right)
 
     @cached_property
-    def _by_products(self) -> Implicit:
+    def _matrix_free(self) -> Implicit:
         return Implicit(self.shape, self.__matmul__, self.__matmul__)
 
     @cached_property
@@ -78,28 +84,28 @@ class Factored(Matrix):
         return self._diagonal.copy()
 
     def row_sizes(self) -> Vector:
-        """The diagonal stands in, since no entry exceeds the geometric mean of its two."""
+        """Return the diagonal instead, which bounds the rest: ``|Mᵢⱼ| <= sqrt(Mᵢᵢ Mⱼⱼ)``."""
         return self.diagonal()
 
     @jitable
     def merge_sizes(
         self, rows: Vector, columns: Vector, left: Vector, right: Vector, factor: float, sums: bool
     ) -> None:
-        """Sums of the terms stand in for both."""
+        """Use the row sums of ``|B|ᵀ |B|`` in place of both the sums and the maxima."""
         terms = np.zeros(len(rows))
         self.add_terms(terms, right)
         diagonal_sizes(rows, columns, terms, left, np.ones(len(rows)), factor, sums)
 
     @jitable
     def add_terms(self, out: Vector, magnitudes: Vector) -> None:
-        """Those of the two products, ``|B|ᵀ |B|``."""
+        """Add ``|B|ᵀ |B| magnitudes``, since a product is computed through ``B`` in two steps."""
         inner = np.zeros(self.B.shape[0])
         self.B.add_terms(inner, magnitudes)
         self._transpose.add_terms(out, inner)
 
     @property
     def _most_entries(self) -> float:
-        """Bound those of the product: each row of B adds at most its length squared."""
+        """A bound on the nonzeros of ``Bᵀ B``. Each row of B adds at most its length squared."""
         whole = float(self.shape[0]) ** 2
         if not isinstance(self.B, Sparse):
             return whole
@@ -110,6 +116,7 @@ class Factored(Matrix):
         return self._most_entries <= _MOST_GROWTH * self.B.work
 
     def formed(self) -> Matrix:
+        """Return ``Bᵀ B`` as an explicit matrix."""
         B = self.B
         if not isinstance(B, Dense):
             return Sparse.from_scipy(self._transpose.to_sparse() @ B.to_sparse()).simplified()
@@ -123,18 +130,22 @@ class Factored(Matrix):
 
     def block(self, rows: slice, columns: slice) -> Matrix:
         if rows != columns:
-            return self._by_products.block(rows, columns)
+            return self._matrix_free.block(rows, columns)
         return Factored(self.B.block(slice(0, self.B.shape[0]), columns))
 
     def is_block_diagonal(self, blocks: list[slice]) -> bool:
-        return self._by_products.is_block_diagonal(blocks)
+        return self._matrix_free.is_block_diagonal(blocks)
 
 
 def product_of(B: Matrix) -> Matrix:
-    """Return ``Bᵀ B``. If it is tiny, or as sparse as B, it is formed so that its pattern shows."""
+    """Return ``Bᵀ B``, for an operator that the user states by its factor ``B``.
+
+    If it is tiny, or about as sparse as ``B``, it is formed explicitly, so that the solver can
+    exploit its pattern.
+    """
     n = B.shape[1]
     if not B.explicit:
-        product = partial(_through, B)
+        product = partial(_gram_product, B)
         return Implicit((n, n), product, product)
     if not B.work:
         return Diagonal(0.0, n)
@@ -144,11 +155,11 @@ def product_of(B: Matrix) -> Matrix:
     M = Factored(rows.rows(rows.row_sizes() > 0.0))
     if n <= _FEW_COLUMNS:
         return M.formed()
-    if M._most_entries > _WORTH_TRYING * B.work:
+    if M._most_entries > _MOST_BOUND_GROWTH * B.work:
         return M
     formed = M.formed()
     return formed if formed.work <= _MOST_GROWTH * B.work else M
 
 
-def _through(B: Matrix, x: Vector) -> Vector:
+def _gram_product(B: Matrix, x: Vector) -> Vector:
     return B.T @ (B @ x)

@@ -1,4 +1,4 @@
-"""The numbers of a sparse ``L D Uᵀ``, and the ways to compute them that suit each size."""
+"""The numerical factorisation ``L D Uᵀ`` of a sparse matrix, in variants for different sizes."""
 
 import math
 from abc import abstractmethod
@@ -15,7 +15,7 @@ from . import blas
 from .analysis import ShortColumns, Supernodes
 from .matrices import Sparse
 
-_WORTH_BLAS_THREADS = 1e8  # multiplications in a supernode
+_WORTH_BLAS_THREADS = 1e8  # multiplications in a supernode, from which BLAS's threads gain
 
 
 class _Panels(State):
@@ -47,15 +47,17 @@ class _Panels(State):
 
     @jitable
     def eliminate(self, chosen: Flags, diagonal: Vector, free: Flags, is_loaded: bool) -> None:
+        """Factorise the chosen supernodes. With ``is_loaded``, they already hold K's entries."""
         values = self.data, diagonal, free, self._is_symmetric, is_loaded
-        low, high = self._short, len(chosen)
+        low = self._short
+        high = len(chosen)
         supernodal.factorise_range(
             low, high, chosen, self.pattern, self.arrays, self.updates, self.graph, values
         )
 
 
 class _ThreadedPanels(_Panels):
-    """Large enough for threads, ours or BLAS's, which only Python can manage."""
+    """Panels large enough for numba's or BLAS's threads, which only Python code can manage."""
 
     def eliminate(self, chosen: Flags, diagonal: Vector, free: Flags, is_loaded: bool) -> None:
         nodes = self._nodes
@@ -72,7 +74,10 @@ class _ThreadedPanels(_Panels):
 
 
 class Factors(State):
-    """Of ``K + diag(diagonal)`` on the free unknowns. They read ``K.data`` afresh each time."""
+    """The factors of ``K + diag(diagonal)`` on the free unknowns.
+
+    Each factorisation reads ``K.data`` afresh, so its values may change in between.
+    """
 
     @abstractmethod
     @jitable
@@ -80,7 +85,7 @@ class Factors(State):
 
     @jitable
     def update(self, diagonal: Vector, free: Flags, changed: Flags) -> None:
-        """Factorise again, where nothing differs but which of the ``changed`` unknowns are free."""
+        """Factorise again, when only the ``changed`` unknowns have become free or fixed."""
         self.factorise(diagonal, free)
 
     @abstractmethod
@@ -90,6 +95,8 @@ class Factors(State):
 
 
 class BandFactors(Factors):
+    """The LU factors of a narrow band, without pivoting or reordering."""
+
     lu: Table
     _K: Sparse
     free: Flags  # as they were factorised last
@@ -111,7 +118,7 @@ class BandFactors(Factors):
 
 
 class SupernodalFactors(Factors):
-    """``signs`` make the rows of the matrix symmetric."""
+    """Supernodal factors. Given row ``signs`` that make the matrix symmetric, U is not stored."""
 
     _panels: _Panels
     _all: Flags  # of the supernodes
@@ -140,7 +147,10 @@ class SupernodalFactors(Factors):
 
 
 class ListedFactors(SupernodalFactors):
-    """Symmetric, with the short columns eliminated from lists. An update redoes them all."""
+    """Symmetric factors whose short columns are eliminated from precomputed lists of products.
+
+    An update cannot skip any columns, so it is a whole factorisation.
+    """
 
     _lists: Lists
     _loads: Loads
@@ -155,7 +165,8 @@ class ListedFactors(SupernodalFactors):
     @jitable
     def factorise(self, diagonal: Vector, free: Flags) -> None:
         panels = self._panels
-        order, on_diagonal = panels.pattern[4], panels.graph[4]
+        order = panels.pattern[4]
+        on_diagonal = panels.graph[4]
         short_columns.load(panels.arrays, self._loads, order, on_diagonal, panels.data, diagonal)
         short_columns.eliminate(panels.arrays, self._unscaled, self._lists, panels.pattern, free)
         panels.eliminate(self._all, diagonal, free, True)

@@ -11,14 +11,18 @@ from scipy.sparse.linalg import LinearOperator, gmres
 from .matrices import Matrix, norm
 from .system import System
 
-_MEMORY = 2**25  # entries of the basis
-_LONGEST_BASIS, _SHORTEST_BASIS = 100, 10
+# GMRES restarts when its basis has ``_MEMORY`` entries, within these limits on its vectors.
+_MEMORY = 2**25
+_SHORTEST_BASIS = 10
+_LONGEST_BASIS = 100
 
 
 class KrylovSystem(System):
-    """Each solve cuts the residual by ``accuracy``. All share ``products``, and then give NaN.
+    """Solves by conjugate gradients if the matrix is symmetric and definite, and else by GMRES.
 
-    ``reciprocals`` are those of an estimate of the diagonal, which preconditions the steps.
+    Each solve reduces the residual by the factor ``accuracy``. All solves share one budget of
+    ``products`` with the matrix, and give NaN once it is spent. The preconditioner multiplies by
+    ``reciprocals``, which estimate the inverse of the diagonal, unless a subclass overrides it.
     """
 
     def __init__(
@@ -60,26 +64,30 @@ class KrylovSystem(System):
                 return
         out.fill(np.nan)
 
-    def _by_conjugate_gradients(self, out: Vector, left: Vector) -> bool:
-        """Return False at a direction without positive curvature, which SciPy's would miss."""
+    def _by_conjugate_gradients(self, out: Vector, residual: Vector) -> bool:
+        """Solve for ``out``, starting from zero. This overwrites ``residual``.
+
+        Return False at a direction without positive curvature, which SciPy's ``cg`` would miss.
+        """
         out.fill(0.0)
-        enough = self._accuracy * norm(left)
+        enough = self._accuracy * norm(residual)
         direction = np.zeros(len(out))
-        size = np.inf
-        while norm(left) > enough and self._products > 0:
-            step = self._preconditioned(left)
-            earlier_size, size = size, inner(left, 1.0, step)
-            weighted_sum(direction, 1.0, step, size / earlier_size, direction)
+        rho = np.inf
+        while norm(residual) > enough and self._products > 0:
+            step = self._preconditioned(residual)
+            last_rho = rho
+            rho = inner(residual, 1.0, step)
+            weighted_sum(direction, 1.0, step, rho / last_rho, direction)
             image = self._product(direction)
             curvature = inner(direction, 1.0, image)
-            if not (curvature > 0.0 and size > 0.0):
+            if not (curvature > 0.0 and rho > 0.0):
                 return False
-            accumulate(out, size / curvature, direction)
-            accumulate(left, -size / curvature, image)
+            accumulate(out, rho / curvature, direction)
+            accumulate(residual, -rho / curvature, image)
         return True
 
     def _by_gmres(self, rhs: Vector) -> Vector:
-        """The preconditioner stands on the right, so that the residual is the true one."""
+        """Solve with a right preconditioner, so that GMRES measures the true residual."""
         restart = min(self._products, _LONGEST_BASIS, max(_MEMORY // len(rhs), _SHORTEST_BASIS))
         operator = LinearOperator(
             self.K.shape, lambda v: self._product(self._preconditioned(v.ravel())), dtype=float

@@ -10,7 +10,10 @@ from fastvi_kernels.scalars import Entries, Vector
 
 
 class LinearMap(State):
-    """It is abstract, but no ``ABC``, which would make every ``isinstance`` ten times slower."""
+    """The abstract base of anything that can multiply a vector.
+
+    It does not derive from ``ABC``, which would make every ``isinstance`` ten times slower.
+    """
 
     shape: tuple[int, int]
     work: int  # entries touched by one product
@@ -18,11 +21,14 @@ class LinearMap(State):
     @abstractmethod
     @jitable
     def apply(self, out: Vector, x: Vector, offset: Entries = 0.0) -> None:
-        """``out = self @ x + offset``, where ``out`` is neither of the others."""
+        """Set ``out = self @ x + offset``. ``out`` must not be ``x`` or ``offset``."""
 
     @jitable
     def term(self, x: Vector, buffer: Vector) -> tuple[Entries, Vector]:
-        """``self @ x`` as two factors for a kernel to multiply. May write to ``buffer``."""
+        """Return ``c`` and ``v`` whose entrywise product is ``self @ x``. It may use ``buffer``.
+
+        A diagonal matrix returns its entries and ``x``, so the calling kernel saves a pass.
+        """
         self.apply(buffer, x)
         return 1.0, buffer
 
@@ -40,12 +46,13 @@ class PowerIteration(State):
     work: int
 
     def __init__(self, first: LinearMap, second: LinearMap) -> None:
-        self.first, self.second = first, second
+        self.first = first
+        self.second = second
         self.work = first.work
 
     @entry
     def largest_gain(self, x: Vector, products: int) -> float:
-        """Return the most that a product lengthened a vector. It overwrites the start ``x``."""
+        """Return the largest factor by which a product lengthened a vector. It overwrites ``x``."""
         image = np.empty(self.first.shape[0])
         length = math.sqrt(norms.inner(x, 1.0, x))
         gain = 0.0

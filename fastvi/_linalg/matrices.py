@@ -23,12 +23,13 @@ from .entries import compact, offsets, spread
 from .maps import LinearMap, PowerIteration
 
 Product = Callable[[Vector], Any]
-_NARROW = 12  # the half-width up to which a band is quicker than any other order
-_SKEW = 1e-13  # a cosine that rounding explains
+_MOST_BAND_WIDTH = 12  # up to this half-width, a band factorises quickest in its own order
+_SKEW_TOLERANCE = 1e-13  # the relative difference of u·Mv and v·Mu that rounding can explain
+_PRODUCT_WORK = 10  # a guess at the work of a matrix-free product, for each row and column
 
 
 def norm(x: Vector) -> float:
-    """The Euclidean norm, without BLAS, whose threads would compete with ours."""
+    """Return the Euclidean norm. It avoids BLAS, whose threads would compete with numba's."""
     return math.sqrt(norms.inner(x, 1.0, x))
 
 
@@ -40,13 +41,15 @@ _FIRST_SIGNS = _draw_signs(4096)  # seeding a generator takes as long as a small
 
 
 def signs(size: int) -> Vector:
-    """A repeatable random vector of ±1, for probing."""
+    """Return a random vector of ±1 that is the same in every call, for probing a matrix."""
     return _FIRST_SIGNS[:size].copy() if size <= len(_FIRST_SIGNS) else _draw_signs(size)
 
 
 class Matrix(LinearMap):
+    """A linear map that can also be transposed, scaled, sliced and measured."""
+
     explicit = True  # whether its entries are stored
-    narrow_width: int | None = None  # the half-width of a square matrix that is a narrow band
+    narrow_width: int | None = None  # the half-width, if the matrix is a narrow square band
     is_matrix_free = False  # whether nothing but its products is known
 
     @property
@@ -55,13 +58,14 @@ class Matrix(LinearMap):
 
     @abstractmethod
     def scaled(self, left: Vector, right: Vector) -> Matrix:
-        """``diag(left) @ self @ diag(right)``."""
+        """Return ``diag(left) @ self @ diag(right)``."""
 
     @abstractmethod
     def row_sizes(self) -> Vector:
-        """The largest absolute entry of each row."""
+        """Return the largest absolute entry of each row."""
 
     def largest(self) -> float:
+        """Return the largest absolute entry."""
         return float(norms.largest(self.row_sizes()))
 
     @abstractmethod
@@ -69,29 +73,36 @@ class Matrix(LinearMap):
     def merge_sizes(
         self, rows: Vector, columns: Vector, left: Vector, right: Vector, factor: float, sums: bool
     ) -> None:
-        """Merge the maxima, or the sums, of ``factor |left self right|`` into the first two."""
+        """Accumulate the sizes of the rows and columns of a scaled copy, as equilibration needs.
+
+        The copy is ``factor * abs(diag(left) @ self @ diag(right))``. With ``sums``, its row and
+        column sums are added to ``rows`` and ``columns``. Otherwise those are raised to its row and
+        column maxima.
+        """
 
     @abstractmethod
     @jitable
     def add_terms(self, out: Vector, magnitudes: Vector) -> None:
-        """``out += abs(self) @ magnitudes``."""
+        """Add ``abs(self) @ magnitudes`` to ``out``: the size of the terms in a product."""
 
     @cached_property
     def row_sums(self) -> Vector:
-        """Of the absolute entries."""
+        """The sum of the absolute entries of each row."""
         sums = np.zeros(self.shape[0])
         self.add_terms(sums, spread(1.0, self.shape[1]))
         return sums
 
     def compressed(self) -> Sparse:
+        """Return the matrix in compressed sparse rows."""
         array = np.ascontiguousarray(self.to_dense())
         indptr = np.empty(len(array) + 1, np.int32)
         indices = np.empty(np.count_nonzero(array), np.int32)
-        sparse.compress(indptr, indices, data := np.empty(len(indices)), array)
+        data = np.empty(len(indices))
+        sparse.compress(indptr, indices, data, array)
         return Sparse(indptr, indices, data, self.shape[1])
 
     def to_sparse(self) -> Any:
-        """As SciPy's array."""
+        """Return the matrix as a SciPy CSR array."""
         rows = self.compressed()
         return sp.csr_array((rows.data, rows.indices, rows.indptr), self.shape)
 
@@ -102,23 +113,24 @@ class Matrix(LinearMap):
         return self.compressed().diagonal()
 
     def row(self, i: int) -> Vector:
-        """Return a dense copy."""
+        """Return a dense copy of row ``i``."""
         unit = np.zeros(self.shape[0])
         unit[i] = 1.0
         return self.T @ unit
 
     @cached_property
     def looks_symmetric(self) -> bool:
-        """Whether a square matrix is symmetric to rounding, by ``u·Mv = v·Mu`` for two probes.
+        """Whether a square matrix is symmetric to rounding, judged by ``u·Mv = v·Mu``.
 
-        A few huge rows would hide the others, so a second pair of probes is small on those.
+        A few huge rows would hide the others, so the test is repeated with ``u`` and ``v`` scaled
+        down on such rows.
         """
         u = signs(self.shape[0])
         v = np.sqrt(np.linspace(0.1, 1.0, len(u))) * u[::-1]
         for _ in range(2):
             Mu, Mv = self @ u, self @ v
             skew = norms.inner(v, 1.0, Mu) - norms.inner(u, 1.0, Mv)
-            if not abs(skew) <= _SKEW * norm(v * Mu) * math.sqrt(len(u)):
+            if not abs(skew) <= _SKEW_TOLERANCE * norm(v * Mu) * math.sqrt(len(u)):
                 return False
             sizes = np.abs(Mu) + np.abs(Mv)
             weights = 1.0 / np.sqrt(np.where(sizes > 0.0, sizes, sizes.max() or 1.0))
@@ -126,7 +138,7 @@ class Matrix(LinearMap):
         return True
 
     def simplified(self) -> Matrix:
-        """A ``Diagonal`` if this is one."""
+        """Return a ``Diagonal`` if the matrix is diagonal, and otherwise the matrix itself."""
         return self
 
     def block(self, rows: slice, columns: slice) -> Matrix:
@@ -136,19 +148,24 @@ class Matrix(LinearMap):
         return self.compressed().is_block_diagonal(blocks)
 
     def norm(self, rounds: int = 20) -> float:
-        """The spectral norm by power iteration, which approaches it from below."""
+        """Estimate the spectral norm by power iteration, which approaches it from below."""
         if not min(self.shape):
             return 0.0
+        # Plain signs could lie in the null space of a small matrix with equal entries.
         x = signs(self.shape[1]) + 0.3
-        x[0] += 0.1  # off the null space of a small matrix with equal entries
+        x[0] += 0.1
         return PowerIteration(self, self.T).largest_gain(x, 2 * rounds)
 
 
 class Diagonal(Matrix):
+    """A diagonal matrix. If all its entries are equal, ``entries`` may be one number."""
+
     entries: Entries
 
     def __init__(self, entries: Entries, size: int) -> None:
-        self.entries, self.shape, self.work = entries, (size, size), size
+        self.entries = entries
+        self.shape = (size, size)
+        self.work = size
 
     @jitable
     def apply(self, out: Vector, x: Vector, offset: Entries = 0.0) -> None:
@@ -185,7 +202,8 @@ class Diagonal(Matrix):
 
     def compressed(self) -> Sparse:
         entries = spread(self.entries, self.work)
-        indptr = offsets(kept := entries != 0.0, np.int32)
+        kept = entries != 0.0
+        indptr = offsets(kept, np.int32)
         return Sparse(indptr, np.flatnonzero(kept).astype(np.int32), entries[kept], self.work)
 
     def to_dense(self) -> Vector:
@@ -204,23 +222,30 @@ class Diagonal(Matrix):
 
 
 class Sparse(Matrix):
-    """Compressed rows, sorted and without repeats. Our own arrays: SciPy's constructor is slow."""
+    """A matrix in compressed sparse rows, with sorted indices and no duplicates.
+
+    It holds the three arrays directly, because SciPy's constructor is slow.
+    """
 
     indptr: Indices
     indices: Indices
     data: Vector
 
     def __init__(self, indptr: Indices, indices: Indices, data: Vector, columns: int) -> None:
-        self.indptr, self.indices, self.data = indptr, indices, data
-        self.shape, self.work = (len(indptr) - 1, columns), len(data)
+        self.indptr = indptr
+        self.indices = indices
+        self.data = data
+        self.shape = (len(indptr) - 1, columns)
+        self.work = len(data)
 
     @staticmethod
     def from_scipy(matrix: Any) -> Sparse:
-        """Takes over ``matrix``, which must be valid and of floats."""
+        """Convert a valid SciPy matrix of floats. This may modify it, and keeps its arrays."""
         matrix = matrix.tocsr()
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
-        indptr, indices = np.asarray(matrix.indptr, np.int32), np.asarray(matrix.indices, np.int32)
+        indptr = np.asarray(matrix.indptr, np.int32)
+        indices = np.asarray(matrix.indices, np.int32)
         return Sparse(indptr, indices, matrix.data, int(matrix.shape[1]))
 
     @staticmethod
@@ -233,9 +258,11 @@ class Sparse(Matrix):
 
     @cached_property
     def T(self) -> Sparse:
-        arrays = np.zeros(self.shape[1] + 1, np.int32), self.indices.copy(), np.empty(self.work)
-        sparse.transpose(self.indptr, self.indices, self.data, *arrays)
-        return Sparse(*arrays, self.shape[0])
+        indptr = np.zeros(self.shape[1] + 1, np.int32)
+        indices = self.indices.copy()
+        data = np.empty(self.work)
+        sparse.transpose(self.indptr, self.indices, self.data, indptr, indices, data)
+        return Sparse(indptr, indices, data, self.shape[0])
 
     def scaled(self, left: Vector, right: Vector) -> Matrix:
         data = np.empty(self.work)
@@ -266,16 +293,19 @@ class Sparse(Matrix):
 
     @cached_property
     def narrow_width(self) -> int | None:
-        width: int = band.half_width(self.indptr, self.indices, _NARROW)
-        return width if width <= _NARROW else None
+        width: int = band.half_width(self.indptr, self.indices, _MOST_BAND_WIDTH)
+        return width if width <= _MOST_BAND_WIDTH else None
 
     def rows(self, chosen: Flags) -> Sparse:
+        """Return the matrix of the chosen rows."""
         lengths = np.diff(self.indptr)
-        indptr, kept = offsets(lengths[chosen], np.int32), np.repeat(chosen, lengths)
+        indptr = offsets(lengths[chosen], np.int32)
+        kept = np.repeat(chosen, lengths)
         return Sparse(indptr, self.indices[kept], self.data[kept], self.shape[1])
 
     def row(self, i: int) -> Vector:
-        out, entries = np.zeros(self.shape[1]), slice(self.indptr[i], self.indptr[i + 1])
+        out = np.zeros(self.shape[1])
+        entries = slice(self.indptr[i], self.indptr[i + 1])
         out[self.indices[entries]] = self.data[entries]
         return out
 
@@ -295,7 +325,8 @@ class Sparse(Matrix):
             indptr, indices, data, starts, self.indices, self.data, left, right
         )
         if count < most:
-            indices, data = indices[:count].copy(), data[:count].copy()
+            indices = indices[:count].copy()
+            data = data[:count].copy()
         return Sparse(indptr, indices, data, right - left).simplified()
 
     def is_block_diagonal(self, blocks: list[slice]) -> bool:
@@ -320,14 +351,19 @@ class Sparse(Matrix):
 
 
 class Dense(Matrix):
-    """Products use SciPy's BLAS, as the factorisations do: NumPy's has a second thread pool."""
+    """A dense matrix, stored by rows or by columns.
+
+    Products use SciPy's BLAS, as the factorisations do. NumPy's would start a second thread pool.
+    """
 
     stored: Table  # the array or its transpose, whichever is stored by rows
     _is_transposed: bool
 
     def __init__(self, array: Vector) -> None:
-        self.array, self.shape, self.work = array, (len(array), array.shape[1]), array.size
-        self._is_transposed = array.flags.fnc
+        self.array = array
+        self.shape = (len(array), array.shape[1])
+        self.work = array.size
+        self._is_transposed = array.flags.fnc  # in Fortran order, and not also in C order
         self.stored = array.T if self._is_transposed else np.ascontiguousarray(array)
 
     @jitable
@@ -339,11 +375,11 @@ class Dense(Matrix):
         return Dense(self.array.T)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Its views would each be pickled as a copy."""
+        """Pickle only the array, since each view of it would be pickled as a separate copy."""
         return Dense, (self.array,)
 
     def as_columns(self) -> Dense:
-        """Return a symmetric matrix, stored by columns in the same memory."""
+        """Return this matrix, which must be symmetric, stored by columns in the same memory."""
         columns = Dense(self.stored.T)
         columns.top = self.top
         columns.looks_symmetric = True
@@ -362,7 +398,7 @@ class Dense(Matrix):
 
     @cached_property
     def top(self) -> float:
-        """The largest magnitude. Whoever has found it already can set it, and save a pass."""
+        """The largest absolute entry. Code that already knows it can assign it, to save a pass."""
         return float(norms.largest(self.array.ravel("K")))
 
     @jitable
@@ -401,23 +437,25 @@ class Dense(Matrix):
     def is_block_diagonal(self, blocks: list[slice]) -> bool:
         for block in blocks[:-1]:
             rest = slice(block.stop, None)
-            if np.count_nonzero(self.array[block, rest]) or np.count_nonzero(
-                self.array[rest, block]
-            ):
+            if np.count_nonzero(self.array[block, rest]):
+                return False
+            if np.count_nonzero(self.array[rest, block]):
                 return False
         return True
 
 
 class Implicit(Matrix):
-    """Known only by its products."""
+    """A matrix-free operator, known only by its products and those of its transpose."""
 
     explicit = False
     is_matrix_free = True
     _PROBES = 6
 
     def __init__(self, shape: tuple[int, int], forward: Product, backward: Product) -> None:
-        self.shape, self._forward, self._backward = shape, forward, backward
-        self.work = 10 * sum(shape)  # a guess
+        self.shape = shape
+        self._forward = forward
+        self._backward = backward
+        self.work = _PRODUCT_WORK * sum(shape)
 
     def apply(self, out: Vector, x: Vector, offset: Entries = 0.0) -> None:
         np.add(self._forward(x.copy()), offset, out=out)
@@ -434,14 +472,14 @@ class Implicit(Matrix):
         )
 
     def row_sizes(self) -> Vector:
-        """The rows' Euclidean norms stand in, estimated from a few random products."""
+        """Estimate the Euclidean norm of each row instead, from a few random products."""
         probes = np.random.default_rng(0).standard_normal((self._PROBES, self.shape[1]))
         return np.sqrt(sum((self @ probe) ** 2 for probe in probes) / self._PROBES)
 
     def merge_sizes(
         self, rows: Vector, columns: Vector, left: Vector, right: Vector, factor: float, sums: bool
     ) -> None:
-        """The estimates of ``row_sizes`` stand in for both."""
+        """Use the estimates of ``row_sizes`` in place of both the sums and the maxima."""
         scaled = self.scaled(factor * left, right)
         merge = np.add if sums else np.maximum
         merge(rows, scaled.row_sizes(), out=rows)

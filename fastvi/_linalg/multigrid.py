@@ -1,7 +1,7 @@
 """Classical algebraic multigrid (Ruge and Stüben, 1987), on any subset of the unknowns.
 
-pyamg makes the coarse matrices, once. The cycle is ours, since pyamg's would need new ones for each
-subset: here a coarse unknown is simply left out where its fine one is.
+pyamg makes the coarse matrices, once. Its own cycle would need new ones for each subset, so the
+cycle is written here: it leaves out a coarse unknown whenever the matching fine one is not free.
 """
 
 import math
@@ -15,41 +15,48 @@ from fastvi_kernels.scalars import Flags, Vector
 from .krylov import KrylovSystem
 from .matrices import Matrix, Sparse
 
-_LEAST_MESH = 8000  # unknowns; below, factorisations are quicker
-_WORTH_A_LOOK = 1000  # unknowns
-_SAMPLES = 0.31, 0.53, 0.77  # places among the unknowns
-_RADIUS = 3
-_MOST_GROWTH = 12  # of a neighbourhood, when its radius doubles; in space that is 8
+_LEAST_MESH = 8000  # unknowns; with fewer, a factorisation is quicker
+_WORTH_A_LOOK = 1000  # unknowns from which a matrix is tested for rows like a Laplacian's
+_SAMPLES = 0.31, 0.53, 0.77  # where neighbourhoods are measured, as fractions of the unknowns
+_RADIUS = 3  # of those neighbourhoods, in edges
+_MOST_GROWTH = 12  # of a neighbourhood when its radius doubles; in three dimensions that is 8
 _COARSEST = 8  # unknowns, which two sweeps solve well enough
-_MOST_ENTRIES = 5.0  # of all levels, over those of the first; a mesh in space needs about 3
-_STRONG = 0.25  # of the largest coupling in its row
-_ACCURACY, _FINAL_ACCURACY = 3e-2, 1e-4  # of a solve on a new subset, and on the same again
+_MOST_ENTRIES = 5.0  # the limit on operator complexity; a mesh in three dimensions needs about 3
+_STRONG = 0.25  # a connection is strong from this share of the largest in its row
+_ACCURACY = 3e-2  # of the first solve on a new free set
+_FINAL_ACCURACY = 1e-4  # of further solves on the same set
 _MOST_CYCLES = 30  # in one solve; a matrix that needs more does not suit multigrid
 
 
-def has_balanced_rows(M: Matrix) -> bool:
-    """Whether a matrix is large, and most of its rows are like a Laplacian's."""
+def is_like_laplacian(M: Matrix) -> bool:
+    """Return whether a matrix is large, and most rows sum to about zero, as a Laplacian's do."""
     if not isinstance(M, Sparse) or M.shape[0] < _WORTH_A_LOOK:
         return False
     return bool(2 * multigrid.count_balanced_rows(M.indptr, M.indices, M.data) > M.shape[0])
 
 
 def is_mesh(M: Matrix) -> bool:
-    """Whether it is larger still, joins only near neighbours, and is no mere band."""
-    if M.shape[0] < _LEAST_MESH or M.narrow_width or not has_balanced_rows(M):
+    """Return whether a matrix suits multigrid, as a Laplacian on a large mesh does.
+
+    It must join only near neighbours, and not be a narrow band, which is quicker to factorise.
+    """
+    if M.shape[0] < _LEAST_MESH or M.narrow_width or not is_like_laplacian(M):
         return False
     return all(_is_local(M.compressed(), int(share * M.shape[0])) for share in _SAMPLES)
 
 
 def _is_local(M: Sparse, centre: int) -> bool:
-    """In a random graph neighbourhoods grow fast, and coarse matrices would fill in."""
+    """Return whether the neighbourhood of ``centre`` grows as slowly as in a mesh.
+
+    In a random graph neighbourhoods grow fast, and the coarse matrices would fill in.
+    """
     near = multigrid.count_within(M.indptr, M.indices, centre, _RADIUS, M.shape[0])
     most = min(_MOST_GROWTH * near, M.shape[0] // 2)
     return bool(multigrid.count_within(M.indptr, M.indices, centre, 2 * _RADIUS, most) <= most)
 
 
 class Transfer(NamedTuple):
-    """Between a level and the next coarser one, whose unknowns are those that are ``kept``."""
+    """The maps between a level and the next coarser one, which has only the ``kept`` unknowns."""
 
     kept: Flags
     interpolation: Sparse
@@ -57,6 +64,8 @@ class Transfer(NamedTuple):
 
 
 class Level:
+    """One level of the hierarchy: its matrix, and the transfer to the next coarser level."""
+
     def __init__(self, A: Sparse) -> None:
         self.A = A
         self.rows = _rows(A)
@@ -69,9 +78,9 @@ def _rows(A: Sparse) -> Rows:
 
 
 def coarsened(M: Sparse, known: list[Level] | None = None) -> list[Level] | None:
-    """Return the levels, finest first, or None if they fill in or lose their diagonal.
+    """Return the levels, finest first, or None if they fill in or lose their positive diagonal.
 
-    The transfers of ``known`` levels, of a similar matrix, serve again.
+    If the levels of a similar matrix are ``known``, their transfers are reused.
     """
     levels = [Level(M)]
     entries = M.work
@@ -102,7 +111,10 @@ def _transfer(A: Sparse) -> Transfer | None:
 
 
 class MultigridSystem(KrylovSystem):
-    """Krylov steps with one V-cycle each. The active set changes, so most solves are rough."""
+    """A Krylov method that is preconditioned by one V-cycle.
+
+    The first solve on a new free set is rough, since the active set will probably change again.
+    """
 
     def __init__(self, levels: list[Level], *, is_symmetric: bool) -> None:
         super().__init__(levels[0].A, _ACCURACY, 0, is_symmetric=is_symmetric)
@@ -124,16 +136,18 @@ class MultigridSystem(KrylovSystem):
         self._accuracy = _FINAL_ACCURACY
 
     def _preconditioned(self, rhs: Vector, depth: int = 0) -> Vector:
-        """A forward sweep, a coarse correction and a backward sweep, which keeps any symmetry."""
-        level, free = self._levels[depth], self._subsets[depth]
+        """Run a V-cycle. It sweeps forward and then backward, so that it preserves symmetry."""
+        level = self._levels[depth]
+        free = self._subsets[depth]
         x = np.zeros(len(rhs))
         sweep = x, level.rows, level.reciprocals, rhs, free, -math.inf, math.inf
         multigrid.relax(*sweep, False)
         if level.transfer:
             _, interpolation, restriction = level.transfer
-            left = np.empty(len(rhs))
-            multigrid.remainder(left, level.rows, x, rhs, free)
-            correction = self._preconditioned(restriction @ left, depth + 1)
+            residual = np.empty(len(rhs))
+            multigrid.remainder(residual, level.rows, x, rhs, free)
+            correction = self._preconditioned(restriction @ residual, depth + 1)
+            # x += interpolation @ correction, on the free unknowns
             multigrid.remainder(x, _rows(interpolation), -correction, x, free)
         multigrid.relax(*sweep, True)
         return x

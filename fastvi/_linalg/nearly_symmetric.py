@@ -1,7 +1,8 @@
-"""Keeps a few small entries without a mirror image out of a factorisation.
+"""Factorises only the structurally symmetric part of a matrix, if the rest is small.
 
-Such entries, as a lag in a model over time has, can join parts that are otherwise apart, and so
-multiply the fill. The factors of the rest are a close preconditioner for the whole.
+An entry (i, j) is *mirrored* if there is an entry (j, i) too. A few entries that are not, such as
+the lags in a dynamic model, can join otherwise separate parts, and so multiply the fill. The
+factors of the mirrored entries are then a good preconditioner for the whole matrix.
 """
 
 import numpy as np
@@ -16,13 +17,14 @@ from .matrices import Matrix, Sparse
 from .sparse_systems import SparseSystem
 
 _LARGE = 2000  # unknowns; a smaller matrix has too little fill to save
-_SLIGHT = 0.25  # of the magnitudes in its row: the most that may be left out
+_SLIGHT = 0.25  # the largest share of a row's absolute sum that may be left out
 _WORTH_REFINING = 4.0  # the factor by which leaving them out must cut the cost
-_ACCURACY, _MOST_ROUNDS = 1e-8, 30
+_ACCURACY = 1e-8  # the relative residual of a solve
+_MOST_ROUNDS = 30  # of GMRES in one solve
 
 
 class NearlySymmetricSystem(KrylovSystem):
-    """GMRES on the whole matrix, with the factors of its mirrored ``part``."""
+    """GMRES on the whole matrix, preconditioned by the factors of its mirrored ``part``."""
 
     def __init__(self, K: Sparse, part: SparseSystem) -> None:
         super().__init__(K, _ACCURACY, 0)
@@ -41,7 +43,10 @@ class NearlySymmetricSystem(KrylovSystem):
 def nearly_symmetric_system(
     K: Matrix, budget: float, known: Analysis | None
 ) -> NearlySymmetricSystem | SparseSystem | None:
-    """Return one within the budget, or the whole matrix's if that proves nearly as cheap."""
+    """Return a system within the budget, or None if K is not nearly symmetric in pattern.
+
+    If the whole matrix proves nearly as cheap to factorise as its part, return its own system.
+    """
     if not isinstance(K, Sparse) or K.shape[0] < _LARGE or (known and known.fits(K)):
         return None
     mirrored = _mirrored_part(K)
@@ -55,8 +60,9 @@ def nearly_symmetric_system(
 
 
 def _mirrored_part(K: Sparse) -> Sparse | None:
-    """Return None if all entries have a mirror image, or if the others are not slight."""
-    is_kept, lengths = np.empty(K.work, bool), np.empty(K.shape[0], np.int32)
+    """Return the mirrored entries, or None if that is all of them or the others are too large."""
+    is_kept = np.empty(K.work, bool)
+    lengths = np.empty(K.shape[0], np.int32)
     share = mark_mirrored(is_kept, lengths, K.indptr, K.indices, K.data, _SLIGHT)
     if not 0.0 < share <= _SLIGHT:
         return None

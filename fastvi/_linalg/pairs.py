@@ -11,14 +11,20 @@ from .matrices import Diagonal, Matrix, Sparse
 
 
 class DiagonalPair(Matrix):
-    """``[left, right]``, or its transpose: the usual coupling of two blocks, without indices."""
+    """The matrix ``[left, right]`` of two diagonal blocks, or its transpose if ``stacked``.
+
+    Constraints between two blocks often have this form, as in ``x - y = 0``. It needs no indices.
+    """
 
     _left: Diagonal
     _right: Diagonal
     _stacked: bool
 
     def __init__(self, left: Diagonal, right: Diagonal, *, stacked: bool = False) -> None:
-        self._left, self._right, self._stacked, half = left, right, stacked, left.work
+        self._left = left
+        self._right = right
+        self._stacked = stacked
+        half = left.work
         self.shape = (2 * half, half) if stacked else (half, 2 * half)
         self.work = 2 * half
         self._halves = slice(0, half), slice(half, 2 * half)

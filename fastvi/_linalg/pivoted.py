@@ -12,9 +12,10 @@ _COST_PER_ENTRY = 100.0  # a guess, since the fill is not known before the pivot
 
 
 class PivotedSystem(System):
-    """It needs no analysis and no diagonal, but each factorisation searches for its own order.
+    """A sparse LU with pivoting, which allows zeros on the diagonal.
 
-    The column of an unknown that is not free is replaced by one that absorbs its equation.
+    It needs no symbolic analysis, but each factorisation searches for its own order. The column of
+    an unknown that is not free is replaced by a unit column, so its equation constrains nothing.
     """
 
     def __init__(self, K: Sparse) -> None:
@@ -25,10 +26,12 @@ class PivotedSystem(System):
         self._is_regular = False
 
     def _factor(self, is_update: bool) -> None:
-        size, columns = len(self.free), self._columns
+        size = len(self.free)
+        columns = self._columns
         if not (is_update and self._basis):
             lines = columns.indptr, columns.indices, columns.data
             self._basis = Basis(pool_columns(*lines, self.diagonal, np.zeros(size)), size)
+        # The pool has the columns of K, then one spare column, and then the unit columns.
         chosen = np.where(self.free, self._numbers, self._numbers + (size + 1))
         self._is_regular = self._basis.factorise(chosen)
 

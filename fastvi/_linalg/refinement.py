@@ -13,7 +13,7 @@ from .sparse_systems import UnpivotedSystem
 
 _FIRST_SHIFTS = 1e-12, 1e-11  # of the variables, and of the other unknowns
 _LEAST_SHIFT = 0.5e-16
-_LEAST_LINEAR_SHIFT = 0.5e-14  # below it, 80bau3b jammed in 3 of 20 orders, and with it in 1
+_LEAST_LINEAR_SHIFT = 0.5e-14  # with less, linear programs such as Netlib's 80bau3b stall more
 _MOST_SHIFT = 2e-6
 _SHIFT_FACTORS = (1e-2, 1e-2), (1e-2, 1e2), (1e2, 1e-2), (1e2, 1e2)  # to try on the two shifts
 _MOST_ROUNDS = 20
@@ -22,15 +22,16 @@ _PAUSE = 4  # factorisations before shifts that did not help are tried again
 
 
 class RefinedSystem(State):
-    """Without pivoting a small shift costs accuracy, and a large one costs rounds of refinement.
+    """Factorises ``K + diagonal`` with a small shift, and removes the error by refinement.
 
-    When refinement is slow, it tries other shifts. The ``n`` variables and the other unknowns have
-    a shift each, since either kind may be the one that is nearly undetermined.
+    Without pivoting, a small shift makes the factors inaccurate, and a large one needs many rounds
+    of refinement. So when refinement is slow, it tries other shifts. The ``n`` variables and the
+    other unknowns have a shift each, since either kind may be nearly undetermined.
 
     Attributes:
-        diagonal: For the caller to fill, before ``factor``.
-        remainder: What the last solve has left of its right-hand side.
-        is_too_inexact: Whether the factors of a part of the matrix have failed in that solve.
+        diagonal: The caller fills this before ``factor``.
+        remainder: The residual of the last solve.
+        is_too_inexact: Whether that solve failed because only a part of ``K`` is factorised.
     """
 
     diagonal: Vector
@@ -49,15 +50,18 @@ class RefinedSystem(State):
     _shifted: Vector
     _weights: Vector
     _trial: tuple[Vector, Vector]  # a solution and its remainder, with other shifts
-    _rounds: tuple[Table, Table, Vector]  # each one's step, its image, and that one's squared norm
+    _rounds: tuple[Table, Table, Vector]  # for each round: the step, its image, and ‖image‖²
 
     def __init__(
         self, K: Sparse, system: UnpivotedSystem, free: Flags, n: int, *, has_curvature: bool
     ) -> None:
-        """Without curvature in the variables, no solve goes unchecked, and shifts stay larger.
+        """Take over the factors of ``system``.
 
-        The factors of ``system`` may be those of a part of ``K``. Then that part is what makes
-        refinement slow, and other shifts would not help.
+        ``has_curvature`` says whether the variables' block of ``K`` is nonzero. If it is zero, as
+        in a linear program, every solve is checked, and the shifts stay larger.
+
+        The factors may be those of only a part of ``K``. The missing part is then what makes
+        refinement slow, so other shifts are not tried.
         """
         size = len(free)
         self._factors = system.lend_factors()
@@ -85,7 +89,7 @@ class RefinedSystem(State):
 
     @jitable
     def solve_roughly(self, dw: Vector, rhs: Vector, tolerance: float) -> None:
-        """Trust the factors without a check, as long as none have needed refinement."""
+        """Solve without checking the residual, unless an earlier solve has needed refinement."""
         if self._is_accurate:
             self._factors.substitute(dw, rhs)
             vectors.affine(self.remainder, 0.0, rhs, 0.0)
@@ -94,7 +98,11 @@ class RefinedSystem(State):
 
     @jitable
     def solve(self, dw: Vector, rhs: Vector, tolerance: float, is_last: bool) -> None:
-        """The last solve with these factors need not leave them as they were."""
+        """Solve to the relative ``tolerance``, and try other shifts if refinement is slow.
+
+        Those trials overwrite the factors. If none is better, the old factors are restored, unless
+        ``is_last`` says that no further solve needs them.
+        """
         rounds, error = self._refine(dw, self.remainder, rhs, tolerance, _MOST_ROUNDS)
         self._is_accurate = self._is_accurate and rounds <= 1
         if self._is_partial:
@@ -138,8 +146,9 @@ class RefinedSystem(State):
     ) -> tuple[int, float]:
         """Solve by conjugate residuals. Return the rounds taken and the squared error left.
 
-        Plain refinement crawls along every eigenvalue below the shift; this removes one a round.
-        A solve that fails within ``most_rounds`` counts as the longest possible.
+        Plain iterative refinement converges slowly along every eigenvalue below the shift, whereas
+        this removes one of those in each round. A solve that fails within ``most_rounds`` is
+        reported as taking ``_MOST_ROUNDS``.
         """
         steps, images, squares = self._rounds
         weights = self._weights
@@ -152,8 +161,8 @@ class RefinedSystem(State):
                 break
             self._factors.substitute(steps[k], remainder)
             refinement.find_image(images[k], steps[k], self._K, self.diagonal, self._free)
-            left = refinement.conjugate_step(dw, remainder, k, steps, images, squares, weights)
-            if left < 0.0:
+            new_error = refinement.conjugate_step(dw, remainder, k, steps, images, squares, weights)
+            if new_error < 0.0:
                 break
-            error = left
+            error = new_error
         return _MOST_ROUNDS, error

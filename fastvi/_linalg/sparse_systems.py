@@ -1,6 +1,7 @@
 """Sparse systems, by factorisations that do not pivot.
 
-That suits a positive definite symmetric part. Other matrices go to SuperLU.
+Such factors exist if the symmetric part of the matrix is positive definite. Where they prove
+inaccurate, ``pivoted_solve`` falls back on SuperLU.
 """
 
 from collections.abc import Callable
@@ -19,15 +20,15 @@ from .factors import BandFactors, Factors, ListedFactors, SupernodalFactors
 from .matrices import Sparse
 from .system import System
 
-_SURELY_QUICK = 3e6
-_QUICKER_THAN_SUPERLU = 250  # unknowns of a dense LU, beside the fixed costs of SciPy
-_WORTH_UPDATING = 1e6
+_SURELY_QUICK = 3e6  # the cost of a factorisation up to which SuperLU is sure to be quick too
+_QUICKER_THAN_SUPERLU = 250  # unknowns up to which a dense LU beats the overhead of SciPy's call
+_WORTH_UPDATING = 1e6  # the cost from which partial updates gain more than ``ListedFactors`` do
 _SOLVE_ENTRY = 30  # the work of a solve for each unknown, beside the entries of the factors
-_UPDATE_SHARE = 0.4  # of a factorisation: what the supernodes above a few changes cost
+_UPDATE_SHARE = 0.4  # the share of a factorisation that is redone after a few unknowns change
 
 
 def superlu(matrix: Any) -> Callable[[Vector], Vector]:
-    """``r -> matrix⁻¹ r``, by LU with pivoting. NaN if it is singular."""
+    """Return the function ``r -> matrix⁻¹ r``, by SuperLU. It gives NaN for a singular matrix."""
     try:
         return cast(Callable[[Vector], Vector], splu(matrix).solve)
     except RuntimeError:
@@ -35,7 +36,11 @@ def superlu(matrix: Any) -> Callable[[Vector], Vector]:
 
 
 class UnpivotedSystem(System):
-    """It reads ``K.data`` afresh each time, so entries may change as long as any symmetry stays."""
+    """A sparse system that is factorised without pivoting.
+
+    Each factorisation reads ``K.data`` afresh, so the values may change, provided that a symmetric
+    matrix stays symmetric.
+    """
 
     K: Sparse
     fill: int  # entries of L
@@ -49,7 +54,7 @@ class UnpivotedSystem(System):
         self._has_pivoted = False
 
     def lend_factors(self) -> Factors:
-        """Return factors for the caller to overwrite, in whole each time."""
+        """Return factors for the caller to use, with ``factorise`` but never with ``update``."""
         self.is_reusable = False
         return self._factors
 
@@ -84,18 +89,22 @@ class UnpivotedSystem(System):
 
 
 class SparseSystem(UnpivotedSystem):
-    """Ours, since SuperLU can neither price a factorisation first nor reuse its analysis."""
+    """A general sparse system, with fastvi's own supernodal factorisation.
+
+    SuperLU can neither estimate the cost of a factorisation beforehand nor reuse its analysis.
+    """
 
     def __init__(self, K: Sparse, analysis: Analysis) -> None:
         super().__init__(K, analysis.cost, analysis.fill)
         self.analysis = analysis
         self.signs = analysis.signs_of(K)
-        # SuperLU cannot be priced, and a large system with signs is most likely only singular.
+        # SuperLU's cost is not known beforehand. If a large symmetric system fails, it is most
+        # likely singular, and pivoting would not help.
         self.may_pivot = self.signs is None or self.cost <= _SURELY_QUICK
 
     @cached_property
     def _factors(self) -> Factors:
-        """Where a factorisation is expensive, updates gain more than lists of products do."""
+        """The factors. Expensive ones are supernodal, since those can be updated in part."""
         if self.cost <= _WORTH_UPDATING and self._listed:
             return self._listed
         return SupernodalFactors(self.analysis.supernodes, self.K.data, self.signs)
@@ -116,7 +125,7 @@ class SparseSystem(UnpivotedSystem):
 
 
 class BandSystem(UnpivotedSystem):
-    """It takes the unknowns in their own order, and so needs no analysis."""
+    """A narrow band, which is factorised in its own order and so needs no analysis."""
 
     def __init__(self, K: Sparse, width: int) -> None:
         size = K.shape[0]

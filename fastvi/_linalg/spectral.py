@@ -11,10 +11,12 @@ from scipy.linalg.lapack import dsytrf
 
 from .blas import one_thread
 
-_WORTH_COUNTING = 50  # the side
-_FEW = 0.15  # of the eigenvalues: up to here, finding the positive ones alone is quicker
-THREADS_LOSE = range(26, 301)  # sides
-_EIGENVALUE_CUBE, _EIGENVALUE_SQUARE = 0.25, 100.0  # work for these powers of the side, by timing
+_WORTH_COUNTING = 50  # the side of a matrix from which its positive eigenvalues are counted first
+_FEW = 0.15  # if at most this share of them is positive, finding those alone is quicker
+THREADS_LOSE = range(26, 301)  # the sides at which BLAS's threads slow an eigendecomposition
+# The work of an eigendecomposition, as coefficients of side³ and side². They were fitted to times.
+_EIGENVALUE_CUBE = 0.25
+_EIGENVALUE_SQUARE = 100.0
 
 
 def eigenvalue_work(sides: Iterable[int]) -> float:
@@ -23,16 +25,24 @@ def eigenvalue_work(sides: Iterable[int]) -> float:
 
 
 def _positive_count(matrix: Vector) -> float:
-    """By Sylvester's law of inertia. A 2-by-2 pivot has one eigenvalue of each sign."""
+    """Count the positive eigenvalues from an LDLᵀ factorisation, by Sylvester's law of inertia.
+
+    A 2-by-2 pivot has one eigenvalue of each sign.
+    """
     factors, pivots, _ = dsytrf(matrix, lower=True)
     return float(np.where(pivots > 0, factors.diagonal() > 0.0, 0.5).sum())
 
 
 def spectral(matrix: Vector, function: Callable[[Vector], Vector]) -> Vector:
-    """Of the symmetric part. The result is positive semidefinite and exactly symmetric."""
+    """Apply ``function`` to the eigenvalues of the symmetric part of a matrix.
+
+    The function must not be positive at a negative eigenvalue, since those may be skipped. The
+    result is positive semidefinite and exactly symmetric.
+    """
     if not np.isfinite(matrix).all():
         return np.full(matrix.shape, np.nan)
-    symmetric, side = np.add(matrix, matrix.T).T, len(matrix)
+    symmetric = np.add(matrix, matrix.T).T
+    side = len(matrix)
     symmetric *= 0.5
     with one_thread if side in THREADS_LOSE else nullcontext():
         has_few = side >= _WORTH_COUNTING and _positive_count(symmetric) <= _FEW * side

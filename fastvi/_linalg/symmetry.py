@@ -1,4 +1,4 @@
-"""Whether a matrix is symmetric, and positive semidefinite, as far as rounding lets one tell."""
+"""Tests of whether a matrix is symmetric or positive semidefinite, up to rounding."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,15 +17,17 @@ from .entries import offsets
 from .factored import Factored
 from .matrices import Dense, Diagonal, Matrix, Sparse, norm
 
-_ROUNDING = 1e-10  # of the largest entry
-_SINGLE_ROUNDING = 1e-5  # of an entry's two diagonal ones: a hundred roundings in single precision
-_PROBED_ROUNDING = 1e-6  # of a product with a random vector
-_SMALL = 50  # variables; up to here a first try without margins costs less than they do
-_CONCAVITY = 1e-4  # of the diagonal: published convex problems bend by nearly this much
+_ROUNDING = 1e-10  # an error that is always allowed, relative to the largest entry
+_SINGLE_ROUNDING = 1e-5  # relative to sqrt(Pᵢᵢ Pⱼⱼ): about a hundred roundings in single precision
+_PROBED_ROUNDING = 1e-6  # relative to the size of a product with a random vector
+_SMALL = 50  # variables; up to here, plain Cholesky is quicker than computing the margins
+# The negative curvature that is allowed, relative to the diagonal. Published convex test problems
+# have nearly this much.
+_CONCAVITY = 1e-4
 
 
 def is_symmetric(P: Matrix) -> bool:
-    """Whether it equals its transpose exactly. A matrix-free one is probed."""
+    """Return whether the matrix equals its transpose exactly. A matrix-free one is only probed."""
     if isinstance(P, Dense):
         return bool(equals_dense_transpose(P.stored))
     if isinstance(P, Diagonal | Factored):
@@ -39,35 +41,36 @@ def is_symmetric(P: Matrix) -> bool:
 
 
 def symmetrised(P: Matrix) -> Matrix | None:
-    """The symmetric part of a square matrix, or None if the rest is more than rounding."""
+    """Return the symmetric part of a square matrix, or None if its skew part exceeds rounding."""
     if is_symmetric(P):
         return P
     if not P.explicit:
         return None
     entries = P.array if isinstance(P, Dense) else P.to_sparse()
-    # Each entry is judged by its own variables, so that large ones do not excuse small ones.
+    # Each entry is judged by its own variables, so that large entries hide no small error.
     roots = np.sqrt(np.abs(entries.diagonal()))
     if isinstance(P, Dense):
-        gaps = entries - entries.T
+        asymmetry = entries - entries.T
         sizes = np.outer(roots, roots)
     else:
         skew = sp.coo_array(entries - entries.T)
-        gaps = skew.data
+        asymmetry = skew.data
         sizes = roots[skew.row] * roots[skew.col]
-    if (np.abs(gaps) > _SINGLE_ROUNDING * sizes + _ROUNDING * P.largest()).any():
+    if (np.abs(asymmetry) > _SINGLE_ROUNDING * sizes + _ROUNDING * P.largest()).any():
         return None
     mean = entries / 2 + entries.T / 2
     return Dense(mean) if isinstance(P, Dense) else Sparse.from_scipy(mean)
 
 
 def mirrored(P: Matrix) -> Matrix | None:
-    """The symmetric matrix whose upper triangle this is, or None if it is no upper triangle."""
+    """Complete an upper triangle to a symmetric matrix. Return None if P is no such triangle."""
     if isinstance(P, Dense):
         return None if np.tril(P.array, -1).any() else Dense(P.array + np.triu(P.array, 1).T)
     if not P.explicit:
         return None
     upper = P.compressed()
-    lower, size = upper.T, P.shape[0]
+    lower = upper.T
+    size = P.shape[0]
     rows = np.arange(size).repeat(lower.indptr[1:] - lower.indptr[:-1])
     if np.count_nonzero(lower.indices > rows):
         return None
@@ -78,9 +81,9 @@ def mirrored(P: Matrix) -> Matrix | None:
 
 
 def is_indefinite(P: Matrix, most_factorised: int) -> bool:
-    """Whether a symmetric matrix clearly has a negative eigenvalue.
+    """Return whether a symmetric matrix clearly has a negative eigenvalue.
 
-    Above ``most_factorised`` a side, only the diagonal is checked.
+    If it has more than ``most_factorised`` rows, only its diagonal is checked.
     """
     if isinstance(P, Dense) and P.shape[0] <= _SMALL and not dpotrf(P.array)[1]:
         return False
@@ -95,14 +98,15 @@ def is_indefinite(P: Matrix, most_factorised: int) -> bool:
         return False
     margins = _CONCAVITY * diagonal + 2 * least
     block = _coupled_block(rows, margins) if rows else P.to_dense() + np.diag(margins)
-    with threads_for(len(block)):
+    with threads_for(len(block)):  # LAPACK's second result is nonzero if Cholesky fails
         return bool(len(block) and dpotrf(block.T, overwrite_a=True, clean=False)[1])
 
 
 def _coupled_block(P: Sparse, margins: Vector) -> Vector:
-    """Return the part of ``P + diag(margins)`` that only a factorisation can judge.
+    """Return the dense part of ``P + diag(margins)`` that needs a Cholesky test.
 
-    A dominant diagonal settles it all, and variables that stand alone need no look.
+    It is empty if the matrix is diagonally dominant. It omits variables with no entry off the
+    diagonal.
     """
     places = np.empty(len(margins), np.int32)
     count = number_coupled(places, P.indptr, P.indices, P.data, margins)

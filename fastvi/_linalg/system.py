@@ -17,7 +17,11 @@ MAX_COST = 2e10  # about ten seconds, during which Ctrl-C has to wait
 
 
 class System(State, ABC):
-    """``diagonal`` and ``free`` are copies of those that were factorised last."""
+    """The interface of a linear solver for ``K + diag(diagonal)``, on the ``free`` unknowns.
+
+    Call ``factor``, and then solve any number of times. The attributes ``diagonal`` and ``free``
+    are copies of the last arguments of ``factor``.
+    """
 
     K: Matrix
     cost: float
@@ -39,7 +43,11 @@ class System(State, ABC):
 
     @jitable
     def factor(self, diagonal: Vector, free: Flags, reuse: bool = False) -> None:
-        """Calls with ``reuse`` all pass one diagonal, and redo only what ``free`` has changed."""
+        """Factorise the rows and columns of the free unknowns.
+
+        Consecutive calls with ``reuse`` must pass the same diagonal. They redo only the work that a
+        change of ``free`` requires.
+        """
         is_update = reuse and self.is_reusable
         self.is_reusable = False  # in case this is interrupted
         has_changed = subsets.note_subset(self.diagonal, self.free, self._changed, diagonal, free)
@@ -54,9 +62,9 @@ class System(State, ABC):
     @abstractmethod
     @jitable
     def solve_into(self, out: Vector, rhs: Vector) -> None:
-        """Zero on the unknowns that are not free. Not finite if the system is singular.
+        """Write the solution to ``out``, which must not be ``rhs``.
 
-        ``out`` must not be ``rhs``.
+        It is zero on the unknowns that are not free, and is not finite if the system is singular.
         """
 
     def solve(self, rhs: Vector) -> Vector:
@@ -65,6 +73,7 @@ class System(State, ABC):
         return out
 
     def pivoted_solve(self, rhs: Vector) -> Vector:
+        """Solve by a slower and more stable factorisation, if the system has one."""
         return self.solve(rhs)
 
     @property

@@ -8,7 +8,7 @@ from fastvi_kernels import corrections
 from fastvi_kernels.compiler.states import jitable
 from fastvi_kernels.scalars import Vector
 
-from .._linalg.assembly import gram, slices
+from .._linalg.assembly import slices, weighted_gram
 from .._linalg.matrices import Diagonal, Matrix
 from .._problem.evaluators import AffineEvaluator, Evaluator
 from .._problem.model import Model, Point
@@ -170,7 +170,7 @@ class Lqp(TwoBlock):
             block = Inexact(side, f, self._mu)
             self._added(block.step)
             return block
-        K: Matrix | None = gram(side.A, self.H.matrix)
+        K: Matrix | None = weighted_gram(side.A, self.H.matrix)
         if self._may_be_inexact and not isinstance(K, Diagonal):
             K = None  # a further proximal term in its place decouples the roots
         R = None if given is None else self._proximal(given, name, side)

@@ -8,7 +8,7 @@ from fastvi_kernels import corrections, metrics
 from fastvi_kernels.compiler.states import jitable
 from fastvi_kernels.scalars import Vector
 
-from .._linalg.assembly import gram
+from .._linalg.assembly import weighted_gram
 from .._problem.evaluators import Evaluator
 from .._problem.model import Model, Point
 from .base import Method
@@ -157,7 +157,7 @@ class Padm(TwoBlock):
         """``N = AᵀHA + δI``. A forward step has the first term in its error."""
         piece, A = self.first.piece(f), self.first.A
         if may_be_direct(piece) or not self._may_be_inexact:
-            K = gram(A, self.H.matrix)
+            K = weighted_gram(A, self.H.matrix)
             if direct := direct_subproblem(piece, K, has_weight=True):
                 return direct
             if not self._may_be_inexact:

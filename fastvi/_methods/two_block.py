@@ -9,7 +9,7 @@ from fastvi_kernels.compiler.states import State, jitable
 from fastvi_kernels.projections import project_box
 from fastvi_kernels.scalars import Vector
 
-from .._linalg.assembly import add, block_diagonal, gram
+from .._linalg.assembly import add, block_diagonal, weighted_gram
 from .._linalg.matrices import Diagonal, Matrix
 from .._problem.evaluators import AffineEvaluator, Evaluator, stack
 from .._problem.model import Model, Point
@@ -124,7 +124,7 @@ class TwoBlock(Splitting):
         if given is None:
             return self._subproblem(side.piece(f))
         R = self._proximal(given, name, side)
-        N = add(R, gram(side.A, self.H.matrix), self.H.scale)
+        N = add(R, weighted_gram(side.A, self.H.matrix), self.H.scale)
         return fixed_subproblem(side.piece(f), N, float(R.row_sizes().min(initial=R.largest())))
 
     @jitable

@@ -9,7 +9,7 @@ from fastvi_kernels.scalars import Vector
 
 from .._linalg.entries import spread
 from .._linalg.matrices import Matrix, norm
-from .._linalg.multigrid import has_balanced_rows
+from .._linalg.multigrid import is_like_laplacian
 from .._problem.model import Model, Point, Units
 from .._problem.residual import Residual
 from .._problem.stencils import EPSILON
@@ -58,23 +58,29 @@ class Merit:
         return trial.merit
 
     def rescale(self, J: Matrix, trial: Trial) -> None:
-        """A force's unit is its largest term, and a variable's the move that shifts one by that."""
+        """Choose the units of the merit from the Jacobian.
+
+        The unit of an entry of F is its largest term. The unit of a variable is the least move that
+        changes an entry of F by one unit.
+        """
         model, n = self._model, len(self.sizes)
-        forces, inverses, moves, unused = np.empty(n), np.empty(n), np.zeros(n), np.zeros(n)
-        merit.follow_sizes(self.sizes, forces, trial.point[0], trial.Fx)
-        if has_balanced_rows(J):
+        F_units, inverses, moves, unused = np.empty(n), np.empty(n), np.zeros(n), np.zeros(n)
+        merit.follow_sizes(self.sizes, F_units, trial.point[0], trial.Fx)
+        if is_like_laplacian(J):
             np.maximum(self.sizes, _LEAST_ON_MESH * largest(self.sizes), out=self.sizes)
-        J.merge_sizes(forces, unused, self._ones, self.sizes, 1.0, False)
-        model.domain.level(forces)
-        merit.complete_forces(forces, inverses)
+        J.merge_sizes(F_units, unused, self._ones, self.sizes, 1.0, False)
+        model.domain.level(F_units)
+        merit.complete_forces(F_units, inverses)
         J.merge_sizes(unused, moves, inverses, self._ones, 1.0, False)
         merit.invert_slopes(moves, self.sizes)
         model.domain.level(moves)
         if not model.m:
-            self.units = Units(moves, forces)
+            self.units = Units(moves, F_units)
             return
-        rows, values, pulls = np.ones(model.m), np.zeros(model.m), np.zeros(model.m)
+        rows = np.ones(model.m)
+        values = np.zeros(model.m)
+        row_maxima = np.zeros(model.m)
         model.A.merge_sizes(values, unused, rows, moves, 1.0, False)
-        model.A.merge_sizes(pulls, unused, rows, inverses, 1.0, False)
-        values[values == 0.0] = pulls[pulls == 0.0] = 1.0
-        self.units = Units(moves, forces, values, 1.0 / pulls)
+        model.A.merge_sizes(row_maxima, unused, rows, inverses, 1.0, False)
+        values[values == 0.0] = row_maxima[row_maxima == 0.0] = 1.0
+        self.units = Units(moves, F_units, values, 1.0 / row_maxima)
