@@ -30,16 +30,16 @@ class Diagnosis:
     def observe(self, x: Vector) -> None:
         """Compare ``x``, which was just measured, with the point before it."""
         measure, F = self._measure, self._model.F
-        slope, distance, size = secant(x, measure.Fx, *self._last)
+        inner_product, distance, size = secant(x, measure.Fx, *self._last)
         exact = measure.noise is None
-        if slope < -1e-7 * math.sqrt(distance * size) and exact and not self.not_monotone:
+        if inner_product < -1e-7 * math.sqrt(distance * size) and exact and not self.not_monotone:
             # Cancellation inside F can dwarf its value, so allow for the rounding of its terms.
             steepness = (
                 F.M.largest() if isinstance(F, AffineEvaluator) else math.sqrt(size / distance)
             )
             reach = max(measure.x_size, norms.largest(self._last[0]))
             noise = 1e-11 * steepness * reach * math.sqrt(distance * len(x))
-            self.not_monotone = slope < -noise and distance > (1e-6 * reach) ** 2
+            self.not_monotone = inner_product < -noise and distance > (1e-6 * reach) ** 2
         self._last, measure.Fx = (x, measure.Fx), self._last[1]
 
     def message(

@@ -24,7 +24,7 @@ from .trend import Reading
 from .zeros import Zeros
 
 _HUGE = 1e20
-_RANKED_FROM = 500  # steps of a stage; most solves end sooner, and so never pay for a merit
+_RANKED_FROM = 500  # steps of a stage; most solves end sooner, and never compute a merit
 _NEAR = 20.0  # a factor within which two residuals, or a residual and its noise, are alike
 _IDLE_BEFORE_NOISE = 4  # measurements without a gain; one is enough once the residual passes
 

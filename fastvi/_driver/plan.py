@@ -1,6 +1,6 @@
 """What runs when: a pure function from the facts and the record to the next stage and its budget.
 
-The table ``RULES`` is at the end, and ``docs/choosing.md`` shows the same one.
+The table ``RULES`` is at the end, and ``docs/internals.md`` shows the same one.
 """
 
 from collections.abc import Callable, Sequence
@@ -267,7 +267,7 @@ def _newton_by_short_steps(s: Situation) -> How | None:
 
 
 def _newton_without_monotonicity(s: Situation) -> How | None:
-    """First-order steps promise nothing here, and may have led away from a good start."""
+    """First-order steps need not converge here, and may have led away from a good start."""
     is_untried = all(Variant.persistent not in attempt.choice.variant for attempt in s.record)
     if s.facts.is_affine or not (s.reviews and s.facts.not_monotone and is_untried):
         return None
@@ -378,7 +378,7 @@ RULES = tuple(Rule(*row) for row in (
     # Linearisations are solved many times, so their quickest way goes first.
     ("working_sets", "a large dense linearisation may have most variables at their bounds", _working_sets_in_linearisation),
     ("pivoting", "earlier linearisations needed pivots, or the first hard one is small", _pivots_first),
-    # Without monotonicity, first-order steps promise nothing.
+    # Without monotonicity, first-order steps need not converge.
     ("active_set", "an affine F has shown itself not monotone", _guess_without_monotonicity),
     ("interior", "a large sparse affine F is not monotone, so a path would be long", _interior_without_monotonicity),
     ("pivoting", "an affine F is not monotone, and active-set steps have failed", _pivots_without_monotonicity),

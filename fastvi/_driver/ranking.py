@@ -15,24 +15,25 @@ from .._problem.residual import Residual
 class Ranking:
     """The merit of a point is the norm of its residual in equilibrated units.
 
-    Variables and forces count against the largest that it has seen.
+    Variables and values of F are measured relative to the largest of each that it has seen.
     """
 
     def __init__(self, residual: Residual, weigh: Callable[[Vector], Weights]) -> None:
         self._residual = residual
         self._weigh = weigh
         self._weights: Weights | None = None
-        self._length = self._force = 0.0
+        self._x_size = self._F_size = 0.0
 
     def merit(self) -> float:
         """Rank the point that was measured last."""
         point = self._residual
         self._weights = weights = self._weights or self._weigh(point.x)
         d, e = weights.d, weights.e
-        self._length = max(self._length, largest(point.x / d))
-        self._force = max(self._force, largest(point.Fx * d))
-        length, force = self._length or 1.0, self._force or 1.0
-        if point.in_units(Units(length * d, force / d, length / e, force * e)) == math.inf:
+        self._x_size = max(self._x_size, largest(point.x / d))
+        self._F_size = max(self._F_size, largest(point.Fx * d))
+        x_size = self._x_size or 1.0
+        F_size = self._F_size or 1.0
+        if point.in_units(Units(x_size * d, F_size / d, x_size / e, F_size * e)) == math.inf:
             return math.inf
         return norm(point.entries)
 

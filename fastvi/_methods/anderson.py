@@ -10,7 +10,7 @@ from fastvi_kernels.scalars import Table, Vector
 from .base import Method
 from .iteration import Iteration
 
-LONG_RUN = 200  # steps, after which twice the memory pays
+LONG_RUN = 200  # steps, after which twice the memory is worthwhile
 _MEMORY = 10
 _LARGE = 30_000  # entries, from which the history is kept in single precision
 _LENGTH = 1.5  # of the fixed correction, until the method shows that it is too long

@@ -60,7 +60,7 @@ class FirstOrder(Stage):
             self._kind = Restarts
         elif switch(settings, settings.acceleration):
             self._kind = Anderson
-        # A changing metric would void the bound on the distance that plain settings promise.
+        # A changing metric would void the bound on the distance that plain settings guarantee.
         self._adapts = settings._untouched and switch(settings, settings.scaling)
         self._step_work = _step_work(model, settings)
         if self._step_work < _CHEAP_STEP:

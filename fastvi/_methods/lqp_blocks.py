@@ -87,7 +87,7 @@ class LqpBlock(State, ABC):
 class Componentwise(LqpBlock):
     """``f`` and K are diagonal: one root an entry, and ``P_G`` is a clip."""
 
-    _slope: Entries
+    _M: Entries  # the diagonal of M
     _offset: Entries
     _unit_K: Diagonal | None  # K over the scale of H, unless its norm stands for it
     _given_R: Diagonal | None
@@ -100,7 +100,7 @@ class Componentwise(LqpBlock):
     ) -> None:
         super().__init__(side, f, mu)
         assert isinstance(f.M, Diagonal)
-        self._slope = f.M.entries
+        self._M = f.M.entries
         self._offset = f.q
         self._unit_K = K
         self._given_R = R
@@ -118,10 +118,10 @@ class Componentwise(LqpBlock):
     @jitable
     def predict(self) -> float:
         x, t, ATu = self.side.x, self.side.new_x, self.side.ATu
-        slope, offset, lower, upper = self._slope, self._offset, self.lower, self.upper
+        M, offset, lower, upper = self._M, self._offset, self.lower, self.upper
         self.f.tally.evaluations += 1
         return float(
-            lqp.lqp_root(t, x, slope, offset, self._K, x, 1.0, ATu, self._r, self.mu, lower, upper)
+            lqp.lqp_root(t, x, M, offset, self._K, x, 1.0, ATu, self._r, self.mu, lower, upper)
         )
 
     @jitable
@@ -131,8 +131,8 @@ class Componentwise(LqpBlock):
     @jitable
     def correct(self, length: float, sigma: float) -> None:
         x, t, ATu = self.side.x, self.side.new_x, self.side.ATu
-        slope, offset, lower, upper = self._slope, self._offset, self.lower, self.upper
-        lqp.lqp_correct(x, slope, t, offset, 1.0, ATu, self._inverse_G, length, sigma, lower, upper)
+        M, offset, lower, upper = self._M, self._offset, self.lower, self.upper
+        lqp.lqp_correct(x, M, t, offset, 1.0, ATu, self._inverse_G, length, sigma, lower, upper)
 
     @jitable
     def write_metric(self, G: Vector) -> None:
@@ -147,7 +147,7 @@ class Matrixwise(Componentwise):
         self.f.tally.evaluations += 1
         shape = (math.isqrt(side.size),) * 2
         X = side.x.reshape(shape)
-        a = self._slope + K + r
+        a = self._M + K + r
         p = (self._offset - side.ATu - (K + r * (1.0 - mu)) * side.x).reshape(shape)
         p = (p + p.T) / 2
         root = spectral(p @ p + (4.0 * a * r * mu) * (X @ X), lambda v: np.sqrt(np.maximum(v, 0.0)))

@@ -22,7 +22,7 @@ from .step_size import StepSize
 from .tuning import Tuning
 
 _STEP = 1.25  # over L; with full momentum, steps are stable below 4/3
-_ROUNDING = 1e-24  # of ‖x‖²: a squared move too short to show a slope
+_ROUNDING = 1e-24  # of ‖x‖²: a squared move too short to estimate L from
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,8 +37,8 @@ class MomentumSettings(Settings):
 class Momentum(Method):
     """The iterate is the extrapolated point, which may leave the domain.
 
-    The Lipschitz constant ``L`` rises to any steeper slope between two iterates. If it is too low,
-    the direction that grows soon shows its slope.
+    The estimate ``L`` of the Lipschitz constant rises to any larger ratio seen between two
+    iterates. If it is too low, the unstable direction grows, and soon shows its ratio.
     """
 
     F: Evaluator

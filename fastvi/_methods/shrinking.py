@@ -17,10 +17,10 @@ from .._problem.working_set import WorkingSet
 
 _LARGE = 100_000  # entries of M
 _WORTH_CHANGING = 0.75  # of the variables now in play
-_FIRM = 0.07  # of the mean force against a bound
+_FIRM = 0.07  # of the mean excess; a variable with more is firmly on its bound
 _CAUTION = 1.1  # what that grows by after each wrong choice
 _SETTLED = 0.02  # of the firm variables: fewer have left their bounds since the last look
-_NEAR = 100.0  # a force counts as against a bound if it would cover this many times the distance
+_NEAR = 100.0  # a reduced cost is in excess beyond this many times L times the distance to a bound
 
 
 class Shrinking(WorkingSet):
@@ -34,8 +34,8 @@ class Shrinking(WorkingSet):
         is_large = isinstance(F, AffineEvaluator) and F.M.work >= _LARGE and not F.M.is_matrix_free
         self.can_shrink = is_plain and is_large
 
-    def better_choice(self, point: Point, slope: float) -> Flags | None:
-        """If a variable that is out wants to move, or many more could go."""
+    def better_choice(self, point: Point, lipschitz: float) -> Flags | None:
+        """Return a new working set if a dropped variable should move, or many more can go."""
         domain, x = self.whole.domain, point[0]
         inside = np.count_nonzero((domain.lower + FLOOR < x) & (x < domain.upper))
         if self.is_whole and inside >= _WORTH_CHANGING * len(x):
@@ -46,15 +46,15 @@ class Shrinking(WorkingSet):
             is_wrong = norms.largest(residual.entries[: len(x)] * ~self.variables) >= worst
         if is_wrong:
             self._firm *= _CAUTION  # so that in the end none is out, if need be
-        force = residual.force
-        distance = np.where(force > 0.0, x - domain.lower, domain.upper - x)
-        pressure = np.maximum(np.abs(force) - _NEAR * slope * distance, 0.0)
-        working = ~(pressure > self._firm * pressure.sum() / (np.count_nonzero(pressure) or 1))
+        reduced_costs = residual.force
+        distance = np.where(reduced_costs > 0.0, x - domain.lower, domain.upper - x)
+        excess = np.maximum(np.abs(reduced_costs) - _NEAR * lipschitz * distance, 0.0)
+        working = ~(excess > self._firm * excess.sum() / (np.count_nonzero(excess) or 1))
         were_firm, self._were_firm, count = self._were_firm, ~working, np.count_nonzero(working)
         if is_wrong:
             return working if 0 < count < _WORTH_CHANGING * len(x) else np.ones(len(x), bool)
         if were_firm is None or not 0 < count < _WORTH_CHANGING * self.model.n:
             return None
         # A free boundary that is still moving would be held up.
-        left = np.count_nonzero(were_firm & (pressure == 0.0))
+        left = np.count_nonzero(were_firm & (excess == 0.0))
         return working if left < _SETTLED * np.count_nonzero(were_firm) else None

@@ -108,21 +108,23 @@ class Subproblem(State, ABC):
 class ClosedForm(Subproblem):
     """``f`` and N are diagonal, and constant on each set that is not a box."""
 
-    _slope: Entries
+    _M_entries: Entries  # the diagonal of M
     _offset: Entries
     _N: Vector
-    _inverse: Vector  # of slope + N
+    _inverse: Vector  # of M + N
 
-    def __init__(self, piece: Piece, K: Diagonal | None, slope: Entries, offset: Entries) -> None:
+    def __init__(
+        self, piece: Piece, K: Diagonal | None, diagonal: Entries, offset: Entries
+    ) -> None:
         super().__init__(piece, K)
-        self._slope = slope
+        self._M_entries = diagonal
         self._offset = offset
         self._N, self._inverse = np.empty((2, len(piece.x)))
 
     @jitable
     def _prepare(self) -> None:
         self.write_metric(self._N)
-        metrics.set_inverse(self._inverse, self._slope, 1.0, self._N)
+        metrics.set_inverse(self._inverse, self._M_entries, 1.0, self._N)
 
     @jitable
     def solve(self, c: Entries, v: Vector) -> float:
@@ -137,7 +139,7 @@ class ClosedForm(Subproblem):
         return float(step)
 
 
-class Factored(Subproblem):
+class LinearSolve(Subproblem):
     """``f`` is affine, and the block is free. The system is that of ``M + penalty K``."""
 
     _system: System
@@ -167,7 +169,7 @@ class Factored(Subproblem):
         return self.squared_step()
 
 
-class _Refactored(Factored):
+class _RefactorisedSolve(LinearSolve):
     """Its penalty changes too, and with that the matrix itself."""
 
     def __init__(self, piece: Piece, K: Matrix, M: Matrix, system: System) -> None:
@@ -195,17 +197,17 @@ def direct_subproblem(piece: Piece, K: Matrix | None, *, has_weight: bool) -> Su
     if not isinstance(f, AffineEvaluator):
         return None
     if isinstance(f.M, Diagonal) and (K is None or isinstance(K, Diagonal)):
-        slope = f.M.entries
-        least = _least(slope) if has_weight else _least(slope + (K.entries if K else 0.0))
-        is_uniform = domain.is_uniform(slope) and (K is None or domain.is_uniform(K.entries))
+        diagonal = f.M.entries
+        least = _least(diagonal) if has_weight else _least(diagonal + (K.entries if K else 0.0))
+        is_uniform = domain.is_uniform(diagonal) and (K is None or domain.is_uniform(K.entries))
         if is_uniform and (least > 0.0 or (has_weight and least == 0.0)):
-            return ClosedForm(piece, K, slope, f.q)
+            return ClosedForm(piece, K, diagonal, f.q)
     elif domain.is_free:
         whole = add(f.M, K) if K else f.M
         if system := plan(whole, _FACTOR_BUDGET * (whole.work + f.size)):
             if K and has_weight:
-                return _Refactored(piece, K, f.M, system)
-            return Factored(piece, K, system)
+                return _RefactorisedSolve(piece, K, f.M, system)
+            return LinearSolve(piece, K, system)
     return None
 
 

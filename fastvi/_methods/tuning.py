@@ -37,7 +37,7 @@ def _stiffness_of_constant(model: Model, x: Vector, row_norm: float) -> float:
     Ax = model.A @ x
     violation = norm(Ax - np.minimum(np.maximum(Ax, model.lb), model.ub)) / row_norm
     distance = max(norm(x), violation) or math.sqrt(model.n)
-    force = norm(model.F(x))
+    F_size = norm(model.F(x))
     if model.domain.has_terms:
-        force += norm(model.domain.slopes(np.full(model.n, distance / math.sqrt(model.n))))
-    return force / distance or 1.0
+        F_size += norm(model.domain.slopes(np.full(model.n, distance / math.sqrt(model.n))))
+    return F_size / distance or 1.0

@@ -34,7 +34,7 @@ from .sign_split import without_l1
 TOO_EXPENSIVE = Outcome(
     Ending.too_expensive, Verdict(Status.stalled, "A factorisation is past the limits.")
 )
-_DEAR_TO_REPEAT = 2e6  # the cost of a factorisation, which then takes some milliseconds
+_EXPENSIVE_TO_REPEAT = 2e6  # the cost of a factorisation, which then takes some milliseconds
 _WORTH_PRICING_AGAIN = 3.0  # times a budget that was too small
 
 
@@ -166,7 +166,7 @@ class AffineStages:
         """A stabler order costs a second analysis, so most problems get it only on a second try.
 
         A large linear program gets it at once: it has no curvature to steady its pivots, and a
-        failed try is dear.
+        failed try is expensive.
         """
         kkt = self._inequalities or self._kkt
         whole = self._system
@@ -174,7 +174,7 @@ class AffineStages:
         system = part or self._unpivoted
         if system is None:
             return TOO_EXPENSIVE
-        is_large_linear = system.cost > _DEAR_TO_REPEAT and not kkt.M.largest()
+        is_large_linear = system.cost > _EXPENSIVE_TO_REPEAT and not kkt.M.largest()
         is_saddle_point = kkt.size > kkt.n and not (kkt.cones or self._inequalities)
         if (careful or is_large_linear) and is_saddle_point and isinstance(system, SparseSystem):
             system = variables_first(system, kkt.n) or system

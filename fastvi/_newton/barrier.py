@@ -52,5 +52,5 @@ class Barrier(State, ABC):
         """Improve ``dw``, before ``complete_step``, if the Newton matrix has lost digits."""
 
     @jitable
-    def add_forces(self, Q: Vector) -> None:
+    def add_dual_terms(self, Q: Vector) -> None:
         """Add the terms of any duals that stand in for unknowns of the problem."""

@@ -100,7 +100,7 @@ class BoxStages:
         return error <= tol
 
     def _system_of(self, K: Matrix) -> System:
-        """An analysis pays only where no zero on the diagonal calls for pivoting."""
+        """An analysis is useful only where no zero on the diagonal calls for pivoting."""
         n = K.shape[0]
         if n <= _SURELY_DENSE or not isinstance(K, Sparse) or K.work > _SPARSE * n * n:
             return dense_system(K)

@@ -85,7 +85,7 @@ class MultigridActiveSet(ActiveSet):
             np.copyto(x, bounds, where=is_held & np.isfinite(bounds))
         np.clip(x, kkt.lower, kkt.upper, out=x)
 
-        # Interpolation leaves the forces rough, and the first guess goes by them.
+        # Interpolation leaves the reduced costs rough, and the first guess goes by them.
         sweep = x, level.rows, level.reciprocals, -kkt.p, np.ones(len(x), bool)
         for backward in (False, True):
             relax(*sweep, kkt.lower, kkt.upper, backward)

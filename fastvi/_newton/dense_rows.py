@@ -110,8 +110,8 @@ class DenseRows:
     def _flat(self, groups: Any, changes: Vector) -> Vector:
         """Return the row that is as large throughout each group, and predicts these changes."""
         totals = np.bincount(groups, self._lengths)
-        slopes = changes / np.where(totals, totals, np.inf)
-        return np.sign(self._probe.steps) * self._has_entries * slopes[groups]
+        magnitudes = changes / np.where(totals, totals, np.inf)
+        return np.sign(self._probe.steps) * self._has_entries * magnitudes[groups]
 
     def _correct(self, direction: Vector) -> bool:
         """Measure the rows along a direction, and return whether they had to change."""

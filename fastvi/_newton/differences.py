@@ -1,7 +1,7 @@
 """The Jacobian of a model that lacks some of its derivatives, as a matrix or as products.
 
 A model with nonlinear rows has parts: the caller's F, and gradients of the rows. Each is
-differenced only if its derivative is missing, and with its own pattern. The rows' slopes, which
+differenced only if its derivative is missing, and with its own pattern. The rows' gradients, which
 would make every column share a row with every other, are never differenced again.
 
 The generators yield after each value, so that the caller can enforce its limits. ``sizes`` are the

@@ -27,7 +27,7 @@ class InequalityKKT(KKT):
     for one set of vectors, since they decide which rows are equations.
 
     Attributes:
-        forces: ``-Gᵀ``.
+        minus_GT: ``-Gᵀ``.
         diagonals: The places of the matrices' diagonal entries.
         bordered_K: K with the extra unknowns of second-order cones.
         newton_K: A matrix of that pattern, to hold the Schur complements too.
@@ -67,7 +67,7 @@ class InequalityKKT(KKT):
         values = np.concatenate([values, values[is_off]])
         self.G = _compressed(Triplets(rows, columns, values), (len(weights), self.size))
         transpose = self.G.T
-        self.forces = Sparse(transpose.indptr, transpose.indices, -transpose.data, len(weights))
+        self.minus_GT = Sparse(transpose.indptr, transpose.indices, -transpose.data, len(weights))
         self.h = weights * np.where(system.is_upper, form.h, form.h[system.mirrors])
 
         # The cost of a defined entry passes to the unknowns that define it.

@@ -174,7 +174,7 @@ class Interior(NewtonStage):
         room = 0.0  # that every slack gets, so that its product is not far below those of matrices
         if self._matrices:
             room, dual = self._matrices.start(self.w, self.Q)
-            self._matrices.add_forces(self.Q)
+            self._matrices.add_dual_terms(self.Q)
         self._slacks.start(self.w, self.Q, dual, room)
         if kkt.cones:
             self._cones += (Cones(kkt.cones, self.w, dual, room),)
@@ -294,7 +294,7 @@ class Interior(NewtonStage):
     def _evaluate_with_cones(self) -> None:
         self.evaluate()
         for cones in self._cones:
-            cones.add_forces(self.Q)
+            cones.add_dual_terms(self.Q)
 
     @jitable
     def _factor(self) -> None:

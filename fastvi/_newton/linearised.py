@@ -200,8 +200,8 @@ def _with_exact_apexes(model: Model, point: Point, units: Units) -> Point:
     would be mere rounding.
     """
     (x, multipliers), domain = point, model.domain
-    force = model.F(x) - model.A.T @ multipliers
-    image = x - units.x * force / units.force
+    reduced_costs = model.F(x) - model.A.T @ multipliers
+    image = x - units.x * reduced_costs / units.force
     domain.project(image)
     is_at_apex = domain.outside_boxes & (domain.level(np.abs(image)) == 0.0)
     return np.where(is_at_apex, 0.0, x), multipliers

@@ -43,7 +43,7 @@ class MatrixCones(Barrier):
     _shapes: Shapes
     _terms: Terms
     _G: Matrix
-    _forces: Matrix  # -Gᵀ
+    _minus_GT: Matrix
     _h: Vector
     _K: Rows  # the Newton matrix without the Schur complements
     _newton_K: Rows
@@ -60,7 +60,7 @@ class MatrixCones(Barrier):
     _targets: Vector  # of ds + dz
     _errors: Vector  # G w + h - s, scaled
     _spare: Vector
-    _spare_forces: Vector
+    _spare_terms: Vector
     # Refinement works on dw followed by ds. Its remainders and images are zero on the second part.
     _both_steps: Vector
     _remainder: Vector
@@ -73,7 +73,7 @@ class MatrixCones(Barrier):
         self._shapes = kkt.shapes
         self._terms = kkt.terms
         self._G = kkt.G
-        self._forces = kkt.forces
+        self._minus_GT = kkt.minus_GT
         self._h = kkt.h
         plain, whole = kkt.bordered_K, kkt.newton_K
         self._K = plain.indptr, plain.indices, plain.data
@@ -87,7 +87,7 @@ class MatrixCones(Barrier):
         entries = len(kkt.h)
         self._s, self._z, self._P, self._R, self._scaled_s, self._scaled_z = np.zeros((6, entries))
         self._dz, self._targets, self._errors, self._spare = np.zeros((4, entries))
-        self._spare_forces = np.zeros(kkt.size)
+        self._spare_terms = np.zeros(kkt.size)
         length = len(free) + entries
         self._both_steps, self._remainder, self._weights = np.zeros((3, length))
         self._ds = self._both_steps[len(free) :]
@@ -99,7 +99,7 @@ class MatrixCones(Barrier):
     def add_penalty(self, diagonal: Vector, rhs: Vector, w: Vector) -> None:
         """Add to the system of the start a quadratic penalty on the slacks."""
         self.scale(diagonal, w)
-        rhs[: self._size] += self._forces @ self._errors
+        rhs[: self._size] += self._minus_GT @ self._errors
 
     def start(self, w: Vector, Q: Vector) -> tuple[float, float]:
         """Begin with multiples of the identity, larger than the data suggest for the solution.
@@ -109,7 +109,7 @@ class MatrixCones(Barrier):
         kkt = self._kkt
         side = float(kkt.shapes[1].max())
         slack = side**0.5 * norms.largest(self._G @ w + self._h)
-        reach = self._forces.row_sums
+        reach = self._minus_GT.row_sums
         demand = np.where(np.arange(kkt.size) < kkt.n, Q, Q - np.clip(Q, kkt.lower, kkt.upper))
         dual = side * norms.largest(demand[reach > 0] / reach[reach > 0])
         slack = _START_MARGIN * max(slack, _LEAST_START)
@@ -139,19 +139,19 @@ class MatrixCones(Barrier):
         self._rescale()
 
     @jitable
-    def add_forces(self, Q: Vector) -> None:
-        self._add_forces(Q, 1.0, self._z)
+    def add_dual_terms(self, Q: Vector) -> None:
+        self._add_dual_terms(Q, 1.0, self._z)
 
     @jitable
-    def _add_forces(self, out: Vector, factor: float, duals: Vector) -> None:
-        forces = self._spare_forces
-        self._forces.apply(forces, duals)
-        corrections.accumulate(out[: self._size], factor, forces)
+    def _add_dual_terms(self, out: Vector, factor: float, duals: Vector) -> None:
+        terms = self._spare_terms
+        self._minus_GT.apply(terms, duals)
+        corrections.accumulate(out[: self._size], factor, terms)
 
     @jitable
-    def _add_scaled_forces(self, out: Vector, factor: float, duals: Vector) -> None:
+    def _add_scaled_dual_terms(self, out: Vector, factor: float, duals: Vector) -> None:
         semidefinite.congruence(self._spare, self._P, True, duals, self._shapes)
-        self._add_forces(out, factor, self._spare)
+        self._add_dual_terms(out, factor, self._spare)
 
     @jitable
     def _write_scaled_step(self, out: Vector, dw: Vector) -> None:
@@ -178,11 +178,11 @@ class MatrixCones(Barrier):
     @jitable
     def add_to_rhs(self, rhs: Vector) -> None:
         vectors.affine(self._dz, -1.0, self._errors, self._targets)  # the step if dw were zero
-        self._add_scaled_forces(rhs, -1.0, self._dz)
+        self._add_scaled_dual_terms(rhs, -1.0, self._dz)
 
     @jitable
     def refine(self, dw: Vector, rhs: Vector, system: RefinedSystem, tolerance: float) -> None:
-        """Find ``ds``, and refine by conjugate residuals on the forces that it really causes.
+        """Find ``ds``, and refine by conjugate residuals on the ``Gᵀ dz`` that it really gives.
 
         The Schur complement squares the condition of the scaling, so its rounding and its shift
         would leave the duals infeasible. ``ds`` is corrected with ``dw``, and never found afresh.
@@ -219,7 +219,7 @@ class MatrixCones(Barrier):
     def _write_image(self, out: Vector, dw: Vector, ds: Vector, diagonal: Vector) -> None:
         """Multiply ``dw`` by the exact Newton matrix, given its scaled step ``ds``."""
         refinement.find_image(out, dw, self._K, diagonal, self._free)
-        self._add_scaled_forces(out, -1.0, ds)
+        self._add_scaled_dual_terms(out, -1.0, ds)
 
     @jitable
     def complete_step(self, w: Vector, dw: Vector) -> float:

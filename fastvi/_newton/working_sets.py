@@ -25,7 +25,7 @@ from .inner import Subproblem
 
 _FEWEST_ADDED = 100  # variables in a round; a factorisation of fewer costs next to nothing
 _ROWS_PER_VARIABLE = 4  # added in a round
-_LARGEST_SHARE = 0.6  # of the unknowns; beyond that the whole problem is no dearer
+_LARGEST_SHARE = 0.6  # of the unknowns; beyond that the whole problem is as cheap
 _MOST_FREE_AT_START = 0.3  # of the variables; the first round may double them
 _MOST_ROUNDS = 30
 _ROUNDS_THAT_DROP = 15  # after these the set only grows, so that it cannot cycle
@@ -91,11 +91,11 @@ def _jacobi_units(model: Model) -> Units:
     assert isinstance(model.F, AffineEvaluator)
     diagonal = np.abs(model.F.M.diagonal())
     largest = diagonal.max() or 1.0
-    forces = np.sqrt(np.where(diagonal > _FLAT * largest, diagonal, largest))
+    F_units = np.sqrt(np.where(diagonal > _FLAT * largest, diagonal, largest))
     rows = np.zeros(model.m)
-    model.A.add_terms(rows, 1.0 / forces)
+    model.A.add_terms(rows, 1.0 / F_units)
     rows[rows == 0.0] = 1.0
-    return Units(1.0 / forces, forces, rows, 1.0 / rows)
+    return Units(1.0 / F_units, F_units, rows, 1.0 / rows)
 
 
 class WorkingSetStage(Stage):
@@ -155,15 +155,17 @@ class WorkingSetStage(Stage):
 
     def _firmness(self) -> Vector:
         """Return how firmly each variable rests on a bound or a kink; minus infinity if free."""
-        x, force, domain = self._point[0], self._residual.force, self._model.domain
-        stepped = x - force * self._units.x**2  # the interior method ends just off the bounds
+        x = self._point[0]
+        costs = self._residual.force  # the reduced costs
+        domain = self._model.domain
+        stepped = x - costs * self._units.x**2  # the interior method ends just off the bounds
         is_low = np.minimum(x, stepped) <= domain.lower
         is_high = (np.maximum(x, stepped) >= domain.upper) & (x > domain.lower)
         is_fixed = np.broadcast_to(domain.lower == domain.upper, x.shape)
-        firmness = np.select([is_fixed, is_high, is_low], [np.inf, -force, force], -np.inf)
+        firmness = np.select([is_fixed, is_high, is_low], [np.inf, -costs, costs], -np.inf)
         if norms := domain.family(L1Norms):
             places = norms.firsts
-            margins = norms.parameters - np.abs(force[places])
+            margins = norms.parameters - np.abs(costs[places])
             firmness[places] = np.where(x[places] == 0.0, margins, -np.inf)
         return firmness / self._units.force
 

@@ -45,7 +45,7 @@ class _Inequalities(NamedTuple):
 
     def refuted_by(self, y: Vector) -> bool:
         """Farkas: whether ``y·Bz`` over the box stays below ``y·s`` for all ``s`` in the rows."""
-        return self.is_below(support(_pull(self.B, y), *self.box), y)
+        return self.is_below(support(_combined_rows(self.B, y), *self.box), y)
 
     def is_below(self, reach: Vector, y: Vector) -> bool:
         """By a margin that the rounding of the largest right-hand side could not explain."""
@@ -101,10 +101,11 @@ class _Inequalities(NamedTuple):
         return (y, False) if self.refuted_by(y) else (None, met)
 
 
-def _pull(B: Any, y: Vector) -> Vector:
-    pull: Vector = B.T @ y
-    pull[np.abs(pull) <= _ROUNDING * (abs(B).T @ np.abs(y))] = 0.0
-    return pull
+def _combined_rows(B: Any, y: Vector) -> Vector:
+    """Return ``Bᵀ y``, with zero for each entry that is within the rounding of its terms."""
+    combination: Vector = B.T @ y
+    combination[np.abs(combination) <= _ROUNDING * (abs(B).T @ np.abs(y))] = 0.0
+    return combination
 
 
 def _tidied(y: Vector, rows: Vector, least: float) -> Vector:
@@ -130,7 +131,7 @@ def _infeasibility(
     system, marked = _Inequalities(lifted.A.to_sparse(), box, rows), None
     if drift is not None:
         y = _tidied(drift[1], rows[:, :m], _DRIFTING)
-        reach = model.domain.support(_pull(model.A.to_sparse(), y))
+        reach = model.domain.support(_combined_rows(model.A.to_sparse(), y))
         if system._replace(rows=rows[:, :m]).is_below(reach, y):
             return y, False
         marked = np.concatenate([y, np.ones(lifted.size - n - m)])
@@ -139,10 +140,11 @@ def _infeasibility(
 
 
 def _escape(scaling: Scaling, drift: Point | None, deadline: float) -> Vector | None:
-    """Any solution is feasible and has forces and multipliers of the right signs.
+    """Look for a direction that proves that there is no solution.
 
-    That much is linear, and for a monotone M it is also enough. Returns the part of its
-    refutation that belongs to ``x``.
+    Any solution is feasible, and has reduced costs and multipliers of the right signs. Those
+    conditions are linear, and for a monotone M they also imply that a solution exists. Return the
+    part of their Farkas certificate that belongs to ``x``.
     """
     kkt = KKT(scaling)
     signs = np.where(np.isfinite(kkt.bounds[::-1]), [[-np.inf], [np.inf]], 0.0)

@@ -48,9 +48,10 @@ def facts_of(model: Model, start: Point, known: Facts) -> Facts:
     if not isinstance(F, AffineEvaluator):
         is_cheap = _is_cheap_to_linearise(model, start[0])
         J = None if is_cheap or facts.has_rows else F.jacobian(start[0])
-        return facts._replace(is_cheap=is_cheap, is_mesh=bool(J and (J.narrow_width or is_mesh(J))))
+        is_band_or_mesh = J is not None and (bool(J.narrow_width) or is_mesh(J))
+        return facts._replace(is_cheap=is_cheap, is_mesh=is_band_or_mesh)
     if facts.unknowns <= ALWAYS_DENSE and domain.is_polyhedron and facts.is_explicit:
-        return facts._replace(is_cheap=True)  # so small problems pay nothing for what follows
+        return facts._replace(is_cheap=True)  # a small problem skips the search for structure
     return _with_structure(facts, model, F.M, start[0])
 
 

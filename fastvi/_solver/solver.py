@@ -380,7 +380,7 @@ def _hints(model: Model, has_start: bool, status: str) -> str:
 
 
 def solve_with_sizes(problem: Problem, sizes: Units, **options: Any) -> tuple[Result, Vector]:
-    """``solve``, for a front end that knows the sizes of the solution and its forces.
+    """``solve``, for a front end that knows the sizes of the solution and its reduced costs.
 
     Also returns the last iterate, which after a limit may not be the best one.
     """
