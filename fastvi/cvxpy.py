@@ -110,7 +110,8 @@ class FastVI(ConicSolver):
     array([0.6, 0.8])
     """
 
-    BOUNDED_VARIABLES = PSD_SQRT2_SCALING = True
+    BOUNDED_VARIABLES = True
+    PSD_SQRT2_SCALING = True
     SUPPORTED_CONSTRAINTS = (Zero, NonNeg, SOC, SvecPSD)
     PSD_TRIANGLE_KIND = TriangleKind.UPPER
 
@@ -119,7 +120,7 @@ class FastVI(ConicSolver):
         self._options = options
 
     def __eq__(self, other: object) -> bool:
-        """CVXPY keeps its compilation and the warm start only while the solver compares equal."""
+        """Compare by options. CVXPY keeps its compilation and warm start for an equal solver."""
         if not isinstance(other, FastVI) or type(other) is not type(self):
             return False
         ours, theirs = self._options, other._options
@@ -134,7 +135,7 @@ class FastVI(ConicSolver):
         return "FASTVI"
 
     def import_solver(self) -> None:
-        """It is imported already."""
+        """Do nothing, since fastvi is already imported."""
 
     def cite(self, data: Any) -> str:
         return "@misc{fastvi, title = {fastvi: fast solvers for monotone variational inequalities}}"
@@ -143,7 +144,7 @@ class FastVI(ConicSolver):
         return True
 
     def can_solve(self, problem_form: Any) -> bool:
-        """CVXPY's own refusal would not say why."""
+        """Refuse unsupported cones by name, since CVXPY's own refusal would not say why."""
         supported = frozenset(self.SUPPORTED_CONSTRAINTS)
         cones = problem_form.cones(quad_obj=problem_form.has_quadratic_objective()).copy()
         others = {cone.__name__ for cone in expand_cones(cones, supported)[0] - supported}
@@ -162,12 +163,16 @@ class FastVI(ConicSolver):
         solver_opts: dict[str, Any],
         solver_cache: dict[str, Any] | None = None,
     ) -> Answer | None:
-        """None if bounds leave no value, which a ``Problem`` would refuse as malformed."""
-        q, dims = data[settings.C], data[self.DIMS]
+        """Solve the cone program that CVXPY has compiled.
+
+        Return ``None`` if bounds cross. CVXPY calls that infeasible, where a ``Problem`` raises.
+        """
+        q = data[settings.C]
+        dims = data[self.DIMS]
         P = sp.csr_array(data.get(settings.P, (len(q), len(q))))
         cones = Cones(dims.zero, dims.nonneg, dims.soc, dims.psd)
         options: dict[str, Any] = {"verbose": verbose} | self._options | solver_opts
-        options.pop("use_quad_obj", None)  # CVXPY's own
+        options.pop("use_quad_obj", None)  # this option is meant for CVXPY itself
         cache = {} if solver_cache is None else solver_cache
         try:
             given = data.get(settings.LOWER_BOUNDS), data.get(settings.UPPER_BOUNDS)
@@ -182,11 +187,13 @@ class FastVI(ConicSolver):
         return answer
 
     def invert(self, solution: Answer | None, inverse_data: Any) -> Any:
+        """Convert an answer into CVXPY's ``Solution``."""
         if solution is None:
             return failure_solution(settings.INFEASIBLE)
         result = solution.result
         status = _STATUSES.get(result.status, settings.SOLVER_ERROR)
-        status = settings.OPTIMAL_INACCURATE if solution.is_rough else status
+        if solution.is_inaccurate:
+            status = settings.OPTIMAL_INACCURATE
         attributes = {
             settings.SOLVE_TIME: result.time,
             settings.NUM_ITERS: result.nit,

@@ -1,4 +1,4 @@
-"""Importing this registers ``SolverFactory("fastvi")``, which solves in the same process."""
+"""A Pyomo solver that runs in the same process. Importing this module registers ``"fastvi"``."""
 
 import time
 from collections.abc import Iterator
@@ -22,29 +22,34 @@ from pyomo.solvers.plugins.solvers.ASL import ASL  # noqa: E402
 
 __all__ = ["FastVI"]
 
-_HELPERS = ("c", "bc", "e", "bv", "v")  # the names that Pyomo's own transformation uses
+# The constraints and variables that are added to a condition, named as Pyomo itself names them.
+_AUXILIARY_NAMES = ("c", "bc", "e", "bv", "v")
 _LOWER, _UPPER = 1, 2  # the .nl format's flags for a complemented variable's finite bounds
 _KERNEL_MAPS = "._symbol_maps"  # the attribute in which Pyomo keeps a kernel model's names
 
 
 def _with_constant_bounds(side: Any) -> Any:
-    """Pyomo would take a fixed variable for a bound, and then refuse it as one."""
+    """Rewrite an inequality with variables on both sides as ``difference >= 0``.
+
+    Otherwise Pyomo would take a side whose variables are fixed for a bound, and then refuse it.
+    """
     if isinstance(side, InequalityExpression) and all(map(is_potentially_variable, side.args)):
         return side.arg(1) - side.arg(0) >= 0
     return side
 
 
-def _remove_helpers(condition: Any) -> None:
-    for name in _HELPERS:
+def _remove_auxiliaries(condition: Any) -> None:
+    for name in _AUXILIARY_NAMES:
         condition.del_component(name)
 
 
 def _bound_count(side: tuple[Any, ...]) -> int:
+    """Count the bounds of one side ``(lower, body, upper)`` of a condition."""
     return (side[0] is not None) + (side[2] is not None)
 
 
 def _complement(side: tuple[Any, ...], *, of_lower_bound: bool) -> Any:
-    """The entry of F that this side of a condition states."""
+    """Return the entry of F that this side of a condition states."""
     low, body, high = side
     if low is None and high is None:
         return body
@@ -53,10 +58,11 @@ def _complement(side: tuple[Any, ...], *, of_lower_bound: bool) -> Any:
 
 
 class _Restatement:
-    """Conditions as the constraints and bounds that Pyomo's writer takes.
+    """Restates complementarity conditions as the constraints and bounds that Pyomo's writer takes.
 
-    Pyomo's own transformation leaves them in the model. In Pyomo 6.11 it also fails on two bounds,
-    and takes the looser of two upper bounds. Here ``undo`` gets the reverse of every change.
+    Pyomo's own transformation leaves its changes in the model. In Pyomo 6.11 it also fails on a
+    condition with two bounds, and takes the looser of two upper bounds. Here every change pushes
+    its reverse onto ``undo``.
     """
 
     def __init__(self, undo: ExitStack) -> None:
@@ -64,8 +70,8 @@ class _Restatement:
         self.paired: dict[int, Any] = {}  # the complemented variables, by their id
 
     def add(self, condition: Any) -> None:
-        _remove_helpers(condition)  # another solver may have left its own
-        self._undo.callback(_remove_helpers, condition)
+        _remove_auxiliaries(condition)  # another solver may have left its own
+        self._undo.callback(_remove_auxiliaries, condition)
         sides = [condition._canonical_expression(_with_constant_bounds(s)) for s in condition._args]
         if equations := [side for side in sides if len(side) == 2]:
             condition.c = Constraint(expr=equations[0])
@@ -74,6 +80,7 @@ class _Restatement:
             raise RuntimeError(
                 f"Complementarity condition {condition.name} must have exactly two finite bounds"
             )
+        # The side with more bounds gives the variable. In a tie, prefer a plain, unpaired variable.
         other, bounded = sorted(sides, key=lambda s: (_bound_count(s), self._is_unpaired(s[1])))
         low, x, high = bounded
         if not (is_fixed(low) and is_fixed(high)):
@@ -82,7 +89,7 @@ class _Restatement:
         condition.c = Constraint(expr=condition.bv >= 0)  # the file takes only its body
         entry = _complement(other, of_lower_bound=low is not None)
         condition.bc = Constraint(expr=condition.bv == entry)
-        if not self._is_unpaired(x):
+        if not self._is_unpaired(x):  # the file can pair a row only with a variable of its own
             condition.v = Var()
             condition.e = Constraint(expr=condition.v == x)
             x = condition.v
@@ -106,10 +113,10 @@ class _Restatement:
 
 @contextmanager
 def _restated(model: Any) -> Iterator[list[Any]]:
-    """Make the active conditions blocks of constraints for a while, and yield their variables."""
+    """Temporarily turn active conditions into blocks of constraints, and yield their variables."""
     with ExitStack() as undo:
         restatement = _Restatement(undo)
-        if isinstance(model, BlockData):  # a kernel model has no conditions, nor has a file's name
+        if isinstance(model, BlockData):  # neither a kernel model nor a file name needs restating
             search = {"active": True, "sort": SortComponents.deterministic}
             for condition in list(model.component_data_objects(Complementarity, **search)):
                 restatement.add(condition)
@@ -193,7 +200,7 @@ class FastVI(ASL):
         return tuple(int(part) for part in __version__.split(".") if part.isdigit())
 
     def solve(self, *args: Any, **keywords: Any) -> Any:
-        """Only the values of the model's variables change, even if the solve raises."""
+        """Solve a model. Nothing in it changes but the variables' values, even if this raises."""
         self._smap_id = None
         files = TempfileManager.push()
         try:
@@ -213,7 +220,7 @@ class FastVI(ASL):
         if not isinstance(model, str):
             keywords.setdefault("symbolic_solver_labels", True)  # for the names in messages
         with _restated(model) as complemented:
-            if complemented:  # the writer would leave out one that stands in no expression
+            if complemented:  # the writer would leave out a variable that is in no expression
                 keywords.setdefault("export_nonlinear_variables", complemented)
             SystemCallSolver._presolve(self, model, **keywords)
 

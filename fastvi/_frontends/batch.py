@@ -1,4 +1,4 @@
-"""Many small dense problems at once."""
+"""Solves many small dense problems in one call of a compiled kernel."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -26,7 +26,9 @@ from .._problem.stopping import targets
 from .._solver.small import MOST_UNKNOWNS
 from .._solver.solver import Solver
 
-_WORK_A_CALL = 2e8  # multiplications between looks at Ctrl-C
+# The kernel cannot be interrupted, so each call gets about this many multiplications.
+_WORK_PER_CALL = 2e8
+_OVERHEAD = 1000  # the fixed cost of one problem, in multiplications
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -147,39 +149,53 @@ def solve_batch(
     lb, problems, variables = matched_table(lb, problems, variables, "lb")
     ub, problems, variables = matched_table(ub, problems, variables, "ub")
     x0 = matched_table(x0, problems, variables, "x0")[0]
-    offsets, given_matrices = _finite(q, "q"), _readable(M, "M")
+    offsets = _finite(q, "q")
+    given_matrices = _readable(M, "M")
     if offsets.ndim != 2:
         raise ValueError(f"q must have a row for each problem, but has shape {offsets.shape}")
     count, n = offsets.shape
     require_variables(n, "each row of q")
-    if (shape := given_matrices.shape) not in ((n, n), (1, n, n), (count, n, n)):
+    shape = given_matrices.shape
+    if shape not in ((n, n), (1, n, n), (count, n, n)):
         raise ValueError(f"M has shape {shape}, but {(count, n, n)} or {(n, n)} is needed")
-    matrices, boxes = given_matrices.reshape(-1, n, n), _boxes(lb, ub, count, n)
+    matrices = given_matrices.reshape(-1, n, n)
+    boxes = _boxes(lb, ub, count, n)
     starts = _rows(_finite(0.0 if x0 is None else x0, "x0"), "x0", count, n)
+    # A solver of a dummy problem checks the options.
     checked = Solver(Problem(Affine(0.0, 0.0), Box(0, np.ones(n))), **options)
 
-    x, nit = np.empty((count, n)), np.full(count, UNSOLVED, np.int32)
-    residuals = np.empty((count, 3))
+    x = np.empty((count, n))
     x[:] = starts
+    nit = np.full(count, UNSOLVED, np.int32)
+    residuals = np.empty((count, 3))  # at the start, at the end, and the relative one there
     if n <= MOST_UNKNOWNS and checked._is_direct():
-        length = int(_WORK_A_CALL // (n**3 + 1000))
-        for part in (slice(first, first + length) for first in range(0, count, length)):
-            data = x[part], _share(matrices, part), offsets[part], _share(boxes, part), n
+        length = int(_WORK_PER_CALL // (n**3 + _OVERHEAD))
+        for first in range(0, count, length):
+            part = slice(first, first + length)
+            data = x[part], _part_of(matrices, part), offsets[part], _part_of(boxes, part), n
             solve_small(nit[part], residuals[part], *data, *targets(checked._tol, None))
     _, residual, relative = residuals.T.copy()
 
-    status, success, failures = np.empty(count, object), np.ones(count, bool), {}
+    # The general solver takes whatever the kernel has left unsolved.
+    status = np.empty(count, object)
     status.fill(Status.solved)
+    success = np.ones(count, bool)
+    failures = {}
     unsolved = np.flatnonzero(nit == UNSOLVED).tolist()
     if unsolved or not count:  # the kernel has checked the matrices of those that it solved
         require_finite(given_matrices, "M")
     for k in unsolved:
+        # An array that all the problems share has a first axis of 1.
         matrix, box, start = (array[k % len(array)] for array in (matrices, boxes, starts))
         result = Solver(Problem(Affine(matrix, offsets[k]), Box(*box)), x0=start, **options).solve()
-        x[k], status[k], nit[k] = result.x, result.status, result.nit
-        residual[k], relative[k] = result.residual, result.relative_residual
+        x[k] = result.x
+        status[k] = result.status
+        nit[k] = result.nit
+        residual[k] = result.residual
+        relative[k] = result.relative_residual
         if not result.success:
-            success[k], failures[k] = False, result
+            success[k] = False
+            failures[k] = result
     return BatchResult(
         x=x,
         success=success,
@@ -192,7 +208,7 @@ def solve_batch(
 
 
 def _readable(value: Any, name: str) -> Vector:
-    """Not a copy where that can be helped: it is only read."""
+    """Return ``value`` as a float array. It will only be read, so a copy is avoided."""
     return value if is_ready(value) else real_array(value, name)
 
 
@@ -202,24 +218,26 @@ def _finite(value: Any, name: str) -> Vector:
     return array
 
 
-def _share(array: Vector, part: slice) -> Vector:
+def _part_of(array: Vector, part: slice) -> Vector:
+    """Return the entries for these problems, or the one entry that all problems share."""
     return array[part] if len(array) > 1 else array
 
 
 def _rows(array: Vector, name: str, count: int, n: int) -> Vector:
-    """One row for all problems, or one each."""
+    """Broadcast to the shape (count, n), or to (1, n) if all problems share one row."""
     if array.shape not in ((), (1,), (n,), (1, n), (count, 1), (count, n)):
         raise ValueError(f"{name} has shape {array.shape}, but {(n,)} or {(count, n)} is needed")
     return np.broadcast_to(array, (len(array) if array.ndim == 2 else 1, n))
 
 
 def _boxes(lb: Any, ub: Any, count: int, n: int) -> Vector:
-    given = (
-        _rows(real_array(filled(bound, infinity), name), name, count, n)
-        for bound, name, infinity in ((lb, "lb", -np.inf), (ub, "ub", np.inf))
-    )
-    lower, upper = (np.array(side, order="C") for side in np.broadcast_arrays(*given))
-    if (wrong := first_empty_interval(lower.reshape(-1), upper.reshape(-1))) >= 0:
+    """Return the checked bounds, of shape (count, 2, n), or (1, 2, n) if they are shared."""
+    lower = _rows(real_array(filled(lb, -np.inf), "lb"), "lb", count, n)
+    upper = _rows(real_array(filled(ub, np.inf), "ub"), "ub", count, n)
+    lower, upper = (np.array(side, order="C") for side in np.broadcast_arrays(lower, upper))
+    wrong = first_empty_interval(lower.reshape(-1), upper.reshape(-1))
+    if wrong >= 0:
         k = wrong // n
-        bounds(lower[k], upper[k], (f"lb[{k}]", f"ub[{k}]") if len(lower) > 1 else ("lb", "ub"))
+        names = (f"lb[{k}]", f"ub[{k}]") if len(lower) > 1 else ("lb", "ub")
+        bounds(lower[k], upper[k], names)  # raises the usual error
     return np.stack([lower, upper], axis=1)

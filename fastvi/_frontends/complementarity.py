@@ -22,6 +22,7 @@ from .sweeps import require_valid_options
 
 @cache
 def _orthant(n: int) -> Vector:
+    """Return the bounds of ``x >= 0``, in the shape (1, 2, n) that the small kernel takes."""
     return np.array([[np.zeros(n), np.full(n, np.inf)]])
 
 
@@ -76,14 +77,13 @@ def solve_lcp(M: Any, q: ArrayLike, **options: Any) -> Result:
     >>> result.x.round(4)
     array([2., 0.])
     """
-    # Checks and copies cost more than a small solve.
+    # Building a Problem costs more than a small solve, so plain arrays go straight to the kernel.
     if not options and is_ready(M) and is_ready(q) and q.ndim == 1:
         n = len(q)
-        is_small = 0 < n <= MOST_UNKNOWNS and M.shape == (n, n)
-        if is_small and (
-            result := small_result((np.zeros((1, n)), M[None], q[None], _orthant(n), n))
-        ):
-            return result
+        if 0 < n <= MOST_UNKNOWNS and M.shape == (n, n):
+            result = small_result((np.zeros((1, n)), M[None], q[None], _orthant(n), n))
+            if result:
+                return result
     F = Affine(as_matrix(M, "M", borrow=True) if is_ready(M) else M, q)
     if F._size == 0:
         return _empty_result(options)
@@ -91,7 +91,7 @@ def solve_lcp(M: Any, q: ArrayLike, **options: Any) -> Result:
 
 
 def _empty_result(options: dict[str, Any]) -> Result:
-    """An LCP of size 0, such as a time step without contacts, is solved as it stands."""
+    """Return the solved result of an LCP of size 0, such as a time step without contacts."""
     require_valid_options(options)
     x = np.empty(0)
     return Result(
@@ -171,11 +171,15 @@ def solve_mcp(
     >>> result.x.round(4)
     array([1., 2.])
     """
-    is_whole = jac is None and sparsity is None
-    operator = F if isinstance(F, Operator) and is_whole else Function(F, jac, sparsity=sparsity)
+    operator: Operator
+    if isinstance(F, Operator) and jac is None and sparsity is None:
+        operator = F
+    else:
+        operator = Function(F, jac, sparsity=sparsity)
     x0 = options.get("x0")
     x0 = x0.x if isinstance(x0, Result) else x0
     size = operator._size or (np.size(x0) if np.ndim(x0) else None)  # type: ignore[arg-type]
     box = labelled_box(lb, ub, operator._labels, size)
-    box._labels = box._labels or matched(x0, (), "x0")[1]  # F's values can be matched to those
+    # If only x0 has labels, a labelled value of F is matched to those.
+    box._labels = box._labels or matched(x0, (), "x0")[1]
     return solve(Problem(operator, box), **options)

@@ -1,4 +1,4 @@
-"""Solves a cone program and, if that fails, looks for a proof that it has no solution."""
+"""Solves a cone program and, if that fails, looks for a certificate that it has no solution."""
 
 from dataclasses import replace
 from typing import Any
@@ -11,105 +11,141 @@ from fastvi_kernels.scalars import Vector
 from .._driver.result import ADVICE, Result, Status
 from .._problem.layout import support
 from .._solver.solver import solve
-from .cone_programs import Answer, ConeProgram, Cones, Statement, whole_matrix
+from .cone_programs import Answer, ConeFormulation, ConeProgram, Cones, whole_matrix
 from .cone_units import ConeUnits
 
-_ACCURACY = 1e-12  # of the solves that look for a certificate
-_POSITIVE = 1e-6  # of the data
-_REACH = 1e8  # times the data: a certificate's errors must rule out all points up to this size
+# The tolerance and the iteration limit of the solves that look for a certificate.
+_CERTIFICATE_TOL = 1e-12
+_CERTIFICATE_MAXITER = 20_000
+# These three are relative to the data, which are normalised to a size of 1.
+_POSITIVE = 1e-6  # a certificate and its margin must be above this
+_FEASIBLE = 1e-2 * _POSITIVE  # a program whose least violation is below this counts as feasible
+_RADIUS = 1e8  # in spite of its errors, a certificate must rule out all points up to this size
 
 
 def solve_cone_program(program: ConeProgram, warm: Result | None, **options: Any) -> Answer:
-    """``warm`` is the start if it fits."""
+    """Solve a cone program, starting from the earlier result ``warm`` if its sizes fit."""
     if not len(program.q):
         return _without_variables(program, **options)
     units = ConeUnits(program)
-    return units.restored(_solved_or_refuted(units.program, warm, options))
+    return units.restored(_solve_or_certify(units.program, warm, options))
 
 
-def _solved_or_refuted(
-    program: ConeProgram, warm: Result | None, options: dict[str, Any]
-) -> Answer:
-    statement = Statement(program)
-    problem = statement.problem
+def _solve_or_certify(program: ConeProgram, warm: Result | None, options: dict[str, Any]) -> Answer:
+    formulation = ConeFormulation(program)
+    problem = formulation.problem
     if warm and (len(warm.x), len(warm.multipliers)) == (problem.size, problem.rows):
         options.setdefault("x0", warm)
-    answer = statement.answer(result := solve(problem, **options))
+    result = solve(problem, **options)
+    answer = formulation.answer(result)
     if result.success and not problem._layout.is_box:
-        return answer._replace(is_rough=program.is_rough(answer.x, answer.z))
+        return answer._replace(is_inaccurate=program.is_inaccurate(answer.x, answer.z))
+    # Without cones, the solve has already made an exact search for a certificate.
     if problem._layout.is_box or result.status not in (Status.stalled, Status.diverged):
         return answer
     seconds = options.get("time_limit")
+    # The search takes up to two solves, which share the time that is left.
     limit = None if seconds is None else max(seconds - result.time, 0.0) / 2
     return _diagnosed(_normalised(program), answer, limit)
 
 
 def _without_variables(program: ConeProgram, **options: Any) -> Answer:
-    """A ``Problem`` needs a variable, so this one gets one that is fixed at zero."""
+    """Solve a program without variables by adding one, fixed at zero, as ``Problem`` needs."""
     zero = np.zeros(1)
-    P, A = sp.csr_array((1, 1)), sp.csr_array((len(program.b), 1))
+    P = sp.csr_array((1, 1))
+    A = sp.csr_array((len(program.b), 1))
     padded = ConeProgram(P, zero, A, program.b, zero, zero, program.cones)
     return solve_cone_program(padded, None, **options)._replace(x=np.zeros(0))
 
 
 def _normalised(program: ConeProgram) -> ConeProgram:
-    """With the same certificates, and a right-hand side and a cost of size 1."""
+    """Scale the right-hand side and the cost to a size of 1, which changes no certificate."""
     length = largest(np.r_[program.b, np.clip(0.0, program.lower, program.upper)]) or 1.0
     sides = {name: getattr(program, name) / length for name in ("b", "lower", "upper")}
     return replace(program, q=program.q / (largest(program.q) or 1.0), **sides)
 
 
-def _solved(program: ConeProgram, limit: float | None) -> Answer:
-    statement = Statement(program)
-    return statement.answer(
-        solve(statement.problem, tol=_ACCURACY, maxiter=20_000, time_limit=limit)
+def _solve_accurately(program: ConeProgram, limit: float | None) -> Answer:
+    formulation = ConeFormulation(program)
+    result = solve(
+        formulation.problem, tol=_CERTIFICATE_TOL, maxiter=_CERTIFICATE_MAXITER, time_limit=limit
     )
+    return formulation.answer(result)
 
 
 def _diagnosed(program: ConeProgram, failed: Answer, limit: float | None) -> Answer:
-    """Each certificate is the solution of a projection, which always has one."""
-    A, (m, n), cones = sp.csr_array(program.A), program.A.shape, program.cones
-    unbounded = np.full(m, np.inf)
-    # The least violation r, with b - A x - r in the cones.
-    nearest = _solved(
-        ConeProgram(
-            sp.diags_array(np.repeat([0.0, 1.0], [n, m])),
-            np.zeros(n + m),
-            sp.hstack([A, sp.eye_array(m)]),
-            program.b,
-            np.r_[program.lower, -unbounded],
-            np.r_[program.upper, unbounded],
-            cones,
-        ),
-        limit,
-    )
+    """Add a certificate of infeasibility or unboundedness to a failed answer, if one is found.
+
+    Each candidate comes from a projection problem, which always has a solution.
+    """
+    nearest = _least_violation(program, limit)
     z = nearest.z
-    if largest(z) > _POSITIVE:
-        terms = support(pull := -(A.T @ z), program.lower, program.upper)
-        error = np.abs(pull[np.isinf(terms)]).sum() + _distance(z, cones, dual=True)
-        margin = -(terms[np.isfinite(terms)].sum() + program.b @ z)
-        if margin > max(_REACH * error, _POSITIVE * largest(z)):
-            return _proved(failed._replace(z=z / largest(z)), Status.infeasible)
-    if not largest(nearest.x[n:]) <= 1e-2 * _POSITIVE or not nearest.result.residual <= _POSITIVE:
+    if _proves_infeasible(program, z):
+        return _with_certificate(failed._replace(z=z / largest(z)), Status.infeasible)
+
+    violation = largest(nearest.x[len(program.q) :])
+    is_feasible = violation <= _FEASIBLE and nearest.result.residual <= _POSITIVE
+    if not is_feasible:
         return failed
-    # The steepest direction d that stays feasible and meets no curvature.
-    lower, upper = (
-        np.where(np.isfinite(side), 0.0, side) for side in (program.lower, program.upper)
-    )
-    flat = sp.csr_array(program.P)[np.flatnonzero(program.P.diagonal())]
-    rows = sp.vstack([flat, A], format="csr")
-    cones = cones._replace(zero=cones.zero + flat.shape[0])
-    zeros = np.zeros(rows.shape[0])
-    d = _solved(ConeProgram(sp.eye_array(n), program.q, rows, zeros, lower, upper, cones), limit).x
-    terms = largest(abs(rows) @ np.abs(d))  # large entries that d does not meet excuse nothing
-    error = _distance(-(rows @ d), cones) * largest(d) / (terms or 1.0)
-    if largest(d) > _POSITIVE and -(program.q @ d) > max(_REACH * error, _POSITIVE * largest(d)):
-        return _proved(failed._replace(x=d / largest(d)), Status.no_solution)
+    recession = _recession_program(program)
+    d = _solve_accurately(recession, limit).x
+    if _proves_unbounded(recession, d):
+        return _with_certificate(failed._replace(x=d / largest(d)), Status.no_solution)
     return failed
 
 
+def _least_violation(program: ConeProgram, limit: float | None) -> Answer:
+    """Minimise ``‖r‖²`` over ``(x, r)``, with ``b - A x - r`` in the cones."""
+    m, n = program.A.shape
+    unbounded = np.full(m, np.inf)
+    relaxed = ConeProgram(
+        sp.diags_array(np.repeat([0.0, 1.0], [n, m])),
+        np.zeros(n + m),
+        sp.hstack([sp.csr_array(program.A), sp.eye_array(m)]),
+        program.b,
+        np.r_[program.lower, -unbounded],
+        np.r_[program.upper, unbounded],
+        program.cones,
+    )
+    return _solve_accurately(relaxed, limit)
+
+
+def _proves_infeasible(program: ConeProgram, z: Vector) -> bool:
+    """Say whether ``z`` is in the dual cones, with ``z·(b - A x) < 0`` within all the bounds."""
+    if not largest(z) > _POSITIVE:
+        return False
+    direction = -(sp.csr_array(program.A).T @ z)
+    terms = support(direction, program.lower, program.upper)
+    # An entry of the direction that meets no bound should be zero, so it counts as error.
+    error = np.abs(direction[np.isinf(terms)]).sum() + _distance(z, program.cones, dual=True)
+    margin = -(terms[np.isfinite(terms)].sum() + program.b @ z)
+    return bool(margin > max(_RADIUS * error, _POSITIVE * largest(z)))
+
+
+def _recession_program(program: ConeProgram) -> ConeProgram:
+    """State the projection of ``-q`` onto the recession directions ``d`` that have ``P d = 0``."""
+    lower = np.where(np.isfinite(program.lower), 0.0, program.lower)
+    upper = np.where(np.isfinite(program.upper), 0.0, program.upper)
+    rows_of_P = sp.csr_array(program.P)[np.flatnonzero(program.P.diagonal())]
+    rows = sp.vstack([rows_of_P, sp.csr_array(program.A)], format="csr")
+    cones = program.cones._replace(zero=program.cones.zero + rows_of_P.shape[0])
+    identity = sp.eye_array(len(program.q))
+    return ConeProgram(identity, program.q, rows, np.zeros(rows.shape[0]), lower, upper, cones)
+
+
+def _proves_unbounded(recession: ConeProgram, d: Vector) -> bool:
+    """Say whether ``d`` is feasible in the recession program, and lowers the objective."""
+    rows = recession.A
+    # The error is relative to the entries that d meets, so that other large ones cannot hide it.
+    terms = largest(abs(rows) @ np.abs(d))
+    error = _distance(-(rows @ d), recession.cones) * largest(d) / (terms or 1.0)
+    if not largest(d) > _POSITIVE:
+        return False
+    return bool(-(recession.q @ d) > max(_RADIUS * error, _POSITIVE * largest(d)))
+
+
 def _distance(s: Vector, cones: Cones, *, dual: bool = False) -> float:
-    """About how far ``s`` lies outside the cones, or outside their duals."""
+    """Estimate how far ``s`` lies outside the cones, or outside their duals."""
     equal, positive, *parts = (s[part] for part in cones.parts())
     margins = [0.0 if dual else -largest(equal), positive.min(initial=0.0)]
     margins += [part[0] - np.linalg.norm(part[1:]) for part in parts[: len(cones.second_order)]]
@@ -118,7 +154,7 @@ def _distance(s: Vector, cones: Cones, *, dual: bool = False) -> float:
     return float(-min(margins))
 
 
-def _proved(answer: Answer, status: Status) -> Answer:
-    proof = -answer.z if status is Status.infeasible else answer.x
-    result = replace(answer.result, status=status, message=ADVICE[status], certificate=proof)
+def _with_certificate(answer: Answer, status: Status) -> Answer:
+    certificate = -answer.z if status is Status.infeasible else answer.x
+    result = replace(answer.result, status=status, message=ADVICE[status], certificate=certificate)
     return answer._replace(result=result)

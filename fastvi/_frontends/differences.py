@@ -1,4 +1,4 @@
-"""Gradients by finite differences that stay within bounds, and their noise."""
+"""Finite-difference gradients of a cost, taken within bounds, and their rounding errors."""
 
 from typing import Any
 
@@ -9,7 +9,8 @@ from .._inputs.values import flat
 from .._problem.evaluators import UserFunction
 from .._problem.stencils import EPSILON, Derivatives, differentiate, relative_step
 
-_SINGLE = 2.0**-23
+_SINGLE_EPSILON = 2.0**-23
+_SINGLE_MAX = 1e38  # a larger value might overflow in single precision
 _SMALL = 1e-2  # a variable below this may be in small units, or only near zero
 
 
@@ -18,42 +19,57 @@ def scalar(value: Any, name: str) -> float:
 
 
 class DifferencedCost:
-    """The gradient of ``cost`` in the variables from ``first`` on that have these bounds."""
+    """The gradient of ``cost`` with respect to a block of variables, by finite differences.
+
+    The block begins at the index ``first``, and has the bounds ``lower`` and ``upper``.
+    """
 
     def __init__(self, cost: UserFunction, first: int, lower: Vector, upper: Vector) -> None:
-        self._cost, self._first, self._lower, self._upper = cost, first, lower, upper
-        self._is_single, self._seen = True, set[float]()  # until a value shows more digits
+        self._cost = cost
+        self._first = first
+        self._lower = lower
+        self._upper = upper
+        self._is_single = True  # single precision is assumed until a value shows more digits
+        self._seen: set[float] = set()  # enough distinct values to show that the cost varies
 
     def __call__(self, x: Vector) -> tuple[Vector, Vector]:
-        """Also the error that the rounding of the cost puts in slopes that no bound settles."""
+        """Return the gradient, and the error in each entry from the rounding of the cost.
+
+        The error is given as zero where it cannot matter: at a bound that the gradient keeps
+        active whatever its error.
+        """
+        # Start again with shorter steps if the cost turns out to be in double precision.
         while True:
             was_single = self._is_single
-            slopes, noise = self._gradient(x)
+            gradient, noise = self._gradient(x)
             if was_single == self._is_single:
                 break
-        own = x[self._first : self._first + len(slopes)]
-        settled = ((own <= self._lower) & (slopes > noise)) | (
-            (own >= self._upper) & (slopes < -noise)
-        )
+        own = x[self._first : self._first + len(gradient)]
+        stays_at_lower = (own <= self._lower) & (gradient > noise)
+        stays_at_upper = (own >= self._upper) & (gradient < -noise)
         is_constant = self._is_single and len(self._seen) < 2
-        return slopes, np.where(settled | is_constant | ~np.isfinite(slopes), 0.0, noise)
+        is_ignored = stays_at_lower | stays_at_upper | is_constant | ~np.isfinite(gradient)
+        return gradient, np.where(is_ignored, 0.0, noise)
 
     def _value(self, x: Vector) -> float:
-        """Single precision is told by the digits, since ``float(...)`` hides the type."""
+        """Evaluate the cost, and note its precision.
+
+        That is judged from the digits, since a cost that ends in ``float(...)`` hides its type.
+        """
         returned = self._cost(x)
         value = scalar(returned, "the value of the cost")
-        if self._is_single and abs(value) < 1e38:
+        if self._is_single and abs(value) < _SINGLE_MAX:
             self._is_single = float(np.float32(value)) == value
             if len(self._seen) < 2:
                 self._seen.add(value)
             if getattr(returned, "itemsize", 8) < 8:
-                self._seen.add(np.inf)
+                self._seen.add(np.inf)  # a short type may hide changes, so it is never constant
         return value
 
     def _gradient(self, x: Vector) -> tuple[Vector, Vector]:
         """Return the gradient and its noise, at the precision that the values so far have shown."""
         value = self._value(x.copy())
-        precision = _SINGLE if self._is_single else EPSILON
+        precision = _SINGLE_EPSILON if self._is_single else EPSILON
         is_small = np.abs(x[self._first : self._first + len(self._lower)]) < _SMALL
         # Where the cost is too large to show it, the curvature in a small variable does not matter.
         allowed = relative_step(precision) * abs(value)

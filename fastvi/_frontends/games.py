@@ -18,23 +18,28 @@ from .._problem.operators import Function, Noisy
 from .._problem.problem import Problem
 from .._solver.solver import solve
 from .differences import scalar
-from .players import Cast, Individuals, Player, Population
+from .players import Individuals, Player, PlayerGroup, Population
+
+_QUADRATURE_NODES = 16  # for integrating the gradient of a player who has no cost function
 
 
-def _eased(values: Vector, lb: Vector, ub: Vector) -> tuple[Vector, Vector]:
-    """Rows that a point misses by a hair are eased to it, so that staying put is always allowed."""
+def _relaxed(values: Vector, lb: Vector, ub: Vector) -> tuple[Vector, Vector]:
+    """Widen the bounds to include ``values``, so that a player's present strategy is feasible."""
     return np.minimum(lb, values), np.maximum(ub, values)
 
 
 class _Game:
-    """Its rows are the shared ones, and then the players' own."""
+    """A game as a ``Problem``, whose rows are the shared ones and then the players' own."""
 
-    def __init__(self, cast: Cast, shared: Any) -> None:
-        sizes, groups = [domain.size for domain in cast.domains], constraint_groups(shared)
-        self.cast, self.blocks, self._shared_groups = cast, slices(sizes), len(groups)
-        F = cast.operator()
-        F._labels = cast._labels
-        self.problem = Problem(F, cast.whole, groups + cast.rows, sizes)
+    def __init__(self, players: PlayerGroup, shared: Any) -> None:
+        sizes = [domain.size for domain in players.domains]
+        groups = constraint_groups(shared)
+        self.players = players
+        self.blocks = slices(sizes)
+        self._shared_groups = len(groups)
+        F = players.operator()
+        F._labels = players._labels
+        self.problem = Problem(F, players.whole, groups + players.rows, sizes)
 
     @property
     def shared_rows(self) -> int:
@@ -47,54 +52,62 @@ class _Game:
     def _rows_on(
         self, block: slice, x: Vector, Ax: Vector, profile: Callable[[Vector], Vector]
     ) -> Iterator[Rows]:
-        """The rows that one player feels, while the others stay at ``x``."""
-        whole, felt = self.problem, np.ones(len(self.problem._lb), bool)
+        """Yield the constraints on one player's variables, while the others stay at ``x``."""
+        whole = self.problem
+        is_involved = np.ones(len(whole._lb), bool)
         if self._columns is None:
-            A = whole._A.block(slice(0, len(felt)), block)
+            A = whole._A.block(slice(0, len(is_involved)), block)
         else:
             entries = self._columns[block].T.tocsr()
-            felt = np.diff(entries.indptr) > 0
-            A = sized(as_matrix(entries[felt], "A"), block.stop - block.start)
-        others, (lb, ub) = (
-            Ax[felt] - A @ x[block],
-            _eased(Ax[felt], whole._lb[felt], whole._ub[felt]),
-        )
+            is_involved = np.diff(entries.indptr) > 0
+            A = sized(as_matrix(entries[is_involved], "A"), block.stop - block.start)
+        others = Ax[is_involved] - A @ x[block]
+        lb, ub = _relaxed(Ax[is_involved], whole._lb[is_involved], whole._ub[is_involved])
         yield LinearRows("", A, lb - others, ub - others)
         for group in whole._nonlinear:
             if group.span in (None, (block.start, block.stop)):
                 yield _restricted(group, block, x, profile)
 
     def gain(self, k: int, x: Vector, Ax: Vector) -> float:
-        cast, block, cost = self.cast, self.blocks[k], self.cast.cost_of(k)
+        """Return how much player ``k`` lowers its cost by a best response to ``x``."""
+        players = self.players
+        block = self.blocks[k]
+        cost = players.cost_of(k)
         own = x[block]
 
         def profile(strategy: Vector) -> Vector:
+            """Return ``x`` with this strategy in place of the player's own."""
             return np.concatenate([x[: block.start], strategy, x[block.stop :]])
 
-        F = Function(lambda strategy: cast.gradient_of(k, profile(strategy))[0])
-        if isinstance(cast.gradient_of(k, x)[1], np.ndarray):
-            F = Noisy(lambda strategy: cast.gradient_of(k, profile(strategy)))
+        F = Function(lambda strategy: players.gradient_of(k, profile(strategy))[0])
+        is_differenced = isinstance(players.gradient_of(k, x)[1], np.ndarray)
+        if is_differenced:
+            F = Noisy(lambda strategy: players.gradient_of(k, profile(strategy)))
         rows = list(self._rows_on(block, x, Ax, profile))
-        reply = solve(Problem(F, cast.domains[k], rows), x0=own)
-        if not reply.success:
-            return np.inf if reply.status is Status.diverged else np.nan
-        before, after = map(cast.domains[k]._layout().value, (own, reply.x))
+        response = solve(Problem(F, players.domains[k], rows), x0=own)
+        if not response.success:
+            return np.inf if response.status is Status.diverged else np.nan
+        # The values of a convex term, such as L1, which is part of the cost.
+        before, after = map(players.domains[k]._layout().value, (own, response.x))
         if before is None or after is None:
             return np.nan
         if cost is not None:
-            costs = [scalar(cost(profile(s)), "the cost") for s in (own, reply.x)]
+            costs = [scalar(cost(profile(s)), "the cost") for s in (own, response.x)]
             return max(costs[0] - costs[1] + (before - after), 0.0)
-        nodes, weights = np.polynomial.legendre.leggauss(16)
-        step = own - reply.x
-        slopes = [cast.gradient_of(k, profile(own - t * step))[0] @ step for t in (nodes + 1) / 2]
-        return max(float(weights @ slopes) / 2 + (before - after), 0.0)
+        # Integrate the gradient along the line between the two strategies.
+        nodes, weights = np.polynomial.legendre.leggauss(_QUADRATURE_NODES)
+        step = own - response.x
+        points = (profile(own - t * step) for t in (nodes + 1) / 2)
+        derivatives = [players.gradient_of(k, point)[0] @ step for point in points]
+        return max(float(weights @ derivatives) / 2 + (before - after), 0.0)
 
 
 def _restricted(
     group: NonlinearRows, block: slice, x: Vector, profile: Callable[[Vector], Vector]
 ) -> NonlinearRows:
-    lb, ub = _eased(group(x), group.lb, group.ub)
-    if group.span:
+    """Restate nonlinear rows as functions of one player's variables."""
+    lb, ub = _relaxed(group(x), group.lb, group.ub)
+    if group.span:  # they are the player's own, and take only its variables already
         return replace(group, lb=lb, ub=ub, span=None)
 
     def jac(strategy: Vector) -> Any:
@@ -152,7 +165,7 @@ class GameResult(Result):  # numpydoc ignore=PR01
         For a sequence of players this is a tuple of arrays. For a `Population` it is one array of
         shape (count, size), with a row for each player.
         """
-        is_table = isinstance(self._game.cast, Population)
+        is_table = isinstance(self._game.players, Population)
         return self.x.reshape(len(self.blocks), -1) if is_table else self.blocks
 
     @property
@@ -195,7 +208,7 @@ class GameResult(Result):  # numpydoc ignore=PR01
         ValueError
             If ``x`` has the wrong length.
         """
-        x = self._game.cast._flattened(self.x if x is None else x, "x")
+        x = self._game.players._flattened(self.x if x is None else x, "x")
         point = self.problem._by_variable(x if is_labelled(x) else np.ravel(x), "x")
         Ax = self.problem._A @ point
         return np.array([self._game.gain(k, point, Ax) for k in range(len(self.blocks))])
@@ -260,5 +273,5 @@ def solve_game(
     """
     game = _Game(players if isinstance(players, Population) else Individuals(players), shared)
     if "x0" in options:
-        options["x0"] = game.cast._flattened(options["x0"], "x0")
+        options["x0"] = game.players._flattened(options["x0"], "x0")
     return GameResult(**vars(solve(game.problem, **options)), _game=game)

@@ -102,11 +102,13 @@ def scipy_method(
 
     if unknown := sorted(options.keys() - set(_OPTIONS)):
         raise ValueError(f"unknown options {unknown}; fastvi takes {', '.join(_OPTIONS)}")
-    start, calls = vector(x0, "x0"), [0]
+    start = vector(x0, "x0")
     lower, upper = _box(bounds, len(start))
+    nfev = 0
 
     def cost(x: Vector) -> Any:
-        calls[0] += 1
+        nonlocal nfev
+        nfev += 1
         return fun(x.copy(), *args)
 
     def objective(x: Vector) -> float:
@@ -131,7 +133,7 @@ def scipy_method(
         status=list(Status).index(result.status),
         message=f"{result.status}: {result.message}",
         nit=result.nit,
-        nfev=calls[0],
+        nfev=nfev,
         njev=result.nfev + 1,
         multipliers=result.multipliers,
         residual=result.residual,
@@ -141,7 +143,8 @@ def scipy_method(
 
 def _box(bounds: Any, size: int) -> tuple[Vector, Vector]:
     if bounds is None or hasattr(bounds, "lb"):
-        lower, upper = getattr(bounds, "lb", None), getattr(bounds, "ub", None)
+        lower = getattr(bounds, "lb", None)
+        upper = getattr(bounds, "ub", None)
     else:
         try:
             pairs = [(low, high) for low, high in bounds]
@@ -172,12 +175,16 @@ def _hessian(hess: Any, hessp: Any, args: tuple[Any, ...]) -> Callable[[Vector],
 def _adapted(
     callback: Callable[..., Any], objective: Callable[[Vector], float], lower: Vector, upper: Vector
 ) -> Callback:
-    """As in SciPy, the name of its parameter picks the form, and only StopIteration stops."""
+    """Wrap a SciPy callback as one of fastvi's.
+
+    As in SciPy, the name of its parameter decides what it is passed, and it can stop the solve only
+    by raising ``StopIteration``.
+    """
     from scipy.optimize import OptimizeResult
 
     try:
         wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    except ValueError:  # a builtin
+    except ValueError:  # some builtins have no signature
         wants_result = False
 
     def adapted(iterate: Iterate) -> None:

@@ -23,9 +23,16 @@ from .._solver.solver import solve_with_sizes
 from .psd_dual import PsdDual
 
 MAX_SIDE = 10_000  # the work needs about ten matrices in memory
-_ASYMMETRY = 1e-6  # of the largest entry; single precision and printed tables stay below it
-_ROUNDING = 1e-13
-_FINE = 1e-2  # first-order steps on the entries stop further from the answer than Newton's do
+# The asymmetry that is allowed, relative to the largest entry. Single precision and printed tables
+# stay below it.
+_ASYMMETRY = 1e-6
+_ROUNDING = 1e-13  # the relative accuracy to which fixed entries are refined
+# Tightens the stopping test of the primal form, since at the same residual its first-order steps
+# are further from the answer than Newton's steps on the dual.
+_PRIMAL_TIGHTENING = 1e-2
+_REFINEMENT_STEPS = 6
+_CERTIFICATE_INTERVAL = 10  # iterations between the tests for infeasibility
+_CERTIFICATE_MARGIN = 1e-9  # a certificate must hold by this fraction of its terms
 
 
 def nearest_psd(
@@ -101,7 +108,7 @@ def nearest_psd(
     1.0
     """
     floor = number(min_eigenvalue, "min_eigenvalue", or_low=True)
-    return _nearest(C, fixed, weights, floor, False, options)
+    return _nearest(C, fixed, weights, floor, options, unit_diagonal=False)
 
 
 def nearest_correlation(
@@ -186,15 +193,17 @@ def nearest_correlation(
            [ 0.7  , -0.387,  1.   ]])
     """
     floor = number(min_eigenvalue, "min_eigenvalue", high=1.0, or_low=True)
-    return _nearest(C, fixed, weights, floor, True, options)
+    return _nearest(C, fixed, weights, floor, options, unit_diagonal=True)
 
 
 def _aligned(value: Any, like: Any, name: str) -> Vector:
-    """Labelled arguments are matched to a labelled ``C`` by label, not by position."""
+    """Return an argument as an array, matched by label if it and ``C`` both have labels."""
     return real_array(selected(value, like, name, "C"), name)
 
 
 def _symmetric(matrix: Vector, name: str, like: Any) -> Vector:
+    """Return the symmetric part of a matrix, which must be finite and nearly symmetric."""
+
     def entry(i: int, j: int) -> str:
         if is_frame(like):
             return f"{name}.loc[{like.index[i]!r}, {like.columns[j]!r}] = {shown(matrix[i, j])}"
@@ -202,14 +211,15 @@ def _symmetric(matrix: Vector, name: str, like: Any) -> Vector:
 
     if not np.isfinite(matrix).all():
         raise ValueError(f"{entry(*np.argwhere(~np.isfinite(matrix))[0])}: NaN or infinite")
-    gaps = np.abs(matrix - matrix.T)
-    i, j = divmod(int(gaps.argmax()), len(matrix))
-    if gaps[i, j] > _ASYMMETRY * np.abs(matrix).max():
+    asymmetry = np.abs(matrix - matrix.T)
+    i, j = divmod(int(asymmetry.argmax()), len(matrix))
+    if asymmetry[i, j] > _ASYMMETRY * np.abs(matrix).max():
         raise ValueError(f"{name} is not symmetric: {entry(i, j)}, but {entry(j, i)}")
     return (matrix + matrix.T) / 2
 
 
 def _checked(C: Any, fixed: Any, weights: Any) -> tuple[Vector, Flags, Vector]:
+    """Check the arguments, and return ``C``, the mask of fixed entries and the weights."""
     if max(getattr(C, "shape", ()), default=0) > MAX_SIDE:
         raise ValueError(f"C has shape {C.shape}, past the limit of {MAX_SIDE:,} a side")
     matrix = real_array(C, "C")
@@ -230,7 +240,7 @@ def _checked(C: Any, fixed: Any, weights: Any) -> tuple[Vector, Flags, Vector]:
 
 
 def _nearest(
-    C: Any, fixed: Any, weights: Any, floor: float, unit: bool, options: dict[str, Any]
+    C: Any, fixed: Any, weights: Any, floor: float, options: dict[str, Any], *, unit_diagonal: bool
 ) -> Result:
     began = time.perf_counter()
     C = matched_square(C, (), "C")[0]
@@ -239,26 +249,31 @@ def _nearest(
         raise TypeError("x0 must be an earlier result")
     if options.get("multipliers0") is not None:
         warn("multipliers0 is not a start for a nearest matrix. Pass an earlier result as x0.")
-    targets, diagonal = given.copy(), np.diag_indices(len(given))
-    if unit:
+    targets = given.copy()
+    diagonal = np.diag_indices(len(given))
+    if unit_diagonal:
         if (prescribed[diagonal] & (np.abs(given[diagonal] - 1) > _ASYMMETRY)).any():
             raise ValueError("fixed marks a diagonal entry of C that is not 1")
-        prescribed[diagonal], targets[diagonal] = True, 1.0
-    # X = scale Z + floor I, for a semidefinite Z of about unit size.
-    scale = 1.0 if unit else max(float(np.abs(given).max()), floor) or 1.0
+        prescribed[diagonal] = True
+        targets[diagonal] = 1.0
+    # X = scale Z + floor I, for a semidefinite Z of about unit size. In those terms, Z should be
+    # near G, and equal to b at the prescribed entries.
+    scale = 1.0 if unit_diagonal else (max(float(np.abs(given).max()), floor) or 1.0)
     G, b = ((matrix - floor * np.eye(len(given))) / scale for matrix in (given, targets))
     if w.ndim == 2:
-        result, Z = _by_entries(G, b, prescribed, w / w.max(), options)
+        result, Z = _solve_primal(G, b, prescribed, w / w.max(), options)
     else:
-        result, Z = _by_multipliers(G, b, prescribed, w, options)
+        result, Z = _solve_dual(G, b, prescribed, w, options)
     X = scale * _with_diagonal(Z, b, prescribed)
     X[diagonal] += floor
-    # Writing the other prescribed entries in is safe only where it changes next to nothing.
+    # Set prescribed entries exactly only where the change is too small to make X indefinite.
     exact = prescribed & (np.abs(X - targets) <= 10 * _ROUNDING * scale)
     X[exact] = targets[exact]
-    result.fun = float(np.sqrt(((w if w.ndim == 2 else np.outer(w, w)) * (X - given) ** 2).sum()))
+    W = w if w.ndim == 2 else np.outer(w, w)
+    result.fun = float(np.sqrt((W * (X - given) ** 2).sum()))
     result.x = type(C)(X, index=C.index, columns=C.columns) if is_frame(C) else X
-    result.blocks, result.time = (result.x,), time.perf_counter() - began
+    result.blocks = (result.x,)
+    result.time = time.perf_counter() - began
     return result
 
 
@@ -272,70 +287,84 @@ def _with_diagonal(Z: Vector, targets: Vector, prescribed: Flags) -> Vector:
 
 
 def _entry_sizes(b: Vector, prescribed: Flags) -> Vector:
-    """An entry is as large as its two prescribed variances allow, whatever their units."""
+    """Return the scale ``√(bᵢᵢ bⱼⱼ)`` of each entry, taking 1 for a variance that is free."""
     variances = np.where(prescribed.diagonal() & (b.diagonal() > 0), b.diagonal(), 1.0)
     return np.sqrt(np.outer(variances, variances))
 
 
-def _solve_or_refute(
+def _solve_or_certify(
     problem: Problem,
-    pull: Callable[[Iterate], Vector],
+    multiplier_matrix: Callable[[Iterate], Vector],
     b: Vector,
     prescribed: Flags,
     sizes: Units,
     options: dict[str, Any],
 ) -> Result:
-    """Solve, and watch the multipliers, as a matrix ``Y``, for proof that the entries conflict.
+    """Solve, and stop early if the multipliers prove that the prescribed entries conflict.
 
-    With the whole diagonal prescribed, ``Y·Z`` is at most ``Y``'s top eigenvalue times the trace.
+    Let ``Y`` be the multipliers as a symmetric matrix. Any feasible ``Z`` has ``Y·Z = Y·b``, and
+    ``Y·Z`` is at most the largest eigenvalue of ``Y`` times the trace of ``Z``. That trace is known
+    if the whole diagonal is prescribed, so a larger ``Y·b`` is a certificate of infeasibility.
     """
     if not (prescribed.diagonal().all() and np.triu(prescribed, 1).any()):
         return solve_with_sizes(problem, sizes, **options)[0]
-    callback, proofs = options.get("callback"), []
+    callback = options.get("callback")
+    certificates = []
 
     def watch(iterate: Iterate) -> object:
-        if iterate.nit % 10 == 0 and np.isfinite(Y := pull(iterate)).all():
+        if (
+            iterate.nit % _CERTIFICATE_INTERVAL == 0
+            and np.isfinite(Y := multiplier_matrix(iterate)).all()
+        ):
             excess = (Y * b).sum() - eigh(Y, eigvals_only=True)[-1] * np.trace(b)
-            if excess > 1e-9 * np.abs(Y * b).sum():
-                proofs.append(Y / np.abs(Y).max())
-        return bool(proofs) or (callback and callback(iterate))
+            if excess > _CERTIFICATE_MARGIN * np.abs(Y * b).sum():
+                certificates.append(Y / np.abs(Y).max())
+        return bool(certificates) or (callback and callback(iterate))
 
     result = solve_with_sizes(problem, sizes, **options | {"callback": watch})[0]
-    if proofs and not result.success:
-        result.status, result.certificate = Status.infeasible, proofs[0]
+    if certificates and not result.success:
+        result.status = Status.infeasible
+        result.certificate = certificates[0]
         result.message = "No such matrix has the fixed entries. Free some, or lower min_eigenvalue."
     return result
 
 
-def _by_multipliers(
+def _solve_dual(
     G: Vector, b: Vector, prescribed: Flags, w: Vector, options: dict[str, Any]
 ) -> tuple[Result, Vector]:
-    """A congruence removes weights of this form, which leaves a plain projection."""
+    """Solve for the multipliers of the prescribed entries, given weights ``wᵢ wⱼ``.
+
+    Scaling the rows and columns by ``√w`` removes such weights, and leaves a plain projection.
+    """
     root = np.sqrt(w / w.mean())
     outer = np.outer(root, root)
     if not prescribed.any():
-        result, Z = _by_entries(G * outer, b, prescribed, np.ones(G.shape), options)
+        result, Z = _solve_primal(G * outer, b, prescribed, np.ones(G.shape), options)
         return result, Z / outer
     dual = PsdDual(G * outer, b * outer, prescribed)
     problem = Problem(Function(dual, dual.jacobian, diagonal=dual.diagonal), Reals(dual.size))
     earlier = options.get("x0")
     options = options | {"x0": earlier.multipliers if earlier else dual.start()}
     sizes = Units(force=dual.at_entries(outer * _entry_sizes(b, prescribed)))
-    result = _solve_or_refute(
+    result = _solve_or_certify(
         problem, lambda it: outer * dual.embed(it.x).toarray(), b, prescribed, sizes, options
     )
-    if result.success and np.triu(prescribed, 1).any():  # so that they can be written in exactly
-        polished = solve_with_sizes(problem, sizes, x0=result.x, rtol=_ROUNDING, maxiter=6)[0]
-        result.x, result.residual = polished.x, polished.residual
-        result.relative_residual = polished.relative_residual
+    if result.success and np.triu(prescribed, 1).any():
+        # Refine the solution, so that the fixed entries can be set exactly.
+        refined = solve_with_sizes(
+            problem, sizes, x0=result.x, rtol=_ROUNDING, maxiter=_REFINEMENT_STEPS
+        )[0]
+        result.x = refined.x
+        result.residual = refined.residual
+        result.relative_residual = refined.relative_residual
     result.multipliers = result.x
     return result, dual.matrix(result.x) / outer
 
 
-def _by_entries(
+def _solve_primal(
     G: Vector, b: Vector, prescribed: Flags, w: Vector, options: dict[str, Any]
 ) -> tuple[Result, Vector]:
-    """The problem as it stands, since the projection has no closed form with these weights."""
+    """Solve for the matrix itself. General weights leave no closed form for the dual."""
     places = np.flatnonzero(prescribed)
     A = sp.csr_array(
         (np.ones(len(places)), places, np.arange(len(places) + 1)), (len(places), G.size)
@@ -343,17 +372,17 @@ def _by_entries(
     F = Affine(w.reshape(-1), -(w * G).reshape(-1))
     problem = Problem(F, PSDCone(len(G)), (A, b[prescribed], b[prescribed]))
 
-    def pull(iterate: Iterate) -> Vector:
+    def multiplier_matrix(iterate: Iterate) -> Vector:
         Y = (A.T @ iterate.multipliers).reshape(G.shape)
         return (Y + Y.T) / 2
 
     earlier = options.get("x0")
     start = {"x0": G.reshape(-1), "multipliers0": earlier.multipliers if earlier else None}
     sizes = Units(
-        _FINE,
-        _FINE * float(np.median(w[w > 0])),
-        _FINE * _entry_sizes(b, prescribed)[prescribed],
-        _FINE,
+        _PRIMAL_TIGHTENING,
+        _PRIMAL_TIGHTENING * float(np.median(w[w > 0])),
+        _PRIMAL_TIGHTENING * _entry_sizes(b, prescribed)[prescribed],
+        _PRIMAL_TIGHTENING,
     )
-    result = _solve_or_refute(problem, pull, b, prescribed, sizes, options | start)
+    result = _solve_or_certify(problem, multiplier_matrix, b, prescribed, sizes, options | start)
     return result, result.x.reshape(G.shape)

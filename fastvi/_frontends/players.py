@@ -1,4 +1,4 @@
-"""The players of a game, one by one or as a population. Both kinds answer the same questions."""
+"""The players of a game, given one by one or as a population, behind one interface."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -127,7 +127,7 @@ class Player:
 
     @checked
     def domain(self, value: Any) -> Domain:
-        """Without constraints, it may change its size."""
+        """Check a new domain. It may have another size only if the player has no constraints."""
         convex = sized_set(value, self.domain.size) if self._rows else as_set(value, "domain")
         domain, self._labels = convex._matched(of_length(self._labels, convex.size))
         return domain
@@ -146,8 +146,13 @@ def _check_functions(gradient: Any, cost: Any) -> None:
             raise TypeError(f"{name} must be callable, not {type(function).__name__}")
 
 
-class Cast(ABC):
-    """All the players: their sets, and ``rows``, their own constraints on all the variables."""
+class PlayerGroup(ABC):
+    """All the players of a game.
+
+    ``domains`` has the set of each player, and ``whole`` is their product. ``rows`` has the
+    players' own constraints, restated on all the variables. ``is_noisy`` says whether any gradient
+    comes from finite differences.
+    """
 
     domains: list[Domain]
     whole: Domain
@@ -157,11 +162,11 @@ class Cast(ABC):
 
     @abstractmethod
     def gradients(self, x: Vector) -> Any:
-        """With their noise, if it ``is_noisy``."""
+        """Return all the gradients as one vector. If ``is_noisy``, return their errors too."""
 
     @abstractmethod
     def gradient_of(self, k: int, x: Vector) -> tuple[Vector, Entries]:
-        """And its noise."""
+        """Return the gradient of player ``k``, and its error from finite differences."""
 
     def cost_of(self, k: int) -> UserFunction | None:
         """Return the cost function of one player, if it has one.
@@ -179,7 +184,7 @@ class Cast(ABC):
         return None
 
     def _flattened(self, x: Any, name: str) -> Any:
-        """All the strategies as one vector."""
+        """Return all the strategies as one vector."""
         return x
 
     def operator(self) -> Function:
@@ -193,13 +198,17 @@ class Cast(ABC):
         return Noisy(self.gradients) if self.is_noisy else Function(self.gradients)
 
 
-class Individuals(Cast):
+class Individuals(PlayerGroup):
+    """Players that were given one by one, each with its own functions."""
+
     def __init__(self, players: Sequence[Player]) -> None:
         self._players = list(players) if np.iterable(players) else []
         if not self._players or not all(isinstance(player, Player) for player in self._players):
             raise TypeError("players must be a Population, or a non-empty sequence of Player")
         self.domains = [player.domain for player in self._players]
-        self.whole, self.rows, self._differenced = Product(*self.domains), [], {}
+        self.whole = Product(*self.domains)
+        self.rows = []
+        self._differenced = {}
         self._calls: list[tuple[slice, tuple[int], UserFunction | None]] = []
         for k, block in enumerate(slices([domain.size for domain in self.domains])):
             player = self._players[k]
@@ -210,10 +219,11 @@ class Individuals(Cast):
                 box = player.domain._layout().bounding_box()
                 self._differenced[k] = DifferencedCost(player.cost, block.start, *box)
         self.is_noisy = bool(self._differenced)
-        self._single: set[int] = set()  # the players whose gradients come in single precision
+        self._in_float32: set[int] = set()  # the players whose gradients come in single precision
         self._labels = concatenated([player._labels for player in self._players])
 
     def _placed(self, group: Rows, k: int, block: slice) -> Rows:
+        """Restate constraints on the variables of player ``k`` as constraints on all variables."""
         prefix = f"players[{k}].{group.prefix or 'constraints.'}"
         if not isinstance(group, LinearRows):
             return replace(group, prefix=prefix, span=(block.start, block.stop))
@@ -232,8 +242,8 @@ class Individuals(Cast):
             whole[block] = value if is_plain(value, shape) else self._checked(k, value)
         if self.is_noisy:
             return whole, noise
-        # The type tells Newton's method how long its differences must be.
-        return whole.astype(np.float32) if len(self._single) == len(self._players) else whole
+        # Newton's method chooses the steps of its differences by the precision of this array.
+        return whole.astype(np.float32) if len(self._in_float32) == len(self._players) else whole
 
     def gradient_of(self, k: int, x: Vector) -> tuple[Vector, Entries]:
         player = self._players[k]
@@ -246,14 +256,14 @@ class Individuals(Cast):
         name = f"the gradient of player {k}"
         value = aligned(value, player._labels, name)
         if is_single(value):
-            self._single.add(k)
+            self._in_float32.add(k)
         return flat(np.atleast_1d(value), name, player.domain.size)
 
     def cost_of(self, k: int) -> UserFunction | None:
         return self._players[k].cost
 
 
-class Population(Cast):
+class Population(PlayerGroup):
     """Many players of the same shape, whose gradients all come from one call.
 
     Pass it to `solve_game` in place of a list of `Player`. With hundreds of players it is by far
@@ -342,24 +352,26 @@ class Population(Cast):
     size = fixed[int]()
     domain = consumed()
     constraints = consumed()
-    _players: Labels = ()
-    _variables: Labels = ()  # of one player
+    _player_labels: Labels = ()
+    _variable_labels: Labels = ()  # of the variables of one player
 
     def __init__(
         self, count: int, domain: Any, gradient: Callable[[Vector], Any], *, constraints: Any = None
     ) -> None:
         if not callable(gradient):
             raise TypeError(f"gradient must be callable, not {type(gradient).__name__}")
-        self.count, self.gradient = values.count(count, "count"), gradient
+        self.count = values.count(count, "count")
+        self.gradient = gradient
         groups = constraint_groups(constraints)
         self._set_domains(domain, columns_of(groups))
         self.size = self.domains[0].size
-        groups, self._variables = matched_columns(groups, self._variables)
+        groups, self._variable_labels = matched_columns(groups, self._variable_labels)
         self.rows = [rows for group in groups for rows in self._repeated(group)]
-        each_player = self._players if self.size == 1 else ()
-        self._labels = each_player or concatenated([self._variables] * self.count)
+        each_player = self._player_labels if self.size == 1 else ()
+        self._labels = each_player or concatenated([self._variable_labels] * self.count)
 
     def _set_domains(self, domain: Any, columns: int | None) -> None:
+        """Set each player's domain, from one shared set or from bounds with a row for each."""
         if not isinstance(domain, Domain) and np.ndim(getattr(domain, "lb", 0)) == 2:
             domain = Box(domain.lb, domain.ub)
         tables = domain._tables if isinstance(domain, Box) and domain._tables else ()
@@ -369,30 +381,37 @@ class Population(Cast):
             lower, upper = (np.broadcast_to(table, shape) for table in tables)
             self.domains = list(map(Box, lower, upper))
             self.whole = Box(lower.ravel(), upper.ravel())
-            self._players = of_length(domain._table_labels[0], self.count)
-            self._variables = of_length(domain._table_labels[1], shape[1])
+            self._player_labels = of_length(domain._table_labels[0], self.count)
+            self._variable_labels = of_length(domain._table_labels[1], shape[1])
             return
-        for shape in (table.shape for table in tables if table.size not in (1, *table.shape)):
-            raise ValueError(f"the bounds of domain have shape {shape}, but count is {self.count}")
+        for table in tables:
+            is_scalar_or_vector = table.size in (1, *table.shape)
+            if not is_scalar_or_vector:
+                raise ValueError(
+                    f"the bounds of domain have shape {table.shape}, but count is {self.count}"
+                )
         self.domains = [as_set(domain, "domain", columns)] * self.count
         self.whole = Product(*self.domains)
-        self._variables = self.domains[0]._matched(())[1]
+        self._variable_labels = self.domains[0]._matched(())[1]
 
-    def _each(
+    def _bound_table(
         self, bound: Any, infinity: float, name: str, rows: int | None, labels: Labels
     ) -> tuple[Vector, Labels]:
-        """A bound with a row for each player, and the labels of its columns.
+        """Return a constraint's bound with a row for each player, and the labels of its columns.
 
-        The number of nonlinear rows is not yet known.
+        ``rows`` is ``None`` for a nonlinear constraint, whose number of rows is not yet known.
         """
         if is_frame(bound):
-            bound, self._players, labels = matched_table(bound, self._players, labels, name)
+            bound, self._player_labels, labels = matched_table(
+                bound, self._player_labels, labels, name
+            )
         elif rows in (1, None) and getattr(bound, "shape", ()) == (self.count,):
-            bound, self._players = matched(bound, self._players, name)
+            bound, self._player_labels = matched(bound, self._player_labels, name)
         else:
             bound, labels = matched(bound, labels, name)
         array = real_array(filled(bound, infinity), name)
-        array = array[:, None] if rows in (1, None) and array.shape == (self.count,) else array
+        if rows in (1, None) and array.shape == (self.count,):
+            array = array[:, None]
         shape = self.count, rows or (array.shape[-1] if array.ndim else 1)
         try:
             return np.broadcast_to(array, shape), of_length(labels, shape[1])
@@ -401,23 +420,24 @@ class Population(Cast):
             raise ValueError(f"{name} has shape {array.shape}, but {needed} is needed") from None
 
     def _repeated(self, group: Rows) -> list[Rows]:
+        """Give every player a copy of one player's constraints."""
         A = sized(group.A, self.size) if isinstance(group, LinearRows) else None
         rows = A.shape[0] if A else None
-        lb, labels = self._each(group.lb, -np.inf, f"{group.prefix}lb", rows, group.labels)
-        ub, labels = self._each(group.ub, np.inf, f"{group.prefix}ub", rows, labels)
+        lb, labels = self._bound_table(group.lb, -np.inf, f"{group.prefix}lb", rows, group.labels)
+        ub, labels = self._bound_table(group.ub, np.inf, f"{group.prefix}ub", rows, labels)
         if not isinstance(group, LinearRows):
             group = replace(group, labels=labels)
             spans = ((k * self.size, (k + 1) * self.size) for k in range(self.count))
             return [replace(group, lb=lb[k], ub=ub[k], span=s) for k, s in enumerate(spans)]
         own = sized_rows(group._replace(lb=lb[0], ub=ub[0]), self.size)[0].to_sparse()
-        every = as_matrix(sp.kron(sp.eye_array(self.count), own, format="csr"), "A")
-        return [LinearRows(group.prefix, every, lb.ravel(), ub.ravel())]
+        block_diagonal = as_matrix(sp.kron(sp.eye_array(self.count), own, format="csr"), "A")
+        return [LinearRows(group.prefix, block_diagonal, lb.ravel(), ub.ravel())]
 
     def _in_order(self, table: Any, name: str) -> Any:
-        """A DataFrame has a row for each player, and a Series an entry."""
+        """Order a DataFrame with a row for each player, or a Series with an entry, by label."""
         if is_frame(table):
-            return matched_table(table, self._players, self._variables, name)[0]
-        return aligned(table, self._players, name)
+            return matched_table(table, self._player_labels, self._variable_labels, name)[0]
+        return aligned(table, self._player_labels, name)
 
     def _flattened(self, x: Any, name: str) -> Any:
         return np.ravel(self._in_order(x, name)) if np.ndim(x) == 2 else x

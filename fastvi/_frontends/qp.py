@@ -18,7 +18,7 @@ from .._problem.problem import Problem
 from .._problem.sets import labelled_box
 from .._solver.solver import solve
 
-_MOST_CHECKED = 1000  # variables; of a larger P only the diagonal is checked
+_MOST_CHECKED = 1000  # with more variables than this, only the diagonal of P is checked
 
 
 def solve_qp(
@@ -105,7 +105,10 @@ def solve_qp(
 
 
 def quadratic_program(P: Any, q: Any, A: Any, l: Any, u: Any, lb: Any, ub: Any) -> Problem:
-    """The problem may share a dense ``P`` with the caller, so it must not outlast their call."""
+    """State the arguments of ``solve_qp`` as a ``Problem``.
+
+    It may share a dense ``P`` with the user, so it must not be kept after their call returns.
+    """
     if A is None and (l is not None or u is not None):
         raise ValueError("l and u bound the rows of A, which is missing; lb and ub bound x")
     P, labels = matched_square(P, (), "P")
@@ -128,14 +131,14 @@ def quadratic_program(P: Any, q: Any, A: Any, l: Any, u: Any, lb: Any, ub: Any) 
 
 
 def _size(P: Matrix | float, rows: Rows | None, lb: Any, ub: Any) -> int:
-    """The number of variables, where ``q`` is a scalar and so does not tell it."""
+    """Return the number of variables, for when ``q`` is a scalar and so does not give it."""
     if isinstance(P, Matrix):
         return P.shape[0]
     return columns_of([rows] if rows else []) or max(np.size(lb), np.size(ub))
 
 
 def convex_gradient(P: Matrix, q: Vector) -> Affine:
-    """``P x + q``, for a semidefinite ``P`` that is whole or an upper triangle."""
+    """Return ``P x + q``, after checking ``P`` and completing it if it is an upper triangle."""
     if P.shape[0] != P.shape[1]:
         raise ValueError(f"P must be square, but has shape {P.shape}")
     whole = P if is_symmetric(P) else mirrored(P) or symmetrised(P)

@@ -1,7 +1,9 @@
-"""A Jacobian by differences in which each entry has the step that suits it.
+"""A finite-difference Jacobian with a separate step length for each entry.
 
-A step must be small beside its variable, or curvature spoils the quotient, and large beside the
-terms of its row, or rounding does. With mixed sizes no one step serves a whole column.
+A step must be small relative to its variable, or truncation error spoils the difference quotient.
+It must also be large relative to the terms of its row of F, or rounding error does. Where the
+variables differ widely in size, no single step suits a whole column. So the Jacobian is formed
+several times with ever shorter steps, and each entry keeps its best quotient.
 """
 
 import math
@@ -20,71 +22,75 @@ from .._problem.probes import Probe
 
 T = TypeVar("T")
 
-_FIRST_SIZE = 0.01  # of the largest variable: the least size that the first steps assume
-_SHRINK = 100.0  # from one round's steps to the next
+_FIRST_SIZE = 0.01  # the first steps treat each variable as at least this fraction of the largest
+_SHRINK = 100.0  # the factor by which the steps shorten in each round
 _MOST_ROUNDS = 8  # enough to span double precision
-_ROUNDING = 4.0  # of a difference of two values of F, in units of the precision of its terms
-_CLOSE = 1e-3  # once two quotients agree to this, worse agreement is rounding and not curvature
+_ROUNDING = 4.0  # the error in a difference of two values of F, in rounding errors of its terms
+_CLOSE = 1e-3  # once two quotients agree to this, worse agreement is rounding and not truncation
 
 
 def refined_jacobian(model: Model, x: Vector) -> Matrix:
-    """Steps shrink from those of the largest variable to each one's own, while entries gain."""
+    """Return the Jacobian at ``x``, shortening the steps for as long as some entry improves."""
     differences = Quotients()
     sizes = np.maximum(np.abs(x), _FIRST_SIZE * (largest(x) or 1.0))
-    _finished(differences.evaluations(model, x, sizes, np.inf))
-    first = _finished(differences.jacobian(model, x, sizes))
+    _run_to_end(differences.evaluations(model, x, sizes, np.inf))
+    first = _run_to_end(differences.jacobian(model, x, sizes))
     if first is None:
         raise ValueError(
             "F has no finite Jacobian at the solution, or too large a one to difference"
         )
     J = sp.coo_array(first.to_sparse())
     values = np.abs(model.F(x))
-    share = math.sqrt(model.F.precision)
+    relative_step = math.sqrt(model.F.precision)
     least = _least_sizes(model, x)
-    probe = Probe(model.F, model.domain, x, share * sizes)
+    probe = Probe(model.F, model.domain, x, relative_step * sizes)
     steps = np.abs(probe.steps)  # a bound may have cut them short
-    sizes = np.where(steps > 0.0, steps / share, sizes)
-    quotients = _Quotients(J.data)
+    sizes = np.where(steps > 0.0, steps / relative_step, sizes)
+    quotients = _BestQuotients(J.data)
     for _ in range(_MOST_ROUNDS):
         smaller = np.maximum(sizes / _SHRINK, np.minimum(least, sizes))
-        quotients.is_open &= (smaller < sizes / 2)[J.col]
-        if not quotients.is_open.any():
+        quotients.may_improve &= (smaller < sizes / 2)[J.col]
+        if not quotients.may_improve.any():
             break
         sizes = smaller
-        finer = _finished(differences.jacobian(model, x, sizes))
+        finer = _run_to_end(differences.jacobian(model, x, sizes))
         if finer is None:
             break
         entries = np.ravel(sp.csr_array(finer.to_sparse())[J.row, J.col])
-        # The terms are taken afresh, since a long step can overstate a slope without limit.
+        # Recompute the terms, since a long step can overstate a derivative by any amount.
         terms = values + abs(finer.to_sparse()) @ np.abs(x)
         rounding = _ROUNDING * model.F.precision * terms[J.row]
-        quotients.refine(entries, rounding / (share * sizes[J.col]))
+        quotients.refine(entries, rounding / (relative_step * sizes[J.col]))
     return Sparse.from_scipy(sp.csr_array((quotients.best, (J.row, J.col)), J.shape))
 
 
-class _Quotients:
+class _BestQuotients:
     """The best difference quotient so far of each entry, and whether a smaller step may beat it."""
 
     def __init__(self, first: Vector) -> None:
         self.best = first
-        self.is_open = np.ones(len(first), bool)
+        self.may_improve = np.ones(len(first), bool)
         self._last_change = np.full(len(first), np.inf)
-        self._before = first
+        self._previous = first
 
     def refine(self, finer: Vector, rounding: Vector) -> None:
+        """Take the quotients of a shorter step, where they differ by more than ``rounding``."""
         change = np.abs(finer - self.best)
         # Constants that cancel inside F, as in exp(x) - 1, round by more than its terms show.
         was_close = self._last_change <= _CLOSE * np.abs(self.best)
-        is_noise = self.is_open & was_close & (change > self._last_change)
-        self.is_open &= ~is_noise & (change > rounding)
-        kept = np.where(is_noise, self._before, self.best)
-        self._before = self.best
+        is_noise = self.may_improve & was_close & (change > self._last_change)
+        self.may_improve &= ~is_noise & (change > rounding)
+        kept = np.where(is_noise, self._previous, self.best)
+        self._previous = self.best
         self._last_change = change
-        self.best = np.where(self.is_open, finer, kept)
+        self.best = np.where(self.may_improve, finer, kept)
 
 
 def _least_sizes(model: Model, x: Vector) -> Vector:
-    """Each variable's own. A step on a simplex must also outlast the rounding of its total."""
+    """Return the size of each variable, below which its step does not shrink.
+
+    On a simplex it is larger, since a step must also exceed the rounding of the total.
+    """
     sizes = np.abs(x)
     if simplices := model.domain.simplices:
         members = simplices.members
@@ -94,7 +100,8 @@ def _least_sizes(model: Model, x: Vector) -> Vector:
     return sizes
 
 
-def _finished(steps: Generator[bool, None, T]) -> T:
+def _run_to_end(steps: Generator[bool, None, T]) -> T:
+    """Exhaust a generator, and return its return value."""
     try:
         while True:
             next(steps)

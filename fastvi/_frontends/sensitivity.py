@@ -1,4 +1,4 @@
-"""How a solution moves with the data, while the same bounds hold it."""
+"""The derivatives of a solution with respect to the data, while the active set stays the same."""
 
 import warnings
 from dataclasses import replace
@@ -22,8 +22,16 @@ from .._problem.problem import Problem
 from .active_bounds import NEAR, ActiveBounds
 from .refined_jacobian import refined_jacobian
 
-_LAST_BITS = 1e-14  # of its terms: by this much a residual depends on the order of a sum
-_UNSEEN = 1e-3  # of a small change in F: constants that cancel inside F may round away as much
+# A result belongs to a problem if its residual there is at most _RESIDUAL_GROWTH times the one that
+# it reports, or is below _SMALL_RESIDUAL. It also does if its relative residual is below _ROUNDING,
+# since the residual then depends on the order of the sums.
+_RESIDUAL_GROWTH = 100
+_SMALL_RESIDUAL = 1e-6
+_ROUNDING = 1e-14
+# Constants that cancel inside F may round away this fraction of a small change in F.
+_CANCELLATION = 1e-3
+# A null vector with less than this fraction of its norm in x changes only the multipliers.
+_LEAST_SHARE_IN_X = 1e-3
 
 
 class Sensitivity:
@@ -75,34 +83,38 @@ class Sensitivity:
         F = AffineEvaluator(J, model.F(x) - J @ x, Tally())
         linear = replace(model, F=F, A=_explicit(model.A, "A"))
         kkt = KKT(Equilibration(linear, equilibrate(linear, x)))
-        self._n, self._m, (self._of_w, self._of_Q) = model.n, model.m, kkt.units()
-        defect = partial(self._defect, model, F, x)
-        active = ActiveBounds(kkt, kkt.inward((x, multipliers)), defect)
+        self._n = model.n
+        self._m = model.m
+        self._w_units, self._Q_units = kkt.units()
+        linearisation_error = partial(self._linearisation_error, model, F, x)
+        active = ActiveBounds(kkt, kkt.inward((x, multipliers)), linearisation_error)
         self._on_lower = active.sides[self._n : self._n + self._m] < 0
-        self._moves = active.moves
+        self._is_free = active.is_free
         self._inverse = active.inverse
         self._warn(model, active)
 
-    def _defect(self, model: Model, linear: AffineEvaluator, x: Vector, w: Vector) -> Vector:
-        """What the linearisation at ``x`` may miss of F at ``w``, in equilibrated units."""
-        defect = np.zeros(len(w))
+    def _linearisation_error(
+        self, model: Model, linear: AffineEvaluator, x: Vector, w: Vector
+    ) -> Vector:
+        """Estimate how far F at ``w`` is from its linearisation at ``x``, in equilibrated units."""
+        error = np.zeros(len(w))
         if not isinstance(model.F, AffineEvaluator):
-            y = (w * self._of_w)[: self._n]
+            y = (w * self._w_units)[: self._n]
             model.domain.project(y)
             missed = np.nan_to_num(model.F(y) - linear(y), posinf=0.0, neginf=0.0)
-            defect[: self._n] = np.abs(missed) + _UNSEEN * np.abs(linear.M @ (y - x))
-        return defect / self._of_Q
+            error[: self._n] = np.abs(missed) + _CANCELLATION * np.abs(linear.M @ (y - x))
+        return error / self._Q_units
 
     def _warn(self, model: Model, active: ActiveBounds) -> None:
         if len(degenerate := np.flatnonzero(active.is_degenerate)):
             warnings.warn(
-                f"The solution is degenerate: {model.place(degenerate[0])} is at a bound with no "
-                f"force ({len(degenerate)} in all). It has only one-sided derivatives, and these "
-                "are the ones that keep such bounds active.",
+                f"The solution is degenerate: {model.place(degenerate[0])} is at a bound with a "
+                f"zero multiplier ({len(degenerate)} in all). It has only one-sided derivatives, "
+                "and these are the ones that keep such bounds active.",
                 RuntimeWarning,
                 stacklevel=4,
             )
-        elif len(near := np.flatnonzero(active.is_near)):
+        elif len(near := np.flatnonzero(active.is_nearly_degenerate)):
             warnings.warn(
                 f"The solution is nearly degenerate: {model.place(near[0])} is about to reach or "
                 f"leave a bound ({len(near)} in all). These derivatives may not hold for a change "
@@ -112,7 +124,8 @@ class Sensitivity:
             )
         if self._inverse.is_singular:
             null = self._inverse.null_vector
-            in_x = norm(null[: np.count_nonzero(self._moves[: self._n])]) > 1e-3 * norm(null)
+            free_variables = np.count_nonzero(self._is_free[: self._n])
+            in_x = norm(null[:free_variables]) > _LEAST_SHARE_IN_X * norm(null)
             warnings.warn(
                 f"The {'solution is' if in_x else 'multipliers are'} not unique. These derivatives "
                 "are the least change, in equilibrated units, and ignore any part of a change in "
@@ -122,12 +135,16 @@ class Sensitivity:
             )
 
     def _solve(self, rhs: Vector, *, transposed: bool) -> tuple[Vector, Vector]:
-        """Between the caller's units: from a change of Q to one of w, or the adjoint."""
-        whole, out = np.zeros((2, len(self._moves)))
+        """Map a change in ``Q`` to one in ``w``, or apply the adjoint, in the user's units."""
+        whole, out = np.zeros((2, len(self._is_free)))
         whole[: len(rhs)] = rhs
-        before, after = 1.0 / self._of_Q, self._of_w
-        before, after = (after, before) if transposed else (before, after)
-        out[self._moves] = self._inverse.solve((before * whole)[self._moves], transposed=transposed)
+        before = 1.0 / self._Q_units
+        after = self._w_units
+        if transposed:
+            before, after = after, before
+        out[self._is_free] = self._inverse.solve(
+            (before * whole)[self._is_free], transposed=transposed
+        )
         out *= after
         return out[: self._n], out[self._n : self._n + self._m]
 
@@ -194,12 +211,11 @@ class Sensitivity:
             If ``g`` has the wrong length.
         """
         g = aligned(g, self._labels, "g")
-        forces, rows = self._solve(vector(g, "g", self._n), transposed=True)
-        return (
-            0.0 - forces,
-            np.where(self._on_lower, rows, 0.0),
-            np.where(self._on_lower, 0.0, rows),
-        )
+        adjoint_x, adjoint_rows = self._solve(vector(g, "g", self._n), transposed=True)
+        grad_F = 0.0 - adjoint_x  # unlike a negation, this gives no -0.0
+        grad_lb = np.where(self._on_lower, adjoint_rows, 0.0)
+        grad_ub = np.where(self._on_lower, 0.0, adjoint_rows)
+        return grad_F, grad_lb, grad_ub
 
 
 def _explicit(matrix: Matrix, name: str) -> Matrix:
@@ -294,7 +310,7 @@ def sensitivity(problem: Problem, result: Result) -> Sensitivity:
     x = vector(result.x, "result.x", problem.size)
     multipliers = vector(result.multipliers, "result.multipliers", problem.rows)
     residual = problem.residual(x, multipliers)
-    is_as_reported = residual <= max(100 * result.residual, 1e-6)
-    if not (is_as_reported or problem.relative_residual(x, multipliers) <= _LAST_BITS):
+    is_as_reported = residual <= max(_RESIDUAL_GROWTH * result.residual, _SMALL_RESIDUAL)
+    if not (is_as_reported or problem.relative_residual(x, multipliers) <= _ROUNDING):
         raise ValueError(f"result does not solve this problem: its residual here is {residual:.1e}")
     return Sensitivity(problem, x, multipliers)

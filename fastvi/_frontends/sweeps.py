@@ -1,4 +1,4 @@
-"""Sweeps: many problems on an executor."""
+"""Solves many independent problems on an executor, and survives workers that die."""
 
 import math
 import multiprocessing
@@ -23,7 +23,9 @@ from .._problem.sets import NonNegative
 from .._solver.solver import Solver, solve
 
 _THREAD_LIMITS = ("NUMBA", "OMP", "OPENBLAS", "MKL")  # each worker has one core to itself
-_SUSPECTS = 2 * (os.cpu_count() or 1)  # problems that may be running when a worker dies
+_MOST_RUNNING = 2 * (os.cpu_count() or 1)  # problems that may have begun when a worker dies
+_IDLE_SECONDS = 60  # after which a worker of the default pool exits
+_EXIT_PRIORITY = 100  # above those of multiprocessing's own finalisers, so that ours runs first
 
 
 def require_valid_options(options: dict[str, Any]) -> None:
@@ -110,38 +112,42 @@ def solve_many(
     with counting_bar(len(batch), progress) as bar:
 
         def run(pool: Executor | None, chosen: list[int]) -> list[int]:
-            """Returns the problems that were lost with a worker."""
+            """Solve the chosen problems, and return those that were lost when a worker died."""
             lost = []
             with closing(_outcomes(pool, {k: batch[k] for k in chosen}, options)) as outcomes:
                 for k, result, worker_died in outcomes:
                     results[k] = result
-                    lost += [k] * worker_died
-                    bar.update(not worker_died or (pool is None and len(chosen) == 1))
+                    if worker_died:
+                        lost.append(k)
+                    is_last_try = pool is None and len(chosen) == 1
+                    bar.update(not worker_died or is_last_try)
             return sorted(lost)
 
         lost = run(executor, list(range(len(batch))))
-        while lost:  # one of the first had killed its worker, so each of those runs alone
-            for k in lost[:_SUSPECTS]:
+        while lost:
+            # One of the first lost problems killed its worker, so each of those runs alone.
+            for k in lost[:_MOST_RUNNING]:
                 run(None, [k])
-            lost = run(None, lost[_SUSPECTS:])
+            lost = run(None, lost[_MOST_RUNNING:])
     return [results[k] for k in range(len(batch))]
 
 
 @cache
 def _default_executor(process: int) -> Executor:
-    """One for each process, since a forked child cannot use its parent's."""
-    if multiprocessing.current_process().daemon:  # which may have no children
+    """Return the default pool. It is cached by process id, as a fork cannot use its parent's."""
+    if multiprocessing.current_process().daemon:  # a daemon may not start processes
         return ThreadPoolExecutor(1)
     from loky import ProcessPoolExecutor
 
     limits = {f"{name}_NUM_THREADS": "1" for name in _THREAD_LIMITS}
-    pool: Executor = ProcessPoolExecutor(timeout=60, env=limits)
-    if multiprocessing.parent_process():  # which at its exit would wait for idle workers
-        Finalize(None, pool.shutdown, exitpriority=100)
+    pool: Executor = ProcessPoolExecutor(timeout=_IDLE_SECONDS, env=limits)
+    if multiprocessing.parent_process():  # a child process would wait at exit for idle workers
+        Finalize(None, pool.shutdown, exitpriority=_EXIT_PRIORITY)
     return pool
 
 
 def _discard(pool: Any) -> None:
+    """Kill the default pool, so that the next call starts a new one."""
     _default_executor.cache_clear()
     if not isinstance(pool, ThreadPoolExecutor):
         pool.shutdown(wait=False, kill_workers=True)
@@ -150,18 +156,22 @@ def _discard(pool: Any) -> None:
 def _outcomes(
     executor: Executor | None, problems: dict[int, Problem], options: dict[str, Any]
 ) -> Generator[tuple[int, Result, bool], None, None]:
-    """Each problem's number and result as it ends, and whether a dead worker broke its pool."""
-    pool, broken = executor or _default_executor(os.getpid()), False
+    """As each problem ends, yield its index, its result, and whether a dead worker lost it."""
+    pool = executor or _default_executor(os.getpid())
+    broken = False
     futures: dict[Future[Any], int] = {}
     try:
         for k, problem in problems.items():
             futures[_submitted(pool, problem, options)] = k
         for future in as_completed(futures):
+            k = futures[future]
+            died = False
             try:
-                outcome, died = future.result(), False
+                outcome = future.result()
             except Exception as error:
-                outcome, died = _Raised(error), isinstance(error, BrokenProcessPool)
-            k, broken = futures[future], broken or died
+                outcome = _Raised(error)
+                died = isinstance(error, BrokenProcessPool)
+            broken = broken or died
             if isinstance(outcome, _Raised):
                 outcome = _failure(problems[k], outcome.error)
             yield k, outcome, died
@@ -186,7 +196,10 @@ def _submitted(pool: Executor, problem: Problem, options: dict[str, Any]) -> Fut
 
 
 class _Raised:
-    """Carries an exception home. One that pickle cannot rebuild would break the whole pool."""
+    """An exception on its way from a worker to the parent process.
+
+    It is wrapped because an exception that cannot be unpickled would break the whole pool.
+    """
 
     def __init__(self, error: BaseException) -> None:
         self.error = error
@@ -198,10 +211,15 @@ class _Raised:
             pickled = bytes(dumps(self.error))
         except Exception:
             pickled = b""
-        return _rebuilt, (pickled, described(self.error), traceback.format_exception(self.error))
+        return _unpickled_error, (
+            pickled,
+            described(self.error),
+            traceback.format_exception(self.error),
+        )
 
 
-def _rebuilt(pickled: bytes, description: str, trace: list[str]) -> _Raised:
+def _unpickled_error(pickled: bytes, description: str, trace: list[str]) -> _Raised:
+    """Rebuild a worker's exception, or else make a ``RuntimeError`` with the same text."""
     try:
         error = pickle.loads(pickled)
     except Exception:
@@ -239,7 +257,7 @@ def _failure(problem: Problem, error: BaseException) -> Result:
 
 
 def _known_rows(problem: Problem) -> int:
-    """Counting nonlinear rows calls them, and they may be what raised."""
+    """Return the number of rows, or 0 if counting them calls a constraint that raises."""
     try:
         return problem.rows
     except Exception:
