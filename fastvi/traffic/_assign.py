@@ -1,4 +1,9 @@
-"""Route generation around the one solver."""
+"""Route-based traffic assignment, by column generation.
+
+Each round finds the shortest route of every origin-destination (OD) pair, and adds it if it is
+cheaper than those in use. It then solves the restricted master problem, which is the equilibrium
+over the routes found so far, and drops the routes that are left without flow.
+"""
 
 import time
 from collections.abc import Sequence
@@ -15,17 +20,33 @@ from .._driver.result import History, Status
 from .._inputs.values import count, number, seconds, vector
 from .._problem.evaluators import UserFunction
 from ._assignment import Assignment, network_as_solved
-from ._choice import RouteChoice
 from ._classes import Demand, Pairs, VehicleClass
 from ._costs import Capacities, Costs
 from ._forks import Forks
+from ._master import MasterProblem
 from ._network import Network
 from ._routes import Routes
 
-_FIRST_ITERATIONS, _MOST_ITERATIONS = 15, 200
-_PATIENCE = 40  # rounds without progress
-_FORGETFUL = 3  # such rounds after which no new route is forgotten
-_SAME_COST = 1e-13  # two sums of one route's costs may differ by this share
+# A round makes progress if it brings the error below this fraction of the least one so far.
+_SUFFICIENT_DECREASE = 0.9
+# After more than this many rounds without progress:
+_ROUNDS_BEFORE_NEWTON = 1  # each round begins with a Newton step
+_ROUNDS_BEFORE_KEEPING_ROUTES = 3  # with a cost function of the user's, new routes stay available
+_ROUNDS_BEFORE_STALLED = 40  # the assignment stops
+
+# The master problem gets _BASE_ITERATIONS * gap ** -_ITERATIONS_EXPONENT iterations, up to
+# _MAX_ITERATIONS. Rounds without progress multiply that by up to _MAX_ITERATIONS_FACTOR.
+_BASE_ITERATIONS = 15
+_ITERATIONS_EXPONENT = 0.2
+_MAX_ITERATIONS = 200
+_MAX_ITERATIONS_FACTOR = 5
+_TINY_GAP = 1e-16  # keeps that power finite
+# Its relative tolerance is this fraction of the round's error, but at least the minimum.
+_MASTER_TOL_FRACTION = 1e-3
+_MIN_MASTER_TOL = 1e-15
+
+_COST_ROUNDING = 1e-13  # the relative difference between two sums of one route's link costs
+_CERTIFICATE_MARGIN = 1e-11  # relative, so that rounding cannot prove infeasibility
 
 _MESSAGES = {
     Status.solved: "The gap is within the target.",
@@ -34,130 +55,171 @@ _MESSAGES = {
     Status.stalled: "The gap stopped falling. Ask for a larger gap, or check that the costs are "
     "monotone and the capacities leave room.",
     Status.infeasible: "The capacities cannot carry the demand. The positive entries of "
-    "result.certificate mark the links that are short; raise one of them.",
+    "result.certificate mark the bottleneck links; raise the capacity of one of them.",
 }
 
 
 class _State(NamedTuple):
-    """The flows of one round, measured."""
+    """The flows of one round, and how far they are from equilibrium."""
 
-    error: float  # the larger of the gap and the violation of the capacities
+    error: float  # the larger of the relative gap and the violation of the capacities
     gap: float
     routes: Routes
-    flows: Vector
+    flows: Vector  # by link
     od_costs: Vector
     capacity_tolls: Vector
 
 
-class _Rounds:
+class _ColumnGeneration:
+    """The steps of the method, which ``assign`` calls in its loop."""
+
     def __init__(
         self, demand: Demand, costs: Costs, capacities: Capacities, network: Network
     ) -> None:
+        self._demand = demand
+        self._costs = costs
+        self._capacities = capacities
+        # The head node of each link, renumbered from 0.
         self._heads = np.unique(network.heads, return_inverse=True)[1].astype(np.int32)
-        self._demand, self._costs, self._capacities = demand, costs, capacities
 
-    def _tolled(self, flows: Vector) -> Vector:
-        return self._capacities.add_tolls(self._costs.perceived(flows), flows)
+    def _tolled_costs(self, flows: Vector) -> Vector:
+        return self._capacities.add_tolls(self._costs.for_routing(flows), flows)
 
     def _checked_costs(self, flows: Vector) -> Vector:
-        costs = self._costs.perceived(flows)
+        """Return the link costs. A shortest path search needs them finite and not negative."""
+        costs = self._costs.for_routing(flows)
         if len(bad := np.flatnonzero(~(np.isfinite(costs) & (costs >= 0)))):
             k = bad[0]
             raise ValueError(f"the cost of link {k} at a flow of {flows[k]:g} is {costs[k]:g}")
         return costs
 
-    def first_routes(self, start: Assignment | None, links: int) -> Routes:
-        """An earlier result's routes, scaled to this demand; the cheapest route for other pairs."""
+    def _mean_trip_cost(self, od_costs: Vector) -> float:
         trips = self._demand.trips
-        flows, to_beat = np.zeros(links), np.full(len(trips), np.inf)
-        kept = []
+        return float(inner(od_costs, 1.0, trips) / (trips.sum() or 1.0))
+
+    def initial_routes(self, start: Assignment | None, link_count: int) -> Routes:
+        """Reuse the routes of ``start``, and give other pairs an all-or-nothing assignment."""
+        trips = self._demand.trips
+        flows = np.zeros(link_count)
+        cutoffs = np.full(len(trips), np.inf)
+        reused = []
         if start is not None:
-            flows = vector(start.flows, "start.flows", links)
+            flows = vector(start.flows, "start.flows", link_count)
             if start._routes is not None:
-                kept.append(_carried_over(start._routes, start.pairs, self._demand))
-                to_beat[kept[0].pairs] = 0.0
+                reused.append(_reused_routes(start._routes, start.pairs, self._demand))
+                cutoffs[reused[0].pairs] = 0.0  # these pairs need no new route
             if start._capacity_tolls is not None:
                 self._capacities.multipliers = start._capacity_tolls[self._capacities.links]
-        least, fresh = self._demand.search(self._checked_costs(flows), to_beat)
-        self._capacities.calibrate(inner(least, 1.0, trips) / (trips.sum() or 1.0), trips)
-        for routes in fresh:
+        od_costs, shortest = self._demand.shortest_routes(self._checked_costs(flows), cutoffs)
+        self._capacities.initialise_penalties(self._mean_trip_cost(od_costs), trips)
+        for routes in shortest:
             routes.flows = trips[routes.pairs]
-        return Routes.merged(kept + fresh)
+        return Routes.merged(reused + shortest)
 
     def measure(self, routes: Routes) -> tuple[_State, list[Routes]]:
-        """Also returns the routes that are cheaper than any in use."""
-        flows = routes.link_flows(len(self._heads))
+        """Measure the relative gap, and find the routes that are cheaper than any in use."""
         demand = self._demand
         capacities = self._capacities
+        flows = routes.link_flows(len(self._heads))
         costs = capacities.add_tolls(self._checked_costs(flows), flows)
-        route_costs = routes.sums(costs) + demand.extras(routes)
-        cheapest = np.minimum.reduceat(route_costs, routes.firsts[:-1])
-        least, cheaper = demand.search(costs, (1.0 - _SAME_COST) * cheapest)
-        excess, owners = route_costs - least[routes.pairs], demand.pairs.classes[routes.pairs]
-        wasted, spent = (np.bincount(owners, routes.flows * part) for part in (excess, route_costs))
-        gap = float((wasted / np.where(spent, spent, 1.0)).max(initial=0.0))
+        route_costs = routes.sums(costs) + demand.class_costs(routes)
+        cheapest_used = np.minimum.reduceat(route_costs, routes.firsts[:-1])
+        od_costs, new_routes = demand.shortest_routes(costs, (1.0 - _COST_ROUNDING) * cheapest_used)
+
+        # The relative gap of a class is its total excess cost over its total cost.
+        classes = demand.pairs.classes[routes.pairs]
+        excess_costs = route_costs - od_costs[routes.pairs]
+        total_excess = np.bincount(classes, routes.flows * excess_costs)
+        total_cost = np.bincount(classes, routes.flows * route_costs)
+        gap = float((total_excess / np.where(total_cost, total_cost, 1.0)).max(initial=0.0))
+
+        error = max(gap, capacities.violation(flows))
         tolls = capacities.add_tolls(np.zeros(len(flows)), flows)
-        state = _State(max(gap, capacities.violation(flows)), gap, routes, flows, least, tolls)
-        self._mean_cost = inner(least, 1.0, demand.trips) / (demand.trips.sum() or 1.0)
-        return state, cheaper
+        return _State(error, gap, routes, flows, od_costs, tolls), new_routes
 
     def equilibrate(
-        self, state: _State, cheaper: list[Routes], maxiter: int, deadline: float, *, creeping: bool
+        self,
+        state: _State,
+        new_routes: list[Routes],
+        maxiter: int,
+        deadline: float,
+        *,
+        use_newton: bool,
     ) -> Routes:
+        """Solve the restricted master problem, and return the routes that then carry flow."""
         demand = self._demand
-        self._capacities.update(state.flows, state.gap)
-        forks = Forks(Routes.merged([state.routes, *cheaper]), demand.pairs.classes, self._heads)
-        cheaper.clear()  # frees them, as the caller still holds the list
-        if not len(flows := forks.segments.flows):
+        self._capacities.update_multipliers(state.flows, state.gap)
+        forks = Forks(Routes.merged([state.routes, *new_routes]), demand.pairs.classes, self._heads)
+        new_routes.clear()  # frees them, as the caller still holds the list
+        flows = forks.segments.flows
+        if not len(flows):  # no pair has a choice of routes
             return state.routes
-        choice = RouteChoice(forks, state.flows, self._tolled, demand.extras(forks.segments))
-        # The residual mixes costs and flows, so it takes the smaller of their sizes.
-        unit = min(self._mean_cost or 1.0, demand.typical_trips)
-        tol = max(1e-3 * state.error, 1e-15) * unit
-        if creeping:
-            flows = choice.newton_step(flows, max(deadline - time.perf_counter(), 0.0))
-        seconds = max(deadline - time.perf_counter(), 0.0)
-        flows = choice.improve(flows, tol, maxiter, seconds)
-        del choice  # before the new routes take their room
+        class_costs = demand.class_costs(forks.segments)
+        master = MasterProblem(forks, state.flows, self._tolled_costs, class_costs)
+        # The natural residual mixes costs and flows, so its scale is the smaller of the two.
+        scale = min(self._mean_trip_cost(state.od_costs) or 1.0, demand.typical_trips)
+        tol = max(_MASTER_TOL_FRACTION * state.error, _MIN_MASTER_TOL) * scale
+        if use_newton:
+            flows = master.newton_step(flows, _seconds_until(deadline))
+        flows = master.first_order_steps(flows, tol, maxiter, _seconds_until(deadline))
+        del master  # frees its memory before the routes are rebuilt
         return forks.routes(flows, demand.trips)
 
-    def shortage(self, state: _State) -> Vector | None:
-        """Tolls that prove the capacities too small: any flow pays more than they can collect."""
-        capacities, tolls = self._capacities, state.capacity_tolls
-        if not tolls.any():
+    def infeasibility_certificate(self, state: _State) -> Vector | None:
+        """Return link tolls that prove the capacities too small, if the present tolls do.
+
+        They do if the trips pay more, even on the least tolled routes, than full links collect.
+        """
+        if not state.capacity_tolls.any():
             return None
-        tolls = tolls / tolls.max()
-        paid = inner(self._demand.search(tolls, with_extras=False)[0], 1.0, self._demand.trips)
-        return tolls if paid > (1 + 1e-11) * tolls[capacities.links] @ capacities.limits else None
+        tolls = state.capacity_tolls / state.capacity_tolls.max()
+        od_tolls, _ = self._demand.shortest_routes(tolls, with_class_costs=False)
+        least_paid = inner(od_tolls, 1.0, self._demand.trips)
+        raised_tolls = (1 + _CERTIFICATE_MARGIN) * tolls[self._capacities.links]
+        most_collected = raised_tolls @ self._capacities.limits
+        return tolls if least_paid > most_collected else None
+
+
+def _seconds_until(deadline: float) -> float:
+    return max(deadline - time.perf_counter(), 0.0)
+
+
+def _master_iterations(gap: float, rounds_without_progress: int) -> int:
+    """Limit the work on a master problem. Early ones lack routes, so accuracy would be wasted."""
+    iterations = min(_BASE_ITERATIONS * (gap + _TINY_GAP) ** -_ITERATIONS_EXPONENT, _MAX_ITERATIONS)
+    return int(iterations * min(1 + rounds_without_progress, _MAX_ITERATIONS_FACTOR))
 
 
 def _usable_start(start: Assignment | None, given: Network, checked: Network) -> Assignment | None:
-    """None if the start's own network has been given other links since it was solved."""
+    """Return the start, or None if the user has since changed the links of its network."""
     if start is None:
         return None
     if not isinstance(start, Assignment):
         raise TypeError(f"start must be an earlier result of assign, not {type(start).__name__}")
-    if checked._has_routes_of(network_as_solved(start)):
+    if checked._has_same_graph(network_as_solved(start)):
         return start
-    if start.network is given or checked._has_routes_of(start.network):
+    if start.network is given or checked._has_same_graph(start.network):
         return None
     raise ValueError("start must come from a network with the same links and through nodes")
 
 
-def _keys(pairs: Pairs) -> list[tuple[int, ...]]:
-    return list(zip(*(column.tolist() for column in pairs[:3]), strict=True))
+def _pair_keys(pairs: Pairs) -> list[tuple[int, int, int]]:
+    columns = pairs.classes.tolist(), pairs.origins.tolist(), pairs.destinations.tolist()
+    return list(zip(*columns, strict=True))
 
 
-def _carried_over(old: Routes, pairs: Pairs, demand: Demand) -> Routes:
-    """The routes that are still wanted and allowed. Classes are matched by position."""
-    places = {pair: k for k, pair in enumerate(_keys(demand.pairs))}
-    moved = np.array([places.get(pair, -1) for pair in _keys(pairs)], np.int64)
-    kept = old.chosen(np.flatnonzero((moved[old.pairs] >= 0) & (old.flows > 0)))
-    totals, kept.pairs = pairs.trips[kept.pairs], moved[kept.pairs]
-    if not (allowed := demand.are_allowed(kept)).all():
-        kept = kept.chosen(np.flatnonzero(allowed))
-        totals = np.bincount(kept.pairs, kept.flows)[kept.pairs].astype(float)
-    kept.flows = kept.flows * (demand.trips[kept.pairs] / totals)
+def _reused_routes(old: Routes, old_pairs: Pairs, demand: Demand) -> Routes:
+    """Keep the routes whose pair still has demand and may use them, and scale their flows to it."""
+    positions = {key: k for k, key in enumerate(_pair_keys(demand.pairs))}
+    new_positions = np.array([positions.get(key, -1) for key in _pair_keys(old_pairs)], np.int64)
+    kept = old.subset(np.flatnonzero((new_positions[old.pairs] >= 0) & (old.flows > 0)))
+    old_totals = old_pairs.trips[kept.pairs]
+    kept.pairs = new_positions[kept.pairs]
+    is_allowed = demand.are_allowed(kept)
+    if not is_allowed.all():
+        kept = kept.subset(np.flatnonzero(is_allowed))
+        old_totals = np.bincount(kept.pairs, kept.flows)[kept.pairs].astype(float)
+    kept.flows = kept.flows * (demand.trips[kept.pairs] / old_totals)
     return kept
 
 
@@ -273,57 +335,76 @@ def assign(
         raise TypeError(f"network must be a Network, not {type(network).__name__}")
     given = network
     network = given._checked()
-    target, maxiter = number(gap, "gap"), count(maxiter, "maxiter", 0)
+    target = number(gap, "gap")
+    maxiter = count(maxiter, "maxiter", 0)
     deadline = began + seconds(time_limit)
     start = _usable_start(start, given, network)
+    link_count = len(network.tails)
     costs = Costs(network, cost, bool(system_optimum), has_classes=classes is not None)
-    demand, links = Demand(network, classes), len(network.tails)
-    limits = Capacities(network._by_link(capacities, "capacities"), links)
-    rounds = _Rounds(demand, costs, limits, network)
-    routes, records = rounds.first_routes(start, links), list[tuple[int, float, float]]()
+    demand = Demand(network, classes)
+    limits = Capacities(network._by_link(capacities, "capacities"), link_count)
+    method = _ColumnGeneration(demand, costs, limits, network)
+
+    routes = method.initial_routes(start, link_count)
+    records: list[tuple[int, float, float]] = []
+    # Asymmetric costs can drop a route and find it again in an endless cycle. These stay available.
+    kept_routes: list[Routes] = []
+    status = None
+    best = None
+    certificate = None
+    rounds_without_progress = 0
     progress = Progress("gap", "round") if verbose else None
-    status, best, certificate, improved = None, None, None, 0
-    recalled: list[Routes] = []  # asymmetric costs can drop a route and want it back, for ever
     try:
         for nit in range(maxiter + 1):
-            state, cheaper = rounds.measure(routes)
+            state, new_routes = method.measure(routes)
             records.append((nit, time.perf_counter() - began, state.gap))
-            improved = nit if best is None or state.error < 0.9 * best.error else improved
-            best = state if best is None or state.error < best.error else best
             if progress:
                 progress.show("assign", nit, state.gap)
+            if best is None or state.error < _SUFFICIENT_DECREASE * best.error:
+                rounds_without_progress = 0
+            else:
+                rounds_without_progress += 1
+            if best is None or state.error < best.error:
+                best = state
+
             if state.error <= target:
                 status = Status.solved
-            elif (certificate := rounds.shortage(state)) is not None:
+            elif (certificate := method.infeasibility_certificate(state)) is not None:
                 status = Status.infeasible
             elif time.perf_counter() >= deadline:
                 status = Status.time_limit
-            elif nit - improved > _PATIENCE:
+            elif rounds_without_progress > _ROUNDS_BEFORE_STALLED:
                 status = Status.stalled
-            if status or nit == maxiter:
+            elif nit == maxiter:
+                status = Status.max_iterations
+            if status:
                 break
-            # Early rounds lack routes, so solving them closely would be wasted.
-            iterations = min(_FIRST_ITERATIONS * (best.gap + 1e-16) ** -0.2, _MOST_ITERATIONS)
-            iterations *= min(1 + nit - improved, 5)
-            if cost is not None and (recalled or nit > improved + _FORGETFUL):
-                recalled += cheaper
-                cheaper = recalled.copy()
-            routes = rounds.equilibrate(
-                state, cheaper, int(iterations), deadline, creeping=nit > improved + 1
+
+            may_cycle = rounds_without_progress > _ROUNDS_BEFORE_KEEPING_ROUTES
+            if cost is not None and (kept_routes or may_cycle):
+                kept_routes += new_routes
+                new_routes = kept_routes.copy()
+            iterations = _master_iterations(best.gap, rounds_without_progress)
+            use_newton = rounds_without_progress > _ROUNDS_BEFORE_NEWTON
+            routes = method.equilibrate(
+                state, new_routes, iterations, deadline, use_newton=use_newton
             )
     finally:
         if progress:
             progress.close()
-    assert best is not None
-    status, travel = status or Status.max_iterations, costs.travel(best.flows)
-    numbers, times, gaps = np.array(records).T
-    if (objective := costs.objective(best.flows)) is not None:
-        objective += inner(best.routes.flows, 1.0, demand.extras(best.routes))
+
+    assert best is not None and status is not None
+    travel_costs = costs.travel(best.flows)
+    objective = costs.objective(best.flows)
+    if objective is not None:
+        objective += inner(best.routes.flows, 1.0, demand.class_costs(best.routes))
+    route_pce = demand.pce[demand.pairs.classes[best.routes.pairs]]
+    rounds, times, gaps = np.array(records).T
     return Assignment(
         network=network,
         flows=best.flows,
-        costs=travel,
-        tolls=costs.perceived(best.flows) - travel + best.capacity_tolls,
+        costs=travel_costs,
+        tolls=costs.for_routing(best.flows) - travel_costs + best.capacity_tolls,
         gap=best.gap,
         objective=objective,
         class_flows=demand.class_flows(best.routes),
@@ -333,11 +414,8 @@ def assign(
         message=_MESSAGES[status],
         nit=nit,
         time=time.perf_counter() - began,
-        history=History(numbers.astype(np.int64), times, gaps),
+        history=History(rounds.astype(np.int64), times, gaps),
         certificate=certificate,
-        _routes=replace(
-            best.routes,
-            flows=best.routes.flows / demand.pce[demand.pairs.classes[best.routes.pairs]],
-        ),
+        _routes=replace(best.routes, flows=best.routes.flows / route_pce),
         _capacity_tolls=best.capacity_tolls,
     )

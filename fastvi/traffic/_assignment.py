@@ -150,7 +150,7 @@ class Assignment:
     time: float
     history: History
     certificate: Vector | None
-    _routes: Routes | None = None  # in vehicles
+    _routes: Routes | None = None  # with flows in vehicles, not car equivalents
     _capacity_tolls: Vector | None = None
     _snapshot: Network | None = None  # the caller may edit ``network`` afterwards
 
@@ -160,7 +160,7 @@ class Assignment:
         if self.class_flows is None:
             self.class_flows = np.array(self.flows, ndmin=2)
         if self.pairs is None:
-            self.pairs = _own_pairs(self._snapshot)
+            self.pairs = _network_pairs(self._snapshot)
 
     @property
     def success(self) -> bool:
@@ -170,16 +170,18 @@ class Assignment:
     @cached_property
     def class_paths(self) -> list[list[Path]]:
         """The routes that carry flow, in one list for each class."""
-        found: list[list[Path]] = [[] for _ in self.class_flows]
+        by_class: list[list[Path]] = [[] for _ in self.class_flows]
         if self._routes is None:
-            return found
-        routes = self._routes.chosen(np.flatnonzero(self._routes.flows))
-        owners, origins, destinations = (column[routes.pairs].tolist() for column in self.pairs[:3])
+            return by_class
+        routes = self._routes.subset(np.flatnonzero(self._routes.flows))
+        classes = self.pairs.classes[routes.pairs].tolist()
+        origins = self.pairs.origins[routes.pairs].tolist()
+        destinations = self.pairs.destinations[routes.pairs].tolist()
         links = np.split(routes.links.astype(np.int32), routes.starts[1:-1])
         paths = map(Path, origins, destinations, links, routes.flows.tolist())
-        for owner, path in zip(owners, paths, strict=True):
-            found[owner].append(path)
-        return found
+        for position, path in zip(classes, paths, strict=True):
+            by_class[position].append(path)
+        return by_class
 
     @cached_property
     def paths(self) -> list[Path]:
@@ -218,13 +220,16 @@ class Assignment:
         >>> users.origins, users.destinations, users.trips
         (array([1, 2]), array([3, 3]), array([20., 30.]))
         """
-        if (routes := self._routes) is None:
+        routes = self._routes
+        if routes is None:
             raise ValueError("select_link needs routes, which only a result of assign has")
-        chosen = np.zeros(len(self.flows))
-        chosen[count(link, "link", 0, len(chosen) - 1)] = 1.0
-        vehicles = routes.flows * routes.sums(chosen)
-        through = np.bincount(routes.pairs, vehicles, len(self.od_costs))
-        return Pairs._make(column[through > 0] for column in (*self.pairs[:3], through))
+        indicator = np.zeros(len(self.flows))
+        indicator[count(link, "link", 0, len(indicator) - 1)] = 1.0
+        vehicles_by_route = routes.flows * routes.sums(indicator)
+        vehicles = np.bincount(routes.pairs, vehicles_by_route, len(self.od_costs))
+        uses_link = vehicles > 0
+        columns = self.pairs.classes, self.pairs.origins, self.pairs.destinations, vehicles
+        return Pairs._make(column[uses_link] for column in columns)
 
     def __repr__(self) -> str:
         objective = "" if self.objective is None else f", objective {self.objective:.12g}"
@@ -234,8 +239,8 @@ class Assignment:
         return summary if self.success else f"{summary}\n{self.message}"
 
 
-def _own_pairs(network: Network | None) -> Pairs:
-    """The network's pairs as one class. A stand-in for a result may have no network."""
+def _network_pairs(network: Network | None) -> Pairs:
+    """Return the network's OD pairs as one class. A result built by hand may have no network."""
     if network is None:
         nodes = np.empty(0, np.int64)
         return Pairs(nodes, nodes, nodes, np.empty(0))
@@ -244,5 +249,5 @@ def _own_pairs(network: Network | None) -> Pairs:
 
 
 def network_as_solved(assignment: Assignment) -> Network:
-    """The network before any later edit. A stand-in for a result has only its ``network``."""
+    """Return the network as it was before any later edit, if the result has kept a copy."""
     return getattr(assignment, "_snapshot", None) or assignment.network

@@ -1,4 +1,4 @@
-"""Classes of vehicle, and the demand of all of them as one list of pairs."""
+"""Vehicle classes, and the demand of all classes as one list of OD pairs."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -74,7 +74,8 @@ class VehicleClass(WithDemand):
     array([60., 20.])
     """
 
-    _banned_column: Any = None  # a pandas one, whose labels only a network can match
+    # ``banned`` as it was given, if that was a pandas column. Its labels are matched in ``assign``.
+    _banned_column: Any = None
 
     def __init__(
         self,
@@ -89,7 +90,8 @@ class VehicleClass(WithDemand):
         self.demand = demand
         self.toll_weight = number(toll_weight, "toll_weight", or_low=True)
         self.distance_weight = number(distance_weight, "distance_weight", or_low=True)
-        self.pce, self.name = number(pce, "pce"), name
+        self.pce = number(pce, "pce")
+        self.name = name
         self.banned = banned
 
     @property
@@ -100,15 +102,19 @@ class VehicleClass(WithDemand):
 
     @banned.setter
     def banned(self, banned: Any) -> None:
-        entries = np.array(
-            sorted(banned) if isinstance(banned, set) else () if banned is None else banned
-        )
-        real_array(entries, "banned")
+        entries: np.ndarray
+        if banned is None:
+            entries = np.array(())
+        elif isinstance(banned, set):
+            entries = np.array(sorted(banned))
+        else:
+            entries = np.array(banned)
+        real_array(entries, "banned")  # raises unless they are numbers
         vars(self)["banned"] = entries
         self._banned_column = banned.copy() if is_labelled(banned) else None
 
     def _checked(self) -> "VehicleClass":
-        """A copy that has passed the checks, since any attribute may have been replaced."""
+        """Return a validated copy, since the user may have replaced any attribute."""
         checked = VehicleClass(
             (self.origins, self.destinations, self.trips),
             toll_weight=self.toll_weight,
@@ -124,11 +130,12 @@ class VehicleClass(WithDemand):
         return f"<VehicleClass with {len(self.trips)} pairs>"
 
     def _banned_links(self, network: Network, label: str) -> Flags:
+        """Return a flag for each link of the network. ``label`` names this class in errors."""
         links = len(network.tails)
-        given, flags = self.banned, np.zeros(links, bool)
+        given = self.banned
         if given.dtype == bool and given.shape != (links,):
             raise ValueError(f"{label}: banned has {given.size} flags for {links} links")
-        if given.shape == (links,) and np.isin(given, (0, 1)).all():  # flags, as a table has them
+        if given.shape == (links,) and np.isin(given, (0, 1)).all():  # flags, perhaps as 0 and 1
             if (column := self._banned_column) is not None:
                 column = column.copy()
                 column[:] = given  # which may have been edited in place
@@ -137,6 +144,7 @@ class VehicleClass(WithDemand):
         if len(bad := np.flatnonzero(~np.isin(given.ravel(), np.arange(links)))):
             cause = f"{given.flat[bad[0]]} is not the position of a link, from 0 to {links - 1}"
             raise ValueError(f"{label}: in banned, {cause}")
+        flags = np.zeros(links, bool)
         flags[given.astype(int)] = True
         return flags
 
@@ -177,95 +185,116 @@ class Pairs(NamedTuple):
     trips: Vector
 
 
-class _Member(NamedTuple):
-    """``extra`` is what each link costs this class beyond what it costs all."""
+class _ClassView(NamedTuple):
+    """The network as one class sees it."""
 
-    label: str
+    label: str  # for errors; empty in an assignment without classes
     graph: Graph
-    extra: Vector
+    class_costs: Vector  # each link's weighted toll and length, which add to the shared cost
     banned: Flags
 
 
 class Demand:
-    """``trips`` are in car equivalents, in which the classes' costs are one monotone operator.
+    """The OD pairs of all classes, one class after another.
 
-    ``typical_trips`` are the mean for a pair, in the class where that is least.
+    Attributes
+    ----------
+    pairs : Pairs
+        The pairs, with their trips in vehicles.
+    trips : ndarray
+        The trips in passenger car equivalents. In those units, the costs of all classes form one
+        monotone operator.
+    pce : ndarray
+        The passenger car equivalent of each class.
+    typical_trips : float
+        The mean trips of a pair, in the class where that mean is least.
     """
 
     def __init__(self, network: Network, classes: Sequence[VehicleClass] | None) -> None:
-        links, own = len(network.tails), (network.origins, network.destinations)
+        demands: Sequence[WithDemand]
         if classes is None:
-            self._members = [
-                _Member("", Graph(network, own), np.zeros(links), np.zeros(links, bool))
-            ]
-            columns, self.pce = [(*own, network.trips)], np.ones(1)
+            links = len(network.tails)
+            graph = Graph(network, (network.origins, network.destinations))
+            self._views = [_ClassView("", graph, np.zeros(links), np.zeros(links, bool))]
+            self.pce = np.ones(1)
+            demands = [network]
         else:
             classes = list(classes) if np.iterable(classes) else []
-            if not classes or not all(isinstance(member, VehicleClass) for member in classes):
+            if not classes or not all(isinstance(vehicles, VehicleClass) for vehicles in classes):
                 raise TypeError("classes must be a non-empty sequence of VehicleClass")
             classes = [vehicles._checked() for vehicles in classes]
-            self._members = [_member(network, vehicles, k) for k, vehicles in enumerate(classes)]
-            columns = [(c.origins, c.destinations, c.trips) for c in classes]
+            self._views = [_class_view(network, vehicles, k) for k, vehicles in enumerate(classes)]
             self.pce = np.array([vehicles.pce for vehicles in classes])
-        counts = [len(trips) for _, _, trips in columns]
-        self._spans, owners = slices(counts), np.repeat(np.arange(len(counts)), counts)
-        self.pairs = Pairs(owners, *map(np.concatenate, zip(*columns, strict=True)))
-        self.trips = self.pairs.trips * self.pce[owners]
-        self.typical_trips = min(
-            (self.trips[s].mean() for s in self._spans if s.stop > s.start), default=1.0
-        )
+            demands = classes
 
-    def search(
-        self, costs: Vector, to_beat: Vector | None = None, *, with_extras: bool = True
+        counts = [len(demand.trips) for demand in demands]
+        self._spans = slices(counts)  # the pairs of each class
+        self.pairs = Pairs(
+            classes=np.repeat(np.arange(len(counts)), counts),
+            origins=np.concatenate([demand.origins for demand in demands]),
+            destinations=np.concatenate([demand.destinations for demand in demands]),
+            trips=np.concatenate([demand.trips for demand in demands]),
+        )
+        self.trips = self.pairs.trips * self.pce[self.pairs.classes]
+        means = [self.trips[span].mean() for span in self._spans if span.stop > span.start]
+        self.typical_trips = min(means, default=1.0)
+
+    def shortest_routes(
+        self, costs: Vector, cutoffs: Vector | None = None, *, with_class_costs: bool = True
     ) -> tuple[Vector, list[Routes]]:
-        """Each pair's least cost, and its route, without flow, if that is below ``to_beat``."""
-        least, found = np.empty(len(self.trips)), []
-        for member, span in zip(self._members, self._spans, strict=True):
-            own = costs + member.extra * with_extras
-            if len(bad := np.flatnonzero((own < 0) & ~member.banned)):
-                raise ValueError(
-                    f"{member.label}: the toll makes the cost of link {bad[0]} negative"
-                )
-            own[member.banned] = np.inf
+        """Return each pair's least cost, and the shortest routes that cost less than ``cutoffs``.
+
+        The routes come in batches, with zero flow. Without ``cutoffs`` there are none.
+        """
+        od_costs = np.empty(len(self.trips))
+        found = []
+        for view, span in zip(self._views, self._spans, strict=True):
+            link_costs = costs + view.class_costs * with_class_costs
+            if len(bad := np.flatnonzero((link_costs < 0) & ~view.banned)):
+                raise ValueError(f"{view.label}: the toll makes the cost of link {bad[0]} negative")
+            link_costs[view.banned] = np.inf
+            class_cutoffs = 0.0 if cutoffs is None else cutoffs[span]
             try:
-                least[span], batches = member.graph.search(
-                    own, 0.0 if to_beat is None else to_beat[span]
-                )
+                od_costs[span], batches = view.graph.shortest_routes(link_costs, class_cutoffs)
             except NoRouteError as error:
-                if not member.label:
+                if not view.label:
                     raise
-                allowed = " that it may use" if member.banned.any() else ""
-                raise ValueError(f"{member.label}: {error}{allowed}") from None
+                allowed = " that it may use" if view.banned.any() else ""
+                raise ValueError(f"{view.label}: {error}{allowed}") from None
             for routes in batches:
                 routes.pairs += span.start
             found += batches
-        return least, found
+        return od_costs, found
 
-    def _by_class(self, routes: Routes) -> Iterator[tuple[_Member, Routes]]:
-        for member, span in zip(self._members, self._spans, strict=True):
-            yield member, routes.view(*np.searchsorted(routes.pairs, [span.start, span.stop]))
+    def _by_class(self, routes: Routes) -> Iterator[tuple[_ClassView, Routes]]:
+        for view, span in zip(self._views, self._spans, strict=True):
+            begin, end = np.searchsorted(routes.pairs, [span.start, span.stop])
+            yield view, routes.view(begin, end)
 
-    def extras(self, routes: Routes) -> Vector:
-        """What each route costs its class beyond what it costs all."""
-        return np.concatenate(
-            [
-                own.sums(member.extra) if member.extra.any() else np.zeros(len(own.pairs))
-                for member, own in self._by_class(routes)
-            ]
-        )
+    def class_costs(self, routes: Routes) -> Vector:
+        """Return the toll and length of each route, under the weights of its class."""
+        parts = []
+        for view, part in self._by_class(routes):
+            if view.class_costs.any():
+                parts.append(part.sums(view.class_costs))
+            else:
+                parts.append(np.zeros(len(part.pairs)))
+        return np.concatenate(parts)
 
     def are_allowed(self, routes: Routes) -> Flags:
-        bans = [own.sums(member.banned.astype(float)) for member, own in self._by_class(routes)]
+        """Flag the routes that use no link from which their class is banned."""
+        bans = [part.sums(view.banned.astype(float)) for view, part in self._by_class(routes)]
         return np.asarray(np.concatenate(bans) == 0)
 
     def class_flows(self, routes: Routes) -> Vector:
-        """In vehicles."""
-        flows = [own.link_flows(len(member.extra)) for member, own in self._by_class(routes)]
+        """Return the link flows in vehicles, with a row for each class."""
+        flows = [part.link_flows(len(view.banned)) for view, part in self._by_class(routes)]
         return np.array(flows) / self.pce[:, None]
 
 
-def _member(network: Network, vehicles: VehicleClass, position: int) -> _Member:
+def _class_view(network: Network, vehicles: VehicleClass, position: int) -> _ClassView:
     label = f"class {position if vehicles.name is None else vehicles.name}"
-    extra = vehicles.toll_weight * network.toll + vehicles.distance_weight * network.length
+    costs = vehicles.toll_weight * network.toll + vehicles.distance_weight * network.length
     banned = vehicles._banned_links(network, label)
-    return _Member(label, Graph(network, (vehicles.origins, vehicles.destinations)), extra, banned)
+    graph = Graph(network, (vehicles.origins, vehicles.destinations))
+    return _ClassView(label, graph, costs, banned)

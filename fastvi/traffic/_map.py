@@ -12,9 +12,14 @@ from ._network import Network
 
 Positions = Mapping[int, tuple[float, float]]
 
+_SIDEWAYS_SHIFT = 0.04  # of the median length of a link
+_MIN_WIDTH = 0.4  # in points, of a link without flow
+_WIDTH_RANGE = 2.6  # what the largest flow adds to that
+_COLOUR_QUANTILE = 0.98  # the colours end here, so that a few extreme links do not set their scale
+
 
 def link_segments(network: Network, positions: Positions) -> Vector:
-    """Each link's two ends, moved a little to its right so that both directions show."""
+    """Return each link's two ends, moved a little to its right so that both directions show."""
     try:
         pairs = zip(network.tails.tolist(), network.heads.tolist(), strict=True)
         ends = np.array([(positions[tail], positions[head]) for tail, head in pairs], float)
@@ -23,7 +28,7 @@ def link_segments(network: Network, positions: Positions) -> Vector:
     along = ends[:, 1] - ends[:, 0]
     lengths = np.linalg.norm(along, axis=1, keepdims=True)
     right = along[:, ::-1] * [1, -1] / np.where(lengths > 0, lengths, 1.0)
-    return ends + 0.04 * np.median(lengths) * right[:, None]
+    return ends + _SIDEWAYS_SHIFT * np.median(lengths) * right[:, None]
 
 
 def plot_map(assignment: Assignment, positions: Positions, *, ax: Any = None) -> Any:
@@ -62,18 +67,20 @@ def plot_map(assignment: Assignment, positions: Positions, *, ax: Any = None) ->
     >>> ax = traffic.plot_map(traffic.assign(town, gap=1e-4), positions)
     >>> ax.figure.savefig("map.png")
     """
-    network, flows = network_as_solved(assignment), assignment.flows
+    network = network_as_solved(assignment)
+    flows = assignment.flows
     if ax is None:
         ax = require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
-    load = np.divide(flows, network.capacity, out=np.zeros(len(flows)), where=network.capacity > 0)
-    order = np.argsort(load)  # the congested links go on top
+    has_capacity = network.capacity > 0
+    ratios = np.divide(flows, network.capacity, out=np.zeros(len(flows)), where=has_capacity)
+    order = np.argsort(ratios)  # the congested links go on top
     lines = require("matplotlib.collections", "plot").LineCollection(
         link_segments(network, positions)[order],
-        array=load[order],
+        array=ratios[order],
         cmap="RdYlGn_r",
-        linewidths=0.4 + 2.6 * flows[order] / (flows.max() or 1.0),
+        linewidths=_MIN_WIDTH + _WIDTH_RANGE * flows[order] / (flows.max() or 1.0),
     )
-    lines.set_clim(0.0, max(float(np.quantile(load, 0.98)), 1.0))
+    lines.set_clim(0.0, max(float(np.quantile(ratios, _COLOUR_QUANTILE)), 1.0))
     ax.add_collection(lines)
     ax.autoscale()
     ax.set(aspect="equal", xticks=[], yticks=[], facecolor="0.25")

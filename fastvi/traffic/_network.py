@@ -21,11 +21,12 @@ Nodes = NDArray[np.int64]
 
 
 class LinkError(ValueError):
-    """A fault of one link, which a reader can trace to its line."""
+    """An error in the data of one link. The TNTP reader uses ``link`` to name its line."""
 
     def __init__(self, link: int, cause: str) -> None:
         super().__init__(link, cause)
-        self.link, self.cause = link, cause
+        self.link = link
+        self.cause = cause
 
     def __str__(self) -> str:
         return f"link {self.link}: {self.cause}"
@@ -39,7 +40,7 @@ def _node_numbers(value: Any, name: str, size: int | None = None) -> Nodes:
 
 
 class WithDemand:
-    """It keeps a demand as three columns."""
+    """The base of ``Network`` and ``VehicleClass``, which store their demand as three columns."""
 
     origins: Nodes
     destinations: Nodes
@@ -52,13 +53,13 @@ class WithDemand:
         The mapping is built anew each time that it is read. To replace the demand, assign a new
         one, in any form that `Network` takes.
         """
-        origins, destinations, trips = _pairs(self.origins, self.destinations, self.trips)
+        origins, destinations, trips = _sorted_pairs(self.origins, self.destinations, self.trips)
         pairs = zip(origins.tolist(), destinations.tolist(), strict=True)
         return MappingProxyType(dict(zip(pairs, trips.tolist(), strict=True)))
 
     @demand.setter
     def demand(self, demand: Any) -> None:
-        self.origins, self.destinations, self.trips = _pairs(*_demand_columns(demand))
+        self.origins, self.destinations, self.trips = _sorted_pairs(*_demand_columns(demand))
 
 
 class Network(WithDemand):
@@ -193,18 +194,20 @@ class Network(WithDemand):
         def column(value: ArrayLike, name: str, least: float = 0.0) -> Vector:
             values = flat(self._labelled(value, name), name, size)
             if len(bad := np.flatnonzero(~(np.isfinite(values) & (values >= least)))):
-                rule = "finite" if least else "finite and not negative"
+                rule = "finite" if least < 0 else "finite and not negative"
                 raise LinkError(int(bad[0]), f"{name} must be {rule}, not {values[bad[0]]:g}")
             return values
 
         self.free_flow_time = column(free_flow_time, "free_flow_time")
-        self.capacity, self.length = column(capacity, "capacity"), column(length, "length")
-        self.b, self.power = column(b, "b"), column(power, "power")
+        self.capacity = column(capacity, "capacity")
+        self.length = column(length, "length")
+        self.b = column(b, "b")
+        self.power = column(power, "power")
         self.toll = column(toll, "toll", -np.inf)
         self.toll_weight = number(toll_weight, "toll_weight", or_low=True)
         self.distance_weight = number(distance_weight, "distance_weight", or_low=True)
-        congests = self.free_flow_time * self.b * self.power > 0
-        if len(bad := np.flatnonzero(congests & (self.capacity == 0))):
+        depends_on_flow = self.free_flow_time * self.b * self.power > 0
+        if len(bad := np.flatnonzero(depends_on_flow & (self.capacity == 0))):
             raise LinkError(int(bad[0]), "capacity is 0, but the cost depends on flow / capacity")
         if len(bad := np.flatnonzero(self._constant_costs() < 0)):
             raise LinkError(int(bad[0]), "its toll makes its cost negative")
@@ -218,12 +221,12 @@ class Network(WithDemand):
         self._is_checked = True
 
     def _labelled(self, column: Any, name: str) -> Any:
-        """The column in the order of the links, which learn its labels."""
+        """Return the column in the order of the links, and record its pandas labels."""
         column, self._labels = matched(column, self._labels, name)
         return column
 
     def _by_link(self, column: Any, name: str) -> Any:
-        """The column in the order of the links."""
+        """Return the column in the order of the links, if its pandas labels match theirs."""
         return aligned(column, self._labels, name)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -233,7 +236,7 @@ class Network(WithDemand):
         super().__setattr__(name, value)
 
     def _checked(self) -> "Network":
-        """Itself; or, if an attribute has been replaced, a copy that has passed the same checks."""
+        """Return this network, or a validated copy if an attribute has been replaced."""
         if self._is_checked:
             return self
         columns = {name: getattr(self, name) for name in _KEYWORDS.split()}
@@ -243,14 +246,15 @@ class Network(WithDemand):
         return checked
 
     def _snapshot(self) -> "Network":
-        """A copy that no later edit reaches. It shares the arrays that are read-only."""
-        twin = copy.copy(self)
+        """Return a copy that later edits cannot change. It shares the read-only arrays."""
+        snapshot = copy.copy(self)
         for name, value in vars(self).items():
             if not isinstance(value, np.ndarray) or value.flags.writeable:
-                vars(twin)[name] = copy.copy(value)
-        return twin
+                vars(snapshot)[name] = copy.copy(value)
+        return snapshot
 
-    def _has_routes_of(self, other: "Network") -> bool:
+    def _has_same_graph(self, other: "Network") -> bool:
+        """Say whether the two networks allow the same routes."""
         return (
             np.array_equal(self.tails, other.tails)
             and np.array_equal(self.heads, other.heads)
@@ -258,6 +262,7 @@ class Network(WithDemand):
         )
 
     def _constant_costs(self) -> Vector:
+        """Return the part of each link's generalised cost that does not depend on its flow."""
         return (
             self.free_flow_time + self.toll_weight * self.toll + self.distance_weight * self.length
         )
@@ -266,7 +271,8 @@ class Network(WithDemand):
         return f"<Network with {len(self.tails)} links and {len(self.trips)} pairs>"
 
 
-def _labels(axis: Any) -> Nodes:
+def _axis_nodes(axis: Any) -> Nodes:
+    """Return the node numbers in the index or the columns of a DataFrame."""
     try:
         numbers = np.asarray(axis, float)  # a CSV file's header is text
     except (TypeError, ValueError):
@@ -278,6 +284,7 @@ def _labels(axis: Any) -> Nodes:
 
 
 def _demand_columns(demand: Any) -> tuple[Any, Any, Any]:
+    """Return the origins, destinations and trips of a demand in any of its forms, unchecked."""
     if isinstance(demand, Mapping):
         if not all(isinstance(pair, tuple) and len(pair) == 2 for pair in demand):
             raise TypeError("the keys of demand must be pairs (origin, destination)")
@@ -286,7 +293,7 @@ def _demand_columns(demand: Any) -> tuple[Any, Any, Any]:
         return demand
     matrix = real_array(demand, "demand")
     if hasattr(demand, "columns"):
-        rows, columns = map(_labels, demand.axes)
+        rows, columns = map(_axis_nodes, demand.axes)
     elif matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1]:
         rows = columns = np.arange(1, len(matrix) + 1)
     else:
@@ -295,21 +302,24 @@ def _demand_columns(demand: Any) -> tuple[Any, Any, Any]:
     return rows[i], columns[j], matrix[i, j]
 
 
-def _pairs(origins: Any, destinations: Any, trips: Any) -> tuple[Nodes, Nodes, Vector]:
-    """The origins, destinations and trips of the pairs with positive demand, sorted."""
+def _sorted_pairs(origins: Any, destinations: Any, trips: Any) -> tuple[Nodes, Nodes, Vector]:
+    """Check a demand, and return its pairs with positive trips, sorted and with repeats summed."""
     origins, labels = matched(origins, (), "origins")
     destinations, labels = matched(destinations, labels, "destinations")
     trips = aligned(trips, labels, "trips")
-    starts = _node_numbers(origins, "origins")
-    ends = _node_numbers(destinations, "destinations", len(starts))
-    amounts = flat(trips, "trips", len(starts))
-    if len(bad := np.flatnonzero(~(np.isfinite(amounts) & (amounts >= 0)))):
+    origins = _node_numbers(origins, "origins")
+    destinations = _node_numbers(destinations, "destinations", len(origins))
+    trips = flat(trips, "trips", len(origins))
+    if len(bad := np.flatnonzero(~(np.isfinite(trips) & (trips >= 0)))):
         k = bad[0]
-        raise ValueError(f"the demand from {starts[k]} to {ends[k]} cannot be {amounts[k]:g}")
-    order = np.lexsort((ends, starts))
-    order = order[amounts[order] > 0]
-    starts, ends, amounts = starts[order], ends[order], amounts[order]
+        raise ValueError(
+            f"the demand from {origins[k]} to {destinations[k]} cannot be {trips[k]:g}"
+        )
+    order = np.lexsort((destinations, origins))
+    order = order[trips[order] > 0]
+    origins = origins[order]
+    destinations = destinations[order]
     is_first = np.ones(len(order), bool)
-    is_first[1:] = (starts[1:] != starts[:-1]) | (ends[1:] != ends[:-1])
-    totals = np.bincount(np.cumsum(is_first) - 1, amounts).astype(np.float64)
-    return starts[is_first], ends[is_first], totals
+    is_first[1:] = (origins[1:] != origins[:-1]) | (destinations[1:] != destinations[:-1])
+    totals = np.bincount(np.cumsum(is_first) - 1, trips[order]).astype(np.float64)
+    return origins[is_first], destinations[is_first], totals

@@ -1,4 +1,4 @@
-"""The routes in use."""
+"""Routes and their flows, stored end to end in flat arrays."""
 
 from __future__ import annotations
 
@@ -16,7 +16,11 @@ from .._linalg.entries import offsets
 
 @dataclass
 class Routes:
-    """Sorted by pair. Route ``r`` is ``links[starts[r] : starts[r + 1]]``, in order of travel."""
+    """A list of routes, sorted by OD pair.
+
+    Route ``r`` belongs to the pair ``pairs[r]`` and carries ``flows[r]``. Its links, in the order
+    of travel, are ``links[starts[r] : starts[r + 1]]``.
+    """
 
     pairs: Offsets
     starts: Offsets
@@ -24,9 +28,10 @@ class Routes:
     flows: Vector
 
     @staticmethod
-    def cut_from(
+    def from_slices(
         links: Links, begins: Offsets, ends: Offsets, pairs: Offsets, flows: Vector
     ) -> Routes:
+        """Return the routes ``links[begins[r] : ends[r]]``, copied into an array of their own."""
         starts = offsets(ends - begins)
         out = np.empty(starts[-1], links.dtype)
         copy_routes(starts[:-1], out, begins, ends, links)
@@ -34,39 +39,44 @@ class Routes:
 
     @staticmethod
     def merged(parts: Sequence[Routes]) -> Routes:
-        pairs, flows, lengths = (
-            np.concatenate(column)
-            for column in zip(*((r.pairs, r.flows, np.diff(r.starts)) for r in parts), strict=True)
-        )
+        """Join one or more lists of routes into one that is sorted by pair."""
+        pairs = np.concatenate([part.pairs for part in parts])
+        flows = np.concatenate([part.flows for part in parts])
+        lengths = np.concatenate([np.diff(part.starts) for part in parts])
         order = np.argsort(pairs, kind="stable")
-        starts, places = offsets(lengths[order]), np.empty_like(order)
-        links, places[order] = np.empty(starts[-1], parts[0].links.dtype), starts[:-1]
-        for part, rows in zip(parts, slices([len(r.pairs) for r in parts]), strict=True):
-            copy_routes(places[rows], links, part.starts[:-1], part.starts[1:], part.links)
+        starts = offsets(lengths[order])
+        new_starts = np.empty_like(order)  # of each route, in the order of ``parts``
+        new_starts[order] = starts[:-1]
+        links = np.empty(starts[-1], parts[0].links.dtype)
+        for part, rows in zip(parts, slices([len(part.pairs) for part in parts]), strict=True):
+            copy_routes(new_starts[rows], links, part.starts[:-1], part.starts[1:], part.links)
         return Routes(pairs[order], starts, links, flows[order])
 
     @cached_property
     def firsts(self) -> Offsets:
-        """Where each pair's routes begin, and where the last one's end."""
+        """Pair ``p`` has the routes from ``firsts[p]`` up to ``firsts[p + 1]``."""
         return offsets(np.bincount(self.pairs))
 
-    def chosen(self, rows: Offsets) -> Routes:
-        ends = self.starts[rows], self.starts[rows + 1]
-        return Routes.cut_from(self.links, *ends, self.pairs[rows], self.flows[rows])
+    def subset(self, rows: Offsets) -> Routes:
+        """Return a copy of the routes at these positions."""
+        begins = self.starts[rows]
+        ends = self.starts[rows + 1]
+        return Routes.from_slices(self.links, begins, ends, self.pairs[rows], self.flows[rows])
 
     def view(self, begin: int, end: int) -> Routes:
-        """Those routes, without a copy."""
+        """Return the routes from ``begin`` up to ``end``, without a copy."""
         return Routes(
             self.pairs[begin:end], self.starts[begin : end + 1], self.links, self.flows[begin:end]
         )
 
     def link_flows(self, link_count: int) -> Vector:
+        """Load the routes onto the network, and return the flow of each link."""
         out = np.zeros(link_count)
         load_links(out, self.starts, self.links, self.flows)
         return out
 
     def sums(self, values: Vector) -> Vector:
-        """Of a value for each link, along each route."""
+        """Given a value for each link, return its sum along each route."""
         out = np.empty(len(self.pairs))
         sum_along(out, self.starts, self.links, values)
         return out

@@ -15,11 +15,16 @@ from ._network import LinkError, Network
 _COLUMNS = "init_node term_node capacity length free_flow_time b power speed toll link_type"
 _TAG = re.compile(r"<([^>]*)>(.*)")
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
-_TOTAL_TOLERANCE = 1e-4  # headers round their totals
+# Headers round their total of trips, so it may be off by the larger of these.
+_TOTAL_RTOL = 1e-4
+_TOTAL_ATOL = 0.5
+# A header that declares more nodes than this many for each link, plus the spare ones, is damaged.
+_MAX_NODES_PER_LINK = 1000
+_SPARE_NODES = 10**6
 
 
 class _File:
-    """A file's tags, and its numbered lines without comments."""
+    """The metadata tags and the data lines of a file, each with its line number."""
 
     def __init__(self, path: PathLike) -> None:
         self.path = path
@@ -40,7 +45,8 @@ class _File:
             raise self.error(line, f"{name} must be a finite number, not {text[:30]!a}")
         return value
 
-    def whole(self, line: int, text: str, name: str, most: float = 2**31, tag: str = "") -> int:
+    def integer(self, line: int, text: str, name: str, most: float = 2**31, tag: str = "") -> int:
+        """Parse an integer from 1 to ``most``. ``tag`` names the tag that set that limit."""
         value = self.number(line, text, name)
         if value % 1 or not 1 <= value <= most:
             source = f", the <{tag}>" if tag else ""
@@ -48,34 +54,38 @@ class _File:
         return int(value)
 
     def declared(self, tag: str) -> int:
+        """Return the count that a required tag gives."""
         if tag not in self.tags:
             raise self.error(1, f"the header has no <{tag}>")
-        return self.whole(*self.tags[tag], f"<{tag}>")
+        return self.integer(*self.tags[tag], f"<{tag}>")
 
 
 def _read_links(file: _File) -> np.ndarray:
+    """Return a table with a row for each link, and all of ``_COLUMNS`` but the last."""
     nodes, links = file.declared("NUMBER OF NODES"), file.declared("NUMBER OF LINKS")
     rows = [(line, content.replace(";", " ").split()) for line, content in file.lines]
     names = _COLUMNS.split()
-    # Fields are told by position, so one that is empty would shift the rest.
-    width = max([len(names), *(n for n, _ in Counter(len(f) for _, f in rows).most_common(1))])
+    # An empty field would shift the later ones, so every row must have the commonest width.
+    widths = Counter(len(fields) for _, fields in rows)
+    commonest = max(widths, key=widths.__getitem__, default=0)
+    width = max(len(names), commonest)
     table = np.empty((len(rows), 9))
     for k, (line, fields) in enumerate(rows):
         if len(fields) != width:
             raise file.error(line, f"{len(fields)} fields, where a link has {width}: {_COLUMNS}")
-        table[k, :2] = [file.whole(line, f, "node", nodes, "NUMBER OF NODES") for f in fields[:2]]
+        table[k, :2] = [file.integer(line, f, "node", nodes, "NUMBER OF NODES") for f in fields[:2]]
         table[k, 2:] = [file.number(line, fields[j], names[j]) for j in range(2, 9)]
     if len(rows) != links:
         line = file.tags["NUMBER OF LINKS"][0]
         raise file.error(line, f"it declares {links} links, but the file has {len(rows)}")
-    if nodes > 1000 * links + 10**6:
+    if nodes > _MAX_NODES_PER_LINK * links + _SPARE_NODES:
         line = file.tags["NUMBER OF NODES"][0]
         raise file.error(line, f"it declares {nodes} nodes, far beyond its {links} links")
     return table
 
 
 def _read_trips(file: _File, zones: int) -> dict[tuple[int, int], tuple[float, int]]:
-    """Each pair's trips, and the line that gives them."""
+    """Return each OD pair's trips, and the number of the line that gives them."""
     if (declared := file.declared("NUMBER OF ZONES")) != zones:
         line = file.tags["NUMBER OF ZONES"][0]
         raise file.error(line, f"it declares {declared} zones, but the network has {zones}")
@@ -84,12 +94,12 @@ def _read_trips(file: _File, zones: int) -> dict[tuple[int, int], tuple[float, i
     for line, content in file.lines:
         words = content.replace(";", " ").replace(":", " : ").split()
         if words[0].lower() == "origin":
-            origin = file.whole(line, "".join(words[1:2]), "origin", zones, "NUMBER OF ZONES")
+            origin = file.integer(line, "".join(words[1:2]), "origin", zones, "NUMBER OF ZONES")
             words = words[2:]
         if origin is None or len(words) % 3 or set(words[1::3]) - {":"}:
             raise file.error(line, "expected 'Origin n', then entries 'destination : trips;'")
         for zone, text in zip(words[::3], words[2::3], strict=True):
-            pair = origin, file.whole(line, zone, "destination", zones, "NUMBER OF ZONES")
+            pair = origin, file.integer(line, zone, "destination", zones, "NUMBER OF ZONES")
             if (trips := file.number(line, text, "trips")) < 0:
                 raise file.error(line, f"the trips from {origin} to {zone} are negative")
             if pair in entries:
@@ -98,14 +108,16 @@ def _read_trips(file: _File, zones: int) -> dict[tuple[int, int], tuple[float, i
             entries[pair] = trips, line
     if "TOTAL OD FLOW" in file.tags:
         line, text = file.tags["TOTAL OD FLOW"]
-        total, found = file.number(line, text, "the total"), sum(t for t, _ in entries.values())
-        if abs(total - found) > max(_TOTAL_TOLERANCE * total, 0.5):
+        total = file.number(line, text, "the total")
+        found = sum(trips for trips, _ in entries.values())
+        if abs(total - found) > max(_TOTAL_RTOL * total, _TOTAL_ATOL):
             cause = f"it declares {text} trips, but they add up to {found:.10g}"
-            raise file.error(line, f"{cause}; if the file is whole, mend or remove this line")
+            raise file.error(line, f"{cause}; if the file is complete, correct or remove this line")
     return entries
 
 
 def _weight(given: float | None, tag: str, *files: _File) -> float:
+    """Return the given weight, or else that of the first file with the tag, or else 0."""
     if given is not None:
         return given
     for file in files:
@@ -182,11 +194,12 @@ def read_tntp(
         through = int(links.number(*links.tags["FIRST THRU NODE"], "<FIRST THRU NODE>"))
     demand = _File(trips)
     entries = _read_trips(demand, zones)
+    table = np.array([(*pair, amount) for pair, (amount, _) in entries.items()]).reshape(-1, 3)
     try:
         network = Network(
             tails,
             heads,
-            tuple(np.array([(*p, t) for p, (t, _) in entries.items()]).reshape(-1, 3).T),
+            tuple(table.T),
             free_flow_time=time,
             capacity=capacity,
             b=b,
@@ -197,11 +210,15 @@ def read_tntp(
             distance_weight=_weight(distance_weight, "DISTANCE FACTOR", demand, links),
             first_thru_node=through,
         )
-        Graph(network, (network.origins, network.destinations)).search(np.ones(len(tails)))
+        # Look for a pair without a route now, while its line is known.
+        graph = Graph(network, (network.origins, network.destinations))
+        graph.shortest_routes(np.ones(len(tails)))
     except LinkError as error:
-        raise links.error(links.lines[error.link][0], error.cause) from None
+        line, _ = links.lines[error.link]
+        raise links.error(line, error.cause) from None
     except NoRouteError as error:
-        raise demand.error(entries[error.args[:2]][1], str(error)) from None
+        _, line = entries[error.args[:2]]
+        raise demand.error(line, str(error)) from None
     return network
 
 
@@ -233,14 +250,15 @@ def read_nodes(path: PathLike) -> dict[int, tuple[float, float]]:
     >>> positions[1]
     (-1.0, 1.0)
     """
-    file, positions = _File(path), {}
+    file = _File(path)
+    positions = {}
     for k, (line, content) in enumerate(file.lines):
         fields = content.replace(";", " ").split()
         if k == 0 and not any(map(_NUMBER.fullmatch, fields)):
             continue  # the column names
         if len(fields) != 3:
             raise file.error(line, f"{len(fields)} fields, where a node has 3: node x y")
-        if (node := file.whole(line, fields[0], "node")) in positions:
+        if (node := file.integer(line, fields[0], "node")) in positions:
             raise file.error(line, f"node {node} is listed twice")
         positions[node] = file.number(line, fields[1], "x"), file.number(line, fields[2], "y")
     if not positions:

@@ -34,7 +34,7 @@ def test_trees_are_shortest_whatever_the_last_costs_were(zones, kept, monkeypatc
     graph, costs = _graph.Graph(net, (net.origins, net.destinations)), net.free_flow_time
     for change in [0, 0, 1e-3, 0.1, 10, 0.1, 1e3]:
         costs = costs * rng.uniform(1, 1 + change, len(costs))
-        least, batches = graph.search(costs, np.inf)
+        least, batches = graph.shortest_routes(costs, np.inf)
         np.testing.assert_allclose(least, least_costs(net, costs), rtol=1e-13, atol=1e-200)
         np.testing.assert_allclose(Routes.merged(batches).sums(costs), least, rtol=1e-13)
 
@@ -77,7 +77,7 @@ def test_forks_keep_the_flows_and_make_no_loop(seed):
     new = forks.routes(forks.segments.flows, trips)
     np.testing.assert_allclose(np.bincount(new.pairs, new.flows), trips)
     for kind in (0, 1):
-        before, after = (r.chosen(np.flatnonzero(r.pairs % 2 == kind)) for r in (old, new))
+        before, after = (r.subset(np.flatnonzero(r.pairs % 2 == kind)) for r in (old, new))
         np.testing.assert_allclose(after.link_flows(144), before.link_flows(144), atol=1e-12)
     for route in np.split(new.links, new.starts[1:-1]):
         nodes = [0, *heads[route]]

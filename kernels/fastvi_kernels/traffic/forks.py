@@ -1,8 +1,12 @@
-"""Where the routes of a pair part and meet again.
+"""Finds the alternative segments in the routes of each OD pair, and joins them into routes again.
 
-A *fork* is such a stretch, and its *segments* are the distinct ways across it. Pair ``p`` has the
-routes from ``firsts[p]`` up to ``firsts[p + 1]``, and likewise its forks in ``fork_firsts``. Each
-fork has a row of ``segments`` for each of the pair's routes, of which it may fill fewer.
+A *fork* is a stretch where a pair's routes diverge and merge again, and its *segments* are the
+distinct ways across it. With two segments, it is one of Bar-Gera's pairs of alternative segments.
+A *pool* is the set of equal forks of all pairs in one class.
+
+Pair ``p`` has the routes from ``firsts[p]`` up to ``firsts[p + 1]``, and likewise its forks in
+``fork_firsts``. Route ``r`` is ``links[starts[r] : starts[r + 1]]``. Each fork reserves a row of
+``segments`` for each route of its pair, and fills fewer if some routes share a segment.
 """
 
 import numpy as np
@@ -25,19 +29,21 @@ from ..scalars import (
 )
 from .routes import copy_links
 
-# Columns of both tables. BEGIN and END are places in ``links``: for a fork, on the first route.
-# Equal KEYs, which are hashes, mean the same links.
-KEY, BEGIN, END = 0, 1, 2
+# The columns of both ``segments`` and ``forks``.
+KEY = 0  # a hash; equal keys are taken to mean the same links
+BEGIN = 1  # where it begins in ``links``; for a fork, on the pair's first route
+END = 2  # and where it ends
 SEGMENT_COLUMNS = 3
-# Those of forks alone: their first row in ``segments``, how many they fill, and their first flow
-# among the pooled ones.
-ROW, SIZE, POOL = 3, 4, 5
+# The further columns of ``forks``.
+ROW = 3  # its first row in ``segments``
+SIZE = 4  # its number of segments
+POOL = 5  # where the segments of its pool begin among the pooled flows
 FORK_COLUMNS = 6
 
 
 @helper
-def _scrambled(key: int) -> np.int64:
-    """Mix the bits, one to one. The multiplier is 2⁶⁴ over the golden ratio."""
+def _mix_bits(key: int) -> np.int64:
+    """Mix the bits of a hash, one to one. The multiplier is 2⁶⁴ over the golden ratio."""
     bits = np.uint64(key)
     for _ in range(2):
         bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
@@ -46,13 +52,16 @@ def _scrambled(key: int) -> np.int64:
 
 @borrowing_helper
 def _cross_fork(
-    cursors: Offsets, routes: int, links: Links, heads: Indices, visits: Indices, left: Indices
+    cursors: Offsets, routes: int, links: Links, heads: Indices, visits: Indices, remaining: Indices
 ) -> None:
-    """Move each route's cursor to where all meet, with no node behind one and ahead of another.
+    """Advance each route's cursor to the end of the fork, where all routes merge.
 
-    Any choice of segments then makes a route without a loop. It clears the nodes' ``visits``.
+    That is the first common node at which no node lies behind one cursor and ahead of another, so
+    that any choice of segments gives a route without a cycle. ``visits`` counts the routes through
+    each node, and is cleared once all have passed. ``remaining`` counts those yet to pass a node
+    that some have passed.
     """
-    pending = 0
+    pending = 0  # the sum of ``remaining``
     met = False
     while pending or not met:
         met = True
@@ -63,9 +72,11 @@ def _cross_fork(
                 node = np.uint32(heads[np.uint32(links[np.uint64(e)])])
                 e += 1
                 visitors = visits[node]
-                to_come = left[node]
+                to_come = remaining[node]
+                # The first route to reach a node finds 0 there, and starts the count.
                 pending += (0 if to_come else visitors) - 1
-                left[node] = to_come = (to_come if to_come else visitors) - 1
+                to_come = (to_come if to_come else visitors) - 1
+                remaining[node] = to_come
                 visits[node] = visitors if to_come else 0
             cursors[r] = e
             met &= heads[links[e - 1]] == heads[links[cursors[0] - 1]]
@@ -82,12 +93,16 @@ def mark_forks(
     heads: Indices,
     node_count: int,
 ) -> None:
-    """Count each pair's forks, and flag the first and the last link of each route across each."""
+    """Count the forks of each pair, and mark them on its routes.
+
+    ``opens`` and ``closes`` run parallel to ``links``. They flag the first and the last link of
+    each route within each fork.
+    """
     shards = min(len(counts), TASK_SHARDS)
     for part in prange(shards):
         start, stop = shard_ends(part, shards, len(counts))
         visits = np.zeros(node_count, np.int32)
-        left = np.zeros(node_count, np.int32)
+        remaining = np.zeros(node_count, np.int32)
         cursors = np.empty(2, np.int64)
         for p in range(start, stop):
             first = firsts[p]
@@ -113,7 +128,7 @@ def mark_forks(
                     continue
                 for r in range(routes):
                     opens[cursors[r]] = True
-                _cross_fork(cursors, routes, links, heads, visits, left)
+                _cross_fork(cursors, routes, links, heads, visits, remaining)
                 for r in range(routes):
                     closes[cursors[r] - 1] = True
                 counts[p] += 1
@@ -124,26 +139,29 @@ def _add_segment(
     forks: OffsetTable,
     f: int,
     segments: OffsetTable,
-    carried: Vector,
+    segment_flows: Vector,
     new: tuple[int, ...],
     flow: float,
 ) -> None:
-    """A fork's segments stay sorted by key, so that equal forks list theirs alike."""
+    """Add flow to a segment of fork ``f``, and insert the segment if it is new.
+
+    The segments stay sorted by key, so that equal forks list theirs in the same order.
+    """
     row = forks[f, ROW]
     end = row + forks[f, SIZE]
     while row < end and segments[row, KEY] < new[KEY]:
         row += 1
     if row < end and segments[row, KEY] == new[KEY]:
-        carried[row] += flow
+        segment_flows[row] += flow
         return
     for i in range(end, row, -1):
-        carried[i] = carried[i - 1]
+        segment_flows[i] = segment_flows[i - 1]
         for column in range(SEGMENT_COLUMNS):
             segments[i, column] = segments[i - 1, column]
     for column in range(SEGMENT_COLUMNS):
         segments[row, column] = new[column]
-    carried[row] = flow
-    forks[f, KEY] += _scrambled(new[KEY])
+    segment_flows[row] = flow
+    forks[f, KEY] += _mix_bits(new[KEY])
     forks[f, SIZE] += 1
 
 
@@ -154,16 +172,19 @@ def list_segments(
     row_firsts: Offsets,
     forks: OffsetTable,
     segments: OffsetTable,
-    carried: Vector,
+    segment_flows: Vector,
     opens: Flags,
     closes: Flags,
     firsts: Offsets,
     starts: Offsets,
     links: Links,
     flows: Vector,
-    link_keys: Offsets,
+    link_hashes: Offsets,
 ) -> None:
-    """Fill the tables, and the flow ``carried`` by each segment. A fork's key holds its class."""
+    """Fill ``forks``, ``segments`` and ``segment_flows`` from the marks of ``mark_forks``.
+
+    The key of a fork includes its class, so that different classes are never pooled.
+    """
     for p in prange(len(classes)):
         routes = firsts[p + 1] - firsts[p]
         for r in range(firsts[p], firsts[p + 1]):
@@ -174,7 +195,7 @@ def list_segments(
                 begin = e
                 key = 0
                 while e == begin or not closes[np.uint64(e - 1)]:
-                    key += link_keys[np.uint32(links[np.uint64(e)])]
+                    key += link_hashes[np.uint32(links[np.uint64(e)])]
                     e += 1
                 if r == firsts[p]:
                     forks[f, KEY] = classes[p]
@@ -182,40 +203,48 @@ def list_segments(
                     forks[f, END] = e
                     forks[f, ROW] = row_firsts[p] + (f - fork_firsts[p]) * routes
                     forks[f, SIZE] = 0
-                _add_segment(forks, f, segments, carried, (key, begin, e), flows[r])
+                _add_segment(forks, f, segments, segment_flows, (key, begin, e), flows[r])
 
 
 @jit
 def pool_forks(
-    leaders: Offsets, pooled: Vector, forks: OffsetTable, carried: Vector, table: Offsets
+    representatives: Offsets,
+    pooled_flows: Vector,
+    forks: OffsetTable,
+    segment_flows: Vector,
+    hash_table: Offsets,
 ) -> int:
-    """Sum the flows of equal forks in ``pooled``. Return how many differ; ``leaders`` lists them.
+    """Sum the segment flows of equal forks into ``pooled_flows``, and return the number of pools.
 
-    ``table`` is an empty hash table, of -1, whose size is a power of two above that of ``forks``.
+    ``representatives`` receives the first fork of each pool. ``hash_table`` must be filled with -1,
+    and its size must be a power of two above the number of forks. It uses linear probing.
     """
-    pools = used = 0
+    pools = 0
+    used = 0
     for f in range(len(forks)):
         key = forks[f, KEY]
         size = forks[f, SIZE]
-        place = key & (len(table) - 1)
-        leader = table[place]
-        while leader >= 0 and (forks[leader, KEY] != key or forks[leader, SIZE] != size):
-            place = (place + 1) & (len(table) - 1)
-            leader = table[place]
-        if leader < 0:
-            table[place] = leaders[pools] = leader = f
+        place = key & (len(hash_table) - 1)
+        match = hash_table[place]
+        while match >= 0 and (forks[match, KEY] != key or forks[match, SIZE] != size):
+            place = (place + 1) & (len(hash_table) - 1)
+            match = hash_table[place]
+        if match < 0:
+            match = f
+            hash_table[place] = f
+            representatives[pools] = f
             forks[f, POOL] = used
             pools += 1
             used += size
-        forks[f, POOL] = forks[leader, POOL]
+        forks[f, POOL] = forks[match, POOL]
         for i in range(size):
-            pooled[forks[f, POOL] + i] += carried[forks[f, ROW] + i]
+            pooled_flows[forks[f, POOL] + i] += segment_flows[forks[f, ROW] + i]
     return pools
 
 
 @jit
-def running_shares(firsts: Offsets, ends: Offsets, x: Vector) -> None:
-    """Each segment of ``x`` becomes its cumulative sums over its total, which end at exactly 1."""
+def cumulative_shares(firsts: Offsets, ends: Offsets, x: Vector) -> None:
+    """Replace each ``x[firsts[k]:ends[k]]`` by its cumulative shares, which end at exactly 1."""
     for k in range(len(firsts)):
         for i in range(firsts[k] + 1, ends[k]):
             x[i] += x[i - 1]
@@ -240,11 +269,12 @@ def join_segments(
     starts: Offsets,
     links: Links,
 ) -> None:
-    """Build routes that split each pair's trips at each fork by its pool's running ``shares``.
+    """Build routes that split each pair's trips at each fork by the cumulative ``shares``.
 
-    Trips are lined up from 0 to 1, and a new route begins wherever any fork changes segment. A
-    pair's routes and links go to ``new_firsts`` and ``places``; with no ``new_flows``, those get
-    their counts instead.
+    Line up a pair's trips from 0 to 1. At each fork, the shares divide that interval among the
+    segments, and a new route begins wherever any fork changes segment. The routes of pair ``p`` are
+    written from ``new_firsts[p]`` on, and their links from ``places[p]`` on. If ``new_flows`` is
+    empty, those two arrays receive the pair's numbers of routes and of links instead.
     """
     fill = len(new_flows) > 0
     for p in prange(len(trips)):

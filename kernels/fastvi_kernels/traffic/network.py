@@ -1,4 +1,4 @@
-"""Costs on a road network."""
+"""The BPR cost function of links, and the centring of route costs."""
 
 from numba import prange
 
@@ -17,16 +17,16 @@ def link_costs(
 ) -> None:
     """Set ``out = constant + factor (flows / capacity) ** power``. A negative flow counts as 0."""
     for i in prange(len(out)):
-        load = max(flows[i], 0.0) / capacity[i]
+        ratio = max(flows[i], 0.0) / capacity[i]
         if power[i] == 4.0 or factor[i] == 0.0:  # nearly every link, and far quicker than pow
-            out[i] = constant[i] + factor[i] * (load * load) * (load * load)
+            out[i] = constant[i] + factor[i] * (ratio * ratio) * (ratio * ratio)
         else:
-            out[i] = constant[i] + factor[i] * load ** power[i]
+            out[i] = constant[i] + factor[i] * ratio ** power[i]
 
 
 @kernel(work=2, cost=4)
 def remove_means(firsts: Indices, ends: Indices, x: Vector) -> None:
-    """Subtract its own mean from each segment ``x[firsts[k]:ends[k]]``."""
+    """Subtract from each slice ``x[firsts[k]:ends[k]]`` its own mean."""
     for k in prange(len(firsts)):
         total = 0.0
         for i in span(firsts[k], ends[k]):

@@ -58,7 +58,10 @@ def subtract_routes(
     links: Links,
     link_count: int,
 ) -> None:
-    """Fill sparse rows: 1 on a link of route ``r`` alone, and -1 on one of ``others[r]`` alone."""
+    """Fill a CSR matrix whose row ``r`` is the link incidence of route ``r`` less that of another.
+
+    The entry is 1 for a link that only ``r`` uses, and -1 for one that only ``others[r]`` uses.
+    """
     signs = np.zeros(link_count)
     count = 0
     for r in range(len(others)):

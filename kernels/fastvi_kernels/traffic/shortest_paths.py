@@ -17,12 +17,17 @@ from ..scalars import (
     span,
 )
 
-_TINY = 1e-290  # a count of nodes over this does not overflow
+_TINY = 1e-290  # dividing a number of nodes by this does not overflow
 
 
 @helper
-def _rise(keys: Vector, nodes: Indices, places: Indices, place: int, key: float, node: int) -> None:
-    """Put a node at ``place`` in a binary heap, or above it as far as its key belongs."""
+def _sift_up(
+    keys: Vector, nodes: Indices, places: Indices, place: int, key: float, node: int
+) -> None:
+    """Put a node at ``place`` in a binary heap, and move it up until its key is in order.
+
+    The heap is ``keys`` and ``nodes``, and ``places`` holds the position of each node in it.
+    """
     while place > 0 and keys[(place - 1) >> 1] > key:
         parent = (place - 1) >> 1
         keys[place] = keys[parent]
@@ -46,12 +51,12 @@ def _pop(keys: Vector, nodes: Indices, places: Indices, last: int) -> None:
         places[nodes[place]] = place
         place = child
         child = 2 * child + 1
-    _rise(keys, nodes, places, place, keys[last], nodes[last])
+    _sift_up(keys, nodes, places, place, keys[last], nodes[last])
 
 
 @helper
 def _sort_roughly(order: Indices, distance: Vector, first: int, counts: Indices) -> None:
-    """Order the nodes from ``first`` on, by a counting sort with as many buckets as nodes."""
+    """Sort the nodes from ``first`` on by distance, into as many buckets as there are nodes."""
     last = len(counts) - 1
     farthest = 0.0
     for i in span(first, len(distance)):
@@ -62,9 +67,9 @@ def _sort_roughly(order: Indices, distance: Vector, first: int, counts: Indices)
         counts[np.uint32(min(distance[i] * scale, last))] += 1
     total = 0
     for bucket in span(0, len(counts)):
-        own = counts[bucket]
+        size = counts[bucket]
         counts[bucket] = total
-        total += own
+        total += size
     for i in span(first, len(distance)):
         bucket = np.uint32(min(distance[i] * scale, last))
         order[np.uint32(counts[bucket])] = i
@@ -74,7 +79,7 @@ def _sort_roughly(order: Indices, distance: Vector, first: int, counts: Indices)
 @kernel(work=1, cost=100)
 def shortest_trees(
     origins: Indices,
-    entering: IndexTable,
+    predecessors: IndexTable,
     distances: Table,
     orders: IndexTable,
     first_out: Indices,
@@ -85,19 +90,21 @@ def shortest_trees(
 ) -> None:
     """Find the tree of shortest paths from each origin.
 
-    One sweep in the order of the last call settles most nodes, and Dijkstra's method does the rest.
+    Costs change little between calls. So one pass over the nodes, in the order of their last
+    distances, gives most of them their final label. Dijkstra's method corrects the rest.
 
     Parameters
     ----------
     origins : int32 array, shape (m,)
-    entering : int32 array, shape (m, nodes)
+    predecessors : int32 array, shape (m, nodes)
         Receives the link by which each node is reached.
     distances : array, shape (m, nodes)
         Receives each node's distance.
     orders : int32 array, shape (at most m, nodes - first_through)
-        A row lists the nodes by their distances of the last call, or begins with -1. It is updated.
+        Each row lists the nodes by their distance in the last call, or begins with -1 if there was
+        none. It is updated.
     first_out : int32 array, shape (nodes + 1,)
-        Where the links that leave each node begin in the next three.
+        Where the links that leave each node begin in ``links``, ``heads`` and ``costs``.
     links, heads, costs : array, shape (links,)
         The number, the head and the cost of each link, sorted by tail.
     first_through : int
@@ -113,18 +120,19 @@ def shortest_trees(
         scanned_at = np.empty(count)  # the distance that a node had when its links were followed
         for k in range(start, stop):
             distance = distances[k]
-            tree = entering[k]
+            tree = predecessors[k]
             for i in span(0, count):
                 distance[i] = np.inf
                 scanned_at[i] = np.inf
                 places[i] = -1
             distance[origins[k]] = 0.0
 
-            # Sweep the origin, and then the nodes in their last order.
+            # Scan the origin, and then the nodes in their last order.
             has_order = k < len(orders) and orders.shape[1] > 0 and orders[k, 0] >= 0
             for step in range(-1, orders.shape[1] if has_order else 0):
                 node = np.uint32(origins[k] if step < 0 else orders[k, step])
-                reached = scanned_at[node] = distance[node]
+                reached = distance[node]
+                scanned_at[node] = reached
                 for j in span(first_out[node], first_out[node + 1]):
                     head = np.uint32(heads[j])
                     trial = reached + costs[j]
@@ -135,11 +143,11 @@ def shortest_trees(
                     distance[head] = min(trial, best)
                     tree[head] = new_link if trial < best else old_link
 
-            # Dijkstra's method starts from the nodes that came nearer after their turn.
+            # Dijkstra's method starts from the nodes whose label fell after they were scanned.
             size = 0
             for i in range(first_through, count):
                 if distance[i] < scanned_at[i]:
-                    _rise(keys, nodes, places, size, distance[i], i)
+                    _sift_up(keys, nodes, places, size, distance[i], i)
                     size += 1
             while size:
                 node = np.uint32(nodes[0])
@@ -153,7 +161,7 @@ def shortest_trees(
                         if head >= first_through:
                             is_new = places[head] < 0
                             place = size if is_new else places[head]
-                            _rise(keys, nodes, places, place, trial, head)
+                            _sift_up(keys, nodes, places, place, trial, head)
                             size += is_new
                         distance[head] = trial
                         tree[head] = links[j]
@@ -168,14 +176,18 @@ def trace_paths(
     trees: Offsets,
     destinations: Indices,
     origins: Indices,
-    entering: IndexTable,
+    predecessors: IndexTable,
     tails: Indices,
 ) -> None:
-    """Write each route's links up to its end. With an empty ``out``, ``ends`` gets the lengths."""
+    """Follow each pair's tree back from its destination, and write the route into ``out``.
+
+    Pair ``p`` uses row ``trees[p]`` of ``predecessors``, and its route ends just before
+    ``out[ends[p]]``. If ``out`` is empty, ``ends`` receives the lengths of the routes instead.
+    """
     for p in prange(len(ends)):
         node = destinations[p]
         origin = origins[trees[p]]
-        tree = entering[trees[p]]
+        tree = predecessors[trees[p]]
         count = 0
         while node != origin:
             link = np.uint32(tree[np.uint32(node)])
