@@ -1,4 +1,4 @@
-"""What each command does. Each returns its exit code."""
+"""The commands ``demo``, ``solve`` and ``reproduce``, and the AMPL solver."""
 
 import argparse
 import json
@@ -19,11 +19,22 @@ from .._solver.solver import solve
 from .._workloads.families import supply_chain
 from .._workloads.papers import EXPERIMENTS
 
-SOLVED, UNSOLVED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+# The exit codes, which each ``run_`` function returns.
+SOLVED = 0
+UNSOLVED = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
+
+# The fields of a result that ``fastvi solve`` writes.
+_REPORTED = (
+    "status success message method residual nit nfev time fun relative_residual x multipliers "
+    "certificate"
+)
 
 
 def run_demo(arguments: argparse.Namespace) -> int:
-    problem, outcome = supply_chain(10_000), SOLVED
+    problem = supply_chain(10_000)
+    exit_code = SOLVED
     print(f"A supply chain with {problem.size:,} variables and {problem.rows:,} rows\n")
     print(f"{'method':8}{'status':10}{'iterations':>10}{'time':>12}{'residual':>11}", flush=True)
     for method in (*METHODS, "auto"):
@@ -31,14 +42,13 @@ def run_demo(arguments: argparse.Namespace) -> int:
         result = solve(problem, method)
         figures = f"{result.nit:10}{1e3 * result.time:9.1f} ms{result.residual:11.1e}"
         print(f"{method:8}{result.status:10}{figures}", flush=True)
-        outcome = outcome if result.success else UNSOLVED
-    return outcome
+        if not result.success:
+            exit_code = UNSOLVED
+    return exit_code
 
 
 def _report(result: Result) -> dict[str, Any]:
-    names = "status", "success", "message", "method", "residual", "nit", "nfev", "time", "fun"
-    others = "relative_residual", "x", "multipliers", "certificate"
-    report = {name: getattr(result, name) for name in (*names, *others)}
+    report = {name: getattr(result, name) for name in _REPORTED.split()}
     return {name: value for name, value in report.items() if value is not None}
 
 
@@ -46,14 +56,16 @@ def _as_json(result: Result, names: list[str] | None) -> str:
     def plain(value: Any) -> Any:
         if hasattr(value, "tolist"):
             return value.tolist()
-        return None if isinstance(value, float) and not math.isfinite(value) else value
+        if isinstance(value, float) and not math.isfinite(value):
+            return None  # JSON has no NaN or infinity
+        return value
 
     report = {name: plain(value) for name, value in _report(result).items()}
     return json.dumps(report | ({"names": names} if names else {}))
 
 
 def run_solve(arguments: argparse.Namespace) -> int:
-    output, wants_json = arguments.output, str(arguments.output).lower().endswith(".json")
+    output = arguments.output
     if output:
         require_writable(output, [arguments.file])
         if not output.lower().endswith((".npz", ".mat", ".json")):
@@ -72,9 +84,9 @@ def run_solve(arguments: argparse.Namespace) -> int:
         time_limit=arguments.time_limit,
         verbose=2 if arguments.verbose else sys.stderr.isatty(),
     )
-    names = getattr(problem, "names", None)  # a model has them
+    names = getattr(problem, "names", None)  # only an .nl model has them
     print(_as_json(result, names) if arguments.json else result)
-    if wants_json:
+    if output and output.lower().endswith(".json"):
         with replacing(output) as stream:
             stream.write(_as_json(result, names).encode() + b"\n")
     elif output:
@@ -85,7 +97,7 @@ def run_solve(arguments: argparse.Namespace) -> int:
 
 
 def run_ampl(arguments: argparse.Namespace) -> int:
-    """Any answer counts as success, since it carries its own status."""
+    """Act as an AMPL solver. Any answer exits with 0, since the answer holds its own status."""
     if text := run_solver(arguments.words, __version__):
         print(text)
     return SOLVED
@@ -93,10 +105,12 @@ def run_ampl(arguments: argparse.Namespace) -> int:
 
 def run_reproduce(arguments: argparse.Namespace) -> int:
     print("Iterations until each paper's own stopping rule is met.")
-    for name in [arguments.paper] if arguments.paper else EXPERIMENTS:
+    names = [arguments.paper] if arguments.paper else list(EXPERIMENTS)
+    for name in names:
         for k, row in enumerate(EXPERIMENTS[name](arguments.quick)):
-            if not k:
-                print(f"\n{name:40}{'published':>10}" + "".join(f"{v:>11}" for v in row.counts))
+            if k == 0:
+                headings = "".join(f"{variant:>11}" for variant in row.counts)
+                print(f"\n{name:40}{'published':>10}{headings}")
             counts = "".join(f"{'fails' if c is None else c:>11}" for c in row.counts.values())
             print(f"  {row.case:38}{row.published or '-':>10}{counts}", flush=True)
     return SOLVED

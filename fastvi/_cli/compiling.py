@@ -18,47 +18,54 @@ from .._driver.progress import counting_bar
 from .commands import SOLVED, UNSOLVED
 
 _PACKAGES = "fastvi", "fastvi_kernels"
-_WITHOUT_KERNELS = "fastvi.__main__", "fastvi.cvxpy", "fastvi.pyomo"  # not safe to import
-_MOST_WORKERS = 16  # each takes some 300 MB, and compiles numba's own routines again
+_SKIPPED_MODULES = "fastvi.__main__", "fastvi.cvxpy", "fastvi.pyomo"  # not safe to import
+_MAX_WORKERS = 16  # each takes some 300 MB, and compiles numba's function routines again
 
 
-class Form(NamedTuple):
+class _Task(NamedTuple):
     """One signature of one compiled function, by names that another process can look up."""
 
     module: str
     name: str
-    choice: int
+    signature_index: int
 
 
 def compiled_functions() -> dict[str, Dispatcher]:
-    """Return by name all that compiles: both forms of a kernel, and each method with a body."""
+    """Return every compiled function by name, with the serial and parallel form of each kernel."""
     for package in map(importlib.import_module, _PACKAGES):
         for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
-            if module.name not in _WITHOUT_KERNELS:
+            if module.name not in _SKIPPED_MODULES:
                 importlib.import_module(module.name)
-    ours = (own for own in Dispatcher.instances if own.name.split(".")[0] in _PACKAGES)
-    return {own.name: own for own in ours if not hasattr(own.py_func, "__isabstractmethod__")}
+    return {
+        function.name: function
+        for function in Dispatcher.instances
+        if function.name.split(".")[0] in _PACKAGES
+        and not hasattr(function.py_func, "__isabstractmethod__")
+    }
 
 
-def _compile(form: Form) -> None:
-    importlib.import_module(form.module)
-    function = next(own for own in Dispatcher.instances if own.name == form.name)
-    signature = signatures(function.py_func)[form.choice]
+def _compile(task: _Task) -> None:
+    importlib.import_module(task.module)
+    function = next(each for each in Dispatcher.instances if each.name == task.name)
+    signature = signatures(function.py_func)[task.signature_index]
     function.compile(signature)
     if not function.is_cached(signature):
         raise OSError(f"could not write to {function.stats.cache_path}")
 
 
-def _failures(forms: list[Form]) -> Iterator[str]:
-    """Compile on every core. numba holds a lock while it compiles, so that takes processes."""
+def _failures(tasks: list[_Task]) -> Iterator[str]:
+    """Compile on every core, and yield a message for each function that fails.
+
+    numba holds a lock while it compiles, so this needs processes, not threads.
+    """
     from loky import ProcessPoolExecutor, cpu_count
 
-    pool = ProcessPoolExecutor(min(cpu_count(), len(forms), _MOST_WORKERS))
+    pool = ProcessPoolExecutor(min(cpu_count(), len(tasks), _MAX_WORKERS))
     # A worker's memory grows with its compiled code, and loky warns when it replaces that worker.
     warnings.filterwarnings("ignore", "A worker (was restarted|stopped)", UserWarning)
     try:
-        futures = {pool.submit(_compile, form): form for form in forms}
-        with counting_bar(len(forms), None, unit="kernel") as bar:
+        futures = {pool.submit(_compile, task): task for task in tasks}
+        with counting_bar(len(tasks), None, unit="kernel") as bar:
             for future in as_completed(futures):
                 error = future.exception()
                 if isinstance(error, OSError):
@@ -77,13 +84,13 @@ def run_compile(arguments: argparse.Namespace) -> int:
     total = 0
     missing = []
     for name, function in compiled_functions().items():
-        for choice, signature in enumerate(signatures(function.py_func)):
+        for signature_index, signature in enumerate(signatures(function.py_func)):
             total += 1
             if function.is_cached(signature):
                 continue
             if not function.stats.cache_path:
                 raise OSError("no cache folder is writable; set NUMBA_CACHE_DIR to one that is")
-            missing.append(Form(function.py_func.__module__, name, choice))
+            missing.append(_Task(function.py_func.__module__, name, signature_index))
     if not missing:
         print(f"All {total} kernels are already in the cache.")
         return SOLVED

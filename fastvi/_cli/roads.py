@@ -17,6 +17,7 @@ from .commands import SOLVED, UNSOLVED
 
 
 def _require_tables(paths: list[str], inputs: list[str]) -> None:
+    """Check before the assignment that each table can be written, and to a file of its own."""
     targets = {require_writable(path, inputs) for path in paths}
     for path in paths:
         if not path.lower().endswith((".csv", ".txt")):
@@ -34,27 +35,28 @@ def _write_table(path: str, columns: dict[str, Any]) -> None:
 
 
 def _class_names(files: Sequence[str]) -> list[str]:
-    """The files' own, unless two are the same."""
+    """Name the classes after their trips files, or by position if two names are the same."""
     stems = [Path(file).stem for file in files]
     return stems if len(set(stems)) == len(stems) else [str(k) for k in range(len(stems))]
 
 
 def _classes(
-    networks: list[traffic.Network], names: list[str], sizes: list[float] | None
+    networks: list[traffic.Network], names: list[str], pces: list[float] | None
 ) -> list[traffic.VehicleClass] | None:
-    if sizes is not None and len(sizes) != len(networks):
-        raise ValueError(f"--pce has {len(sizes)} values for {len(networks)} trips files")
-    if len(networks) == 1 and sizes is None:
+    """Make a class of each trips file, or return None for a plain assignment of one file."""
+    if pces is not None and len(pces) != len(networks):
+        raise ValueError(f"--pce has {len(pces)} values for {len(networks)} trips files")
+    if len(networks) == 1 and pces is None:
         return None
     return [
         traffic.VehicleClass(
-            (own.origins, own.destinations, own.trips),
-            toll_weight=own.toll_weight,
-            distance_weight=own.distance_weight,
+            (network.origins, network.destinations, network.trips),
+            toll_weight=network.toll_weight,
+            distance_weight=network.distance_weight,
             pce=pce,
             name=name,
         )
-        for own, name, pce in zip(networks, names, sizes or [1.0] * len(names), strict=True)
+        for network, name, pce in zip(networks, names, pces or [1.0] * len(names), strict=True)
     ]
 
 
@@ -67,47 +69,59 @@ def _link_between(network: traffic.Network, tail: str, head: str) -> int:
     return int(found[0])
 
 
+def _link_columns(result: traffic.Assignment, class_names: list[str] | None) -> dict[str, Any]:
+    columns = {
+        "from": result.network.tails,
+        "to": result.network.heads,
+        "flow": result.flows,
+        "cost": result.costs,
+    }
+    if class_names:
+        for name, flows in zip(class_names, result.class_flows, strict=True):
+            columns[f"flow_{name}"] = flows
+    return columns
+
+
+def _pair_columns(pairs: traffic.Pairs, class_names: list[str] | None) -> dict[str, Any]:
+    columns = {"origin": pairs.origins, "destination": pairs.destinations, "trips": pairs.trips}
+    if class_names:
+        return {"class": np.array(class_names)[pairs.classes], **columns}
+    return columns
+
+
 def run_traffic(arguments: argparse.Namespace) -> int:
+    # Check all that can be checked first, since an assignment may take long.
     inputs = [path for path in (arguments.net, *arguments.trips, arguments.nodes) if path]
     if bool(arguments.plot) != bool(arguments.nodes):
         raise ValueError("--plot and --nodes go together")
-    *ends, selected = arguments.select_link or [None]
-    _require_tables(list(filter(None, (arguments.output, arguments.od_costs, selected))), inputs)
+    tail, head, select_link_path = arguments.select_link or ("", "", None)
+    tables = [path for path in (arguments.output, arguments.od_costs, select_link_path) if path]
+    _require_tables(tables, inputs)
     weights = {"toll_weight": arguments.toll_weight, "distance_weight": arguments.distance_weight}
     networks = [traffic.read_tntp(arguments.net, trips, **weights) for trips in arguments.trips]
-    network, names = networks[0], _class_names(arguments.trips)
+    network = networks[0]
+    names = _class_names(arguments.trips)
     classes = _classes(networks, names, arguments.pce)
-    link = _link_between(network, *ends) if selected else 0
+    if select_link_path:
+        link = _link_between(network, tail, head)
     if arguments.plot:
         require_picture(arguments.plot, inputs)
         positions = traffic.read_nodes(arguments.nodes)
         if missing := {*network.tails.tolist(), *network.heads.tolist()} - positions.keys():
             raise ValueError(f"{arguments.nodes}: node {min(missing)} has no position")
+
     limits = {"gap": arguments.gap, "time_limit": arguments.time_limit}
     result = traffic.assign(network, classes=classes, verbose=sys.stderr.isatty(), **limits)
     print(result)
 
-    def by_pair(pairs: Any) -> dict[str, Any]:
-        owners = {"class": np.array(names)[pairs.classes]} if classes else {}
-        return owners | {
-            "origin": pairs.origins,
-            "destination": pairs.destinations,
-            "trips": pairs.trips,
-        }
-
+    class_names = names if classes else None
     if arguments.output:
-        links = {
-            "from": network.tails,
-            "to": network.heads,
-            "flow": result.flows,
-            "cost": result.costs,
-        }
-        own = zip((f"flow_{name}" for name in names), result.class_flows, strict=True)
-        _write_table(arguments.output, links | dict(own if classes else ()))
+        _write_table(arguments.output, _link_columns(result, class_names))
     if arguments.od_costs:
-        _write_table(arguments.od_costs, by_pair(result.pairs) | {"cost": result.od_costs})
-    if selected:
-        _write_table(selected, by_pair(result.select_link(link)))
+        columns = _pair_columns(result.pairs, class_names) | {"cost": result.od_costs}
+        _write_table(arguments.od_costs, columns)
+    if select_link_path:
+        _write_table(select_link_path, _pair_columns(result.select_link(link), class_names))
     if arguments.plot:
         save_picture(arguments.plot, lambda axes: traffic.plot_map(result, positions, ax=axes))
     return SOLVED if result.success else UNSOLVED
