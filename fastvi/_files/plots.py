@@ -11,6 +11,7 @@ from .._inputs.extras import require
 from .writing import PathLike, replacing, require_writable
 
 _PICTURES = (".png", ".svg", ".pdf")
+_SMALLEST_RESIDUAL = 1e-17  # a logarithmic axis cannot show zero
 
 
 def plot_history(
@@ -59,12 +60,14 @@ def plot_history(
         raise ValueError(f"against must be 'iteration' or 'time', not {against!r}")
     if isinstance(results, Mapping):
         labelled = list(results.items())
+    elif isinstance(results, Result):
+        labelled = [(results.method, results)]
     else:
-        labelled = [(r.method, r) for r in ([results] if isinstance(results, Result) else results)]
+        labelled = [(result.method, result) for result in results]
     if ax is None:
         ax = require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
     for label, result in labelled:
-        residuals = np.maximum(result.history.residual, 1e-17)  # zero has no place on a log axis
+        residuals = np.maximum(result.history.residual, _SMALLEST_RESIDUAL)
         note = "" if result.success else f" ({result.status})"
         ax.semilogy(getattr(result.history, against), residuals, ".-", label=f"{label}{note}")
     ax.set(xlabel="seconds" if against == "time" else against, ylabel="residual")
@@ -75,7 +78,7 @@ def plot_history(
 
 
 def require_picture(path: PathLike, inputs: Sequence[PathLike]) -> None:
-    """Fail now, not after the solve, if the picture could not be written."""
+    """Check before a solve that its picture can be written afterwards."""
     if Path(path).suffix.lower() not in _PICTURES:
         raise ValueError(f"{path}: the name must end in one of {', '.join(_PICTURES)}")
     require_writable(path, inputs)
@@ -83,7 +86,7 @@ def require_picture(path: PathLike, inputs: Sequence[PathLike]) -> None:
 
 
 def save_picture(path: PathLike, draw: Callable[[Any], Any]) -> None:
-    """Needs no display."""
+    """Call ``draw`` on new axes, and save the figure. This needs no display."""
     figure = require("matplotlib.figure", "plot").Figure((8, 6), layout="constrained")
     draw(figure.subplots())
     with replacing(path) as stream:

@@ -1,4 +1,4 @@
-"""Affine problems on boxes as ``.npz`` and ``.mat`` files. The docs describe the format."""
+"""``load`` and ``save``, and the keys under which a file stores an affine problem."""
 
 import warnings
 from pathlib import Path
@@ -27,6 +27,9 @@ _KEYS = {
     *("n", "m"),  # sizes, which published files carry
 }
 _KEYS_OF_B = {"B", *(f"B_{part}" for part in SPARSE_PARTS)}
+# A tiny file can declare a huge sparse matrix, so these limit what its shape may claim.
+_MAX_EMPTY_ROWS = 1000
+_MAX_SPARSE_VECTOR = 10**7
 
 
 def save(path: PathLike, problem: Problem) -> None:
@@ -68,7 +71,8 @@ def save(path: PathLike, problem: Problem) -> None:
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
-    model, operator = problem._model(), problem.operator
+    model = problem._model()
+    operator = problem.operator
     if not isinstance(operator, Affine):
         raise ValueError("save cannot store a callable operator, only Affine")
     if problem._nonlinear:
@@ -77,7 +81,8 @@ def save(path: PathLike, problem: Problem) -> None:
         raise ValueError("save cannot store a term, such as L1")
     if not model.domain.is_box:
         raise ValueError("save cannot store this domain, only boxes and products of boxes")
-    F, (lower, upper) = operator._bind(model.n, model.F.tally), model.domain.bounding_box()
+    F = operator._bind(model.n, model.F.tally)
+    lower, upper = model.domain.bounding_box()
     if isinstance(F.M, Factored):
         arrays = {"format_version": _VERSION_WITH_B, "B": _stored(F.M.B, "B")}
     else:
@@ -197,7 +202,10 @@ def load(path: PathLike) -> Problem:
 
 
 def _matrix(arrays: dict[str, Any], key: str, columns: int) -> Matrix | None:
-    """Sparse shapes are checked against the vectors first, since they cost a file nothing."""
+    """Return the matrix under this key, or None if there is none.
+
+    A sparse matrix can declare any shape, so that is checked against the vectors before use.
+    """
     value = arrays.get(key)
     if f"{key}_data" in arrays:
         if value is not None:
@@ -212,7 +220,7 @@ def _matrix(arrays: dict[str, Any], key: str, columns: int) -> Matrix | None:
         return None
     if sp.issparse(value):
         rows = columns if key != "A" else max(np.size(arrays.get(side, 0)) for side in "lu")
-        if value.shape[1] != columns or value.shape[0] > max(rows, value.nnz + 1000):
+        if value.shape[1] != columns or value.shape[0] > max(rows, value.nnz + _MAX_EMPTY_ROWS):
             raise ValueError(f"{key} has shape {value.shape}, which its vectors do not match")
     if value.ndim == 2 and 1 in value.shape and value.shape[1] != columns:
         value = value.T  # MATLAB stores scalars and vectors with two dimensions
@@ -223,6 +231,7 @@ def _matrix(arrays: dict[str, Any], key: str, columns: int) -> Matrix | None:
 
 
 def _problem(arrays: dict[str, Any]) -> Problem:
+    """Build the problem that the arrays of a file state."""
     version = flat(arrays.get("format_version", _FIRST_VERSION), "format_version", 1)[0]
     if version not in (_FIRST_VERSION, _VERSION_WITH_B):
         raise ValueError(f"format version {version:g} is unknown; a newer fastvi may read it")
@@ -231,7 +240,7 @@ def _problem(arrays: dict[str, Any]) -> Problem:
     if "mu" in arrays:
         raise ValueError("the key mu marks a friction problem, whose cones a file cannot state")
     q = arrays["q"]
-    if sp.issparse(q) and max(q.shape) > 10**7:
+    if sp.issparse(q) and max(q.shape) > _MAX_SPARSE_VECTOR:
         raise ValueError(f"q is sparse with shape {q.shape}; store it dense")
     q = vector(q, "q")
     require_variables(len(q), "q")
@@ -246,13 +255,17 @@ def _problem(arrays: dict[str, Any]) -> Problem:
     if (A is None) == ("l" in arrays or "u" in arrays):
         raise ValueError("the key A and at least one of l and u go together")
     is_lcp = P is None and A is None and not {"lb", "ub"} & arrays.keys()
-    lower, upper = arrays.get("lb", 0.0 if is_lcp else None), arrays.get("ub")
-    constant = vector(arrays["r"], "r", 1)[0] if "r" in arrays else None if P is None else 0.0
-    blocks = vector(arrays.get("blocks", n), "blocks")
-    return Problem(
-        Affine(M, q) if P is None else convex_gradient(P, q),
-        Box(*bounds(lower, upper, ("lb", "ub"), n)),
-        A and (A, *bounds(arrays.get("l"), arrays.get("u"), ("l", "u"), A.shape[0])),
-        [int(size) if size.is_integer() else size for size in blocks],
-        constant=constant,
-    )
+    lower = arrays.get("lb", 0.0 if is_lcp else None)
+    upper = arrays.get("ub")
+    constant = None if P is None else 0.0  # a quadratic program always reports its objective
+    if "r" in arrays:
+        constant = vector(arrays["r"], "r", 1)[0]
+    sizes = vector(arrays.get("blocks", n), "blocks")
+    # MATLAB stores integers as floats. A fractional size is left for ``Problem`` to refuse.
+    blocks = [int(size) if size.is_integer() else size for size in sizes]
+    operator = Affine(M, q) if P is None else convex_gradient(P, q)
+    box = Box(*bounds(lower, upper, ("lb", "ub"), n))
+    constraints = None
+    if A is not None:
+        constraints = (A, *bounds(arrays.get("l"), arrays.get("u"), ("l", "u"), A.shape[0]))
+    return Problem(operator, box, constraints, blocks, constant=constant)

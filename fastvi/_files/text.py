@@ -1,4 +1,4 @@
-"""Text files, however they were saved."""
+"""Reads text files in any common encoding, and with any line ends."""
 
 import codecs
 import re
@@ -10,7 +10,7 @@ MAX_BYTES = 2**30  # of one file
 
 
 def _decoded(raw: bytes) -> str:
-    """Only comments may hold more than ASCII, so a code page need not be known."""
+    """Decode the text. Only comments may go beyond ASCII, so Latin-1 serves for any code page."""
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return raw.decode("utf-32", "replace")
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -24,11 +24,15 @@ def _decoded(raw: bytes) -> str:
 
 
 def read_lines(path: Path, comment: str | None = None) -> list[str]:
-    """Every line, without its comment and its margins."""
+    """Return every line, without its comment and without surrounding white space.
+
+    ``comment`` is a regular expression for the character that begins a comment.
+    """
     is_huge = path.is_file() and path.stat().st_size > MAX_BYTES
     if is_huge or len(raw := read_bytes(path, MAX_BYTES + 1)) > MAX_BYTES:
         raise ValueError(f"{path}: it is past the limit of {MAX_BYTES // 2**30} GiB")
-    text = _decoded(raw).replace(codecs.BOM_UTF8.decode(), "").rstrip("\x1a")
+    text = _decoded(raw).replace(codecs.BOM_UTF8.decode(), "")
+    text = text.rstrip("\x1a")  # the end-of-file mark of DOS
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     if comment:
         text = re.sub(f"{comment}.*", "", text)

@@ -11,7 +11,7 @@ PathLike = str | os.PathLike[str]
 
 
 def require_writable(path: PathLike, inputs: Sequence[PathLike] = ()) -> Path:
-    """Where ``path`` leads, if a file can go there without replacing one of ``inputs``."""
+    """Return the resolved path, or raise if it is no place for a file or is one of ``inputs``."""
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: there is no folder {target.parent}")
@@ -24,7 +24,7 @@ def require_writable(path: PathLike, inputs: Sequence[PathLike] = ()) -> Path:
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[IO[bytes]]:
-    """A new file that takes the place of ``path`` only once it is complete."""
+    """Open a temporary file, which replaces ``path`` only once it is complete."""
     target = require_writable(path)
     partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}")
     try:

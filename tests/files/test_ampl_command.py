@@ -76,7 +76,7 @@ def test_every_listed_option_is_known(capsys):
 )
 def test_spellings_of_options(words, expected, ignored):
     options = read_options(words)
-    assert {name: value for name, value in options.of_solve().items() if value} == expected
+    assert {name: value for name, value in options.solve_keywords().items() if value} == expected
     assert options.ignored == ignored
 
 
@@ -84,7 +84,7 @@ def test_later_sources_override_earlier_ones(folder, monkeypatch):
     (folder / "my path.opt").write_text("* limits\nmajor_iteration_limit 3;\ntime_limit 4\n")
     monkeypatch.setenv("path_options", "optfile='my path.opt' convtol=1 timelim=5")
     monkeypatch.setenv("fastvi_options", "tol=2 rtol=0.1")
-    keywords = read_options(["rtol=0.5"]).of_solve()
+    keywords = read_options(["rtol=0.5"]).solve_keywords()
     assert keywords == {"maxiter": 3, "time_limit": 5, "tol": 2, "rtol": 0.5, "verbose": 0}
 
 

@@ -12,18 +12,20 @@ _HEADER_LINES = 10
 _SIZES_LINE = 2
 _ARITHMETIC_LINE = 6
 _MOST_OPTIONS = 9
-_ANNOUNCES_TOLERANCE = 3  # as the second option
+_ANNOUNCES_TOLERANCE = 3  # if the second option has this value, a tolerance follows the options
 
 
 @dataclass
 class Header:
-    options: list[int]  # AMPL's, which the answer repeats
-    tolerance: float | None  # likewise
+    """The counts and settings in the header of a file."""
+
+    options: list[int]  # AMPL's options, which the .sol file must repeat
+    tolerance: float | None  # the .sol file repeats this too
     variables: int
     rows: int
-    conditions: int  # of complementarity; some writers leave it at 0
-    nonzeros: int
-    defined: int  # variables
+    conditions: int  # the number of complementarity conditions; some writers leave it at 0
+    nonzeros: int  # in the Jacobian
+    defined: int  # the number of defined variables, which are shared subexpressions
     arithmetic: int  # a key of BYTE_ORDERS, if the file is binary
 
 
@@ -36,8 +38,8 @@ def open_nl(path: Path) -> tuple[Header, Scanner]:
     if start[:1] in BINARY_FORMATS and "\0" not in start:  # UTF-16 has a zero there
         header, scanner = _open_binary(path, start[0])
     else:
-        scanner = text = TextScanner(path, read_lines(path, comment="#"))
-        header = _read_header(text, "g")
+        scanner = TextScanner(path, read_lines(path, comment="#"))
+        header = _read_header(scanner, "g")
     if not header.variables or max(header.variables, header.rows) > scanner.capacity:
         raise ValueError(
             f"{path}, line {_SIZES_LINE}: it declares {header.variables} variables and "

@@ -1,9 +1,12 @@
-"""Side inequalities: what a solution must satisfy, though it complements no variable.
+"""Side inequalities: constraints that a solution must satisfy, but that complement no variable.
 
-Each ``g(x) >= 0`` brings two unknowns to the solve. The first, ``v >= 0``, complements
-``g(x) + v``, and so is the violation. F loses ``v`` times the linear part of g: a penalty, which
-leads a monotone model with many solutions to one that satisfies g. The second is fixed at zero, and
-is a guard with the entry ``v``, so no point counts as solved while there is a violation.
+Each ``g(x) >= 0`` adds two unknowns to the solve. The first, ``v >= 0``, complements ``g(x) + v``,
+so it equals the violation. ``v`` times the gradient of the linear part of g is subtracted from F.
+That is a penalty, which leads a monotone model with many solutions to one that satisfies g.
+
+The second unknown is fixed at zero, and its entry of F is ``v``. It is marked as a *guard*, which
+is a variable whose entry must be zero even at a bound. So no point counts as solved while there is
+a violation.
 """
 
 from dataclasses import dataclass
@@ -19,7 +22,7 @@ from .slacks import System
 
 @dataclass
 class Inequalities:
-    """The rows of ``terms``, which multiply ``(x, trees(x), 1)``, must not be negative."""
+    """The constraints ``terms @ (x, trees(x), 1) >= 0``, with a name for each."""
 
     terms: Any
     names: list[str]
@@ -28,9 +31,10 @@ class Inequalities:
 def side_inequalities(
     file: NlFile, system: System, spare_equations: np.ndarray, in_box: Flags
 ) -> Inequalities:
-    """Collect the file's inequalities, and the bounds that nothing else keeps.
+    """Collect the file's inequalities, and the bounds that nothing else enforces.
 
-    The variables ``in_box`` keep their bounds in the solve.
+    The solve itself enforces the bounds of the variables ``in_box``. Each of the
+    ``spare_equations``, which have no variable to pair with, becomes two inequalities.
     """
     is_inequality = file.is_inequality()
     row_lower = np.where(is_inequality, file.row_lower, -np.inf)
@@ -40,7 +44,7 @@ def side_inequalities(
     names = []
     for sign, bounds in ((1.0, row_lower), (-1.0, row_upper)):
         rows = np.flatnonzero(np.isfinite(bounds))
-        parts.append(sign * _less(system.terms[rows], bounds[rows]))
+        parts.append(sign * _minus_constants(system.terms[rows], bounds[rows]))
         kinds = np.where(is_inequality[rows], "inequality", "equation")
         names += [f"the {kind} {file.row_names[i]}" for kind, i in zip(kinds, rows, strict=True)]
     for sign, side, bounds, implied in (
@@ -48,18 +52,21 @@ def side_inequalities(
         (-1.0, "upper", system.upper, system.implied_upper),
     ):
         variables = np.flatnonzero((sign * bounds > sign * implied) & ~in_box)
-        parts.append(sign * _less(_values(system, variables), bounds[variables]))
+        parts.append(sign * _minus_constants(_variable_terms(system, variables), bounds[variables]))
         names += [f"the {side} bound of {file.names[j]}" for j in variables]
     return Inequalities(sp.vstack(parts, "csr"), names)
 
 
-def _values(system: System, variables: np.ndarray) -> Any:
-    """Return the terms that give these variables without the use of a slack."""
-    own = selection(variables, system.terms.shape[1])
-    return own - selection(system.definitions[variables], len(system.partners)) @ system.terms
+def _variable_terms(system: System, variables: np.ndarray) -> Any:
+    """Return a row of terms for each variable. A slack is replaced by its definition."""
+    identity_rows = selection(variables, system.terms.shape[1])
+    return (
+        identity_rows
+        - selection(system.definitions[variables], len(system.partners)) @ system.terms
+    )
 
 
-def _less(terms: Any, constants: Vector) -> Any:
+def _minus_constants(terms: Any, constants: Vector) -> Any:
     width = terms.shape[1]
     return terms - selection(np.full(len(constants), width - 1), width, constants)
 
@@ -72,7 +79,7 @@ def selection(indices: np.ndarray, width: int, factors: Vector | None = None) ->
 
 
 def with_penalties(linear: Any, sides: Any) -> Any:
-    """Extend the linear part of F, given that of the inequalities, to their unknowns."""
+    """Extend the linear part of F to the two unknowns of each inequality in ``sides``."""
     if not sides.shape[0]:
         return linear
     one = sp.eye_array(sides.shape[0])

@@ -11,12 +11,13 @@ import scipy.sparse as sp
 from fastvi_kernels.scalars import Vector
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
-_SHARES = (0.5, 1e-3, 0.0)  # of a row's largest entry, which a matched entry should exceed
-_LEAST_SIZE = 1e-3  # of a variable, when its column is weighed
+# A matched entry should exceed this fraction of the largest in its row. They are tried in turn.
+_THRESHOLDS = (0.5, 1e-3, 0.0)
+_MIN_MAGNITUDE = 1e-3  # columns are scaled by their variables' magnitudes, but by no less than this
 _TINY = 1e-300
-_PARALLEL = 1.0 - 1e-9  # a cosine
-_MOST_PRODUCTS = 2 * 10**7  # in comparing every equation with every variable
-_PASSES = 2  # for the multipliers, and then for the free variables of a linear program
+_PARALLEL = 1.0 - 1e-9  # two vectors count as parallel if their cosine exceeds this
+_MAX_PRODUCTS = 2 * 10**7  # the limit on multiplications in the search for multipliers
+_PASSES = 2  # one finds the multipliers, and the next the free variables of a linear program
 
 
 def match_equations(
@@ -29,6 +30,8 @@ def match_equations(
 ) -> None:
     """Fill in ``rows`` and ``signs`` for these variables, given the Jacobian of all rows at x."""
     J.data = np.nan_to_num(J.data, nan=_TINY)
+
+    # Pair each constraint with its multiplier, so that their block of F is skew-symmetric.
     for _ in range(_PASSES):
         cosines = _skew_cosines(J, variables, equations, rows, signs)
         matched = maximum_bipartite_matching(cosines, "row")
@@ -42,10 +45,11 @@ def match_equations(
         if not len(variables):
             return
 
+    # Pair the rest so that the diagonal is large and positive.
     block = J[equations][:, variables]
-    sizes = np.maximum(np.abs(x), _LEAST_SIZE)[variables]
+    sizes = np.maximum(np.abs(x), _MIN_MAGNITUDE)[variables]
     block.data = np.nan_to_num(block.data * sizes[block.indices])
-    matched = _matched(block)
+    matched = _match_large_entries(block)
     rows[variables] = equations[matched]
     signs[variables] = np.where(block[matched, np.arange(len(matched))] < 0.0, -1.0, 1.0)
 
@@ -62,7 +66,7 @@ def _skew_cosines(
     gradients = _unit_rows(J[equations][:, paired])
     columns = _unit_rows(sp.csr_array(J[rows[paired]][:, variables].T * signs[paired]))
     counts = [np.bincount(part.indices, minlength=len(paired)) for part in (gradients, columns)]
-    if counts[0] @ counts[1] > _MOST_PRODUCTS:
+    if counts[0] @ counts[1] > _MAX_PRODUCTS:
         return sp.csr_array((len(equations), len(variables)))
     cosines = -(gradients @ columns.T)
     cosines.data[~(np.abs(cosines.data) > _PARALLEL)] = 0.0
@@ -77,15 +81,19 @@ def _unit_rows(matrix: Any) -> Any:
     return matrix
 
 
-def _matched(J: Any) -> np.ndarray:
-    """Return a row for each column, on entries that are as large within their rows as can be."""
+def _match_large_entries(J: Any) -> np.ndarray:
+    """Match each column with a row, preferring entries that are large within their rows."""
     sizes = abs(J).tocoo()
-    shares = sizes.data / np.maximum(abs(J).max(axis=1).toarray().ravel(), _TINY)[sizes.row]
-    for least in _SHARES:
-        strong = shares > least
-        graph = sp.csr_array((shares[strong], (sizes.row[strong], sizes.col[strong])), J.shape)
+    row_maxima = np.maximum(abs(J).max(axis=1).toarray().ravel(), _TINY)
+    fractions = sizes.data / row_maxima[sizes.row]
+    for threshold in _THRESHOLDS:
+        is_large = fractions > threshold
+        graph = sp.csr_array(
+            (fractions[is_large], (sizes.row[is_large], sizes.col[is_large])), J.shape
+        )
         rows: np.ndarray = maximum_bipartite_matching(graph, "row")
         if rows.min() >= 0:
             return rows
+    # The matrix is structurally singular, so the rows that are left go to any free column.
     rows[rows < 0] = np.setdiff1d(np.arange(len(rows)), rows)
     return rows

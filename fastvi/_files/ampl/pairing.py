@@ -13,7 +13,7 @@ from .matching import match_equations
 from .reader import NlFile
 from .slacks import System
 
-_MOST_LISTED = 6  # names in a message
+_MAX_LISTED = 6  # names in a message
 
 
 @dataclass
@@ -26,10 +26,11 @@ class Pairing:
     spare_equations: np.ndarray  # those without a variable in them, which are only checked
 
 
-def with_lost_partners(file: NlFile) -> NlFile:
-    """Pair rows and variables by position, in a file that counts its conditions but marks none.
+def with_inferred_partners(file: NlFile) -> NlFile:
+    """Pair rows and variables by position, if the header counts conditions but no row is marked.
 
-    AMPL's library copies a model so: a condition's row keeps only the sign that it must have.
+    AMPL's library writes such files when it copies a model. A condition's row then keeps only
+    the sign that it must have, which is checked against the bounds of its variable.
     """
     is_condition = file.row_lower < file.row_upper
     if not file.header.conditions or (file.partners >= 0).any() or not is_condition.any():
@@ -62,17 +63,17 @@ def pair(file: NlFile, system: System, start: Vector) -> Pairing:
         variables, equations, spare = _made_square(file, system, variables, equations)
 
     if len(variables):
-        point = _telling_point(file, system, start)
-        J = system.terms[:, : system.n] + system.terms[:, system.n : -1] @ file.trees.jacobian(
-            point
-        )
+        point = _point_for_matching(file, system, start)
+        linear = system.terms[:, : system.n]
+        tree_weights = system.terms[:, system.n : -1]
+        J = linear + tree_weights @ file.trees.jacobian(point)
         match_equations(J, point, variables, equations, rows, factors)
     rows = np.maximum(rows, system.definitions)
     return Pairing(rows, factors, np.isin(np.arange(system.n), variables), spare)
 
 
-def _telling_point(file: NlFile, system: System, start: Vector) -> Vector:
-    """Return a point near the start at which derivatives have their signs. A zero may hide them."""
+def _point_for_matching(file: NlFile, system: System, start: Vector) -> Vector:
+    """Return a point near the start, but off zeros and bounds, where derivatives may vanish."""
     margin = np.minimum(1.0, (system.upper - system.lower) / 2)
     inside = np.where(start == 0.0, 1.0, start).clip(system.lower + margin, system.upper - margin)
     is_on_bound = (start == system.lower) | (start == system.upper)
@@ -114,50 +115,52 @@ def _not_square(
         f"{len(variables)} variables that are neither fixed nor complemented. "
     )
     if len(variables) > len(equations):
-        names = [file.names[j] for j in variables[_in_surplus(sp.csr_array(entries.T))]]
+        names = [file.names[j] for j in variables[_overdetermined_rows(sp.csr_array(entries.T))]]
         advice = "fix a variable, or give it an equation or a condition"
         return ValueError(f"{message}Too few equations determine {_listed(names)}; {advice}")
-    names = [file.row_names[i] for i in equations[_in_surplus(entries)]]
+    names = [file.row_names[i] for i in equations[_overdetermined_rows(entries)]]
     advice = "drop one, and a fixed variable's condition should be deactivated"
     return ValueError(f"{message}Too few variables are left for {_listed(names)}; {advice}")
 
 
-def _in_surplus(entries: Any) -> np.ndarray:
-    """Return the rows that some largest matching leaves without a column.
+def _overdetermined_rows(entries: Any) -> np.ndarray:
+    """Return the rows that some maximum matching leaves without a column.
 
-    They are those that an alternating path reaches from an unmatched row, nearest first.
+    They are those that an alternating path reaches from an unmatched row, nearest first. This is
+    the overdetermined part of the Dulmage-Mendelsohn decomposition.
     """
     count = entries.shape[0]
-    owners = maximum_bipartite_matching(entries, "row")
-    unmatched = np.setdiff1d(np.arange(count), owners)
+    matched_rows = maximum_bipartite_matching(entries, "row")
+    unmatched = np.setdiff1d(np.arange(count), matched_rows)
     rows, columns = entries.nonzero()
-    is_owned = owners[columns] >= 0
-    tails = np.r_[rows[is_owned], np.full(len(unmatched), count)]
-    heads = np.r_[owners[columns[is_owned]], unmatched]
+    is_matched = matched_rows[columns] >= 0
+    # The search starts from an extra node, numbered ``count``, that leads to the unmatched rows.
+    tails = np.r_[rows[is_matched], np.full(len(unmatched), count)]
+    heads = np.r_[matched_rows[columns[is_matched]], unmatched]
     graph = sp.csr_matrix((np.ones(len(tails)), (tails, heads)), (count + 1, count + 1))
     return np.asarray(breadth_first_order(graph, count, return_predecessors=False)[1:])
 
 
 def _listed(names: list[str]) -> str:
-    listed = ", ".join(names[:_MOST_LISTED])
-    others = len(names) - _MOST_LISTED
+    listed = ", ".join(names[:_MAX_LISTED])
+    others = len(names) - _MAX_LISTED
     return f"{listed} and {others} more" if others > 0 else listed
 
 
 def completed_start(file: NlFile, start: Vector) -> Vector:
-    """Start a variable that has no value, and stands in one equation, where that equation holds.
+    """Give a start to each variable that has none and appears in just one equation.
 
-    Pyomo gives a complemented expression such a variable.
+    The value makes that equation hold. Pyomo adds such a variable for a complemented expression.
     """
     columns = file.linear.tocsc()
-    is_lone = (np.diff(columns.indptr) == 1) & ~file.trees.read()
-    lone = np.flatnonzero(np.isnan(file.start) & is_lone)
-    rows = columns.indices[columns.indptr[lone]]
-    factors = columns.data[columns.indptr[lone]]
-    is_alone = np.bincount(rows, minlength=len(file.partners))[rows] == 1
+    in_one_row = (np.diff(columns.indptr) == 1) & ~file.trees.variables_used()
+    candidates = np.flatnonzero(np.isnan(file.start) & in_one_row)
+    rows = columns.indices[columns.indptr[candidates]]
+    factors = columns.data[columns.indptr[candidates]]
+    is_only_candidate = np.bincount(rows, minlength=len(file.partners))[rows] == 1
     is_equation = (file.row_lower == file.row_upper)[rows]
-    misses = (file.linear @ start + file.trees(start) - file.row_lower)[rows]
-    fits = is_alone & is_equation & (factors != 0.0) & np.isfinite(misses)
+    residuals = (file.linear @ start + file.trees(start) - file.row_lower)[rows]
+    fits = is_only_candidate & is_equation & (factors != 0.0) & np.isfinite(residuals)
     completed = start.copy()
-    completed[lone[fits]] -= misses[fits] / factors[fits]
+    completed[candidates[fits]] -= residuals[fits] / factors[fits]
     return completed

@@ -14,20 +14,24 @@ from .solutions import write_sol
 
 _USAGE = """usage: fastvi [FLAG ...] STUB [-AMPL] [NAME=VALUE ...]
 
-Solves the model in STUB.nl. With -AMPL it writes STUB.sol.
+Solve the complementarity model in STUB.nl, and print a message. With -AMPL,
+also write the answer to STUB.sol, for AMPL, Pyomo or JuMP to read.
 
-  -=       list the options
+  -=       list the NAME=VALUE options
   -?       show this text
-  -e       accepted and without effect, as options are never echoed
+  -e       ignored (other solvers take it to mean: do not echo the options)
   -o FILE  write the answer to FILE
-  -s       write STUB.sol
+  -s       write STUB.sol even without -AMPL
   -v       print the version
   --       end the flags"""
 _FROM_AMPL = "-AMPL"  # AMPL may add letters to it
 _FLAGS = ("-=", "-?", "-e", "-s", "--")
-_WRITES_SOL, _PRINTS_X, _OMITS_MESSAGE = 1, 2, 8  # the bits of wantsol
+# The bits of the option wantsol.
+_WRITES_SOL = 1
+_PRINTS_X = 2
+_OMITS_MESSAGE = 8
 _BOUNDED_EQUATIONS = (
-    "An equation must hold even where its variable is at a bound. If the bound should excuse it, "
+    "An equation must hold even where its variable is at a bound. If it need not hold there, "
     "state the two as a complementarity condition."
 )
 
@@ -84,7 +88,7 @@ def _solve_model(
     if target:
         require_writable(target, [path])
     problem = NlProblem(file)
-    result = solve(problem, **options.of_solve())
+    result = solve(problem, **options.solve_keywords())
     message = _message(problem, result, options.ignored)
     if target:
         write_sol(target, file.header, result, message)

@@ -25,8 +25,14 @@ from .header import Header, open_nl
 from .trees import TreeBuilder, Trees
 
 MAX_DEPTH = 10_000  # of operators within operators
-_RANGE, _AT_MOST, _AT_LEAST, _FREE, _EQUAL, _COMPLEMENTS = "012345"  # the kinds of bound
-_CONSTANTS = ("n", "s", "l")
+# The kinds of bound, in the segments r and b.
+_RANGE = "0"
+_AT_MOST = "1"
+_AT_LEAST = "2"
+_FREE = "3"
+_EQUAL = "4"
+_COMPLEMENTS = "5"
+_CONSTANTS = ("n", "s", "l")  # the keys of a double, a short and a long integer
 _UNSUPPORTED = {"F": "an imported function", "L": "a logical constraint"}
 _REAL_SUFFIX = 4  # a bit of a suffix's kind
 _ORDERED_SET_SUFFIXES = ("sos", "sosno")
@@ -58,13 +64,16 @@ class _Parser:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._header, self._scanner = open_nl(path)
-        self._n = n = self._header.variables
-        self._m = m = self._header.rows
+        n = self._header.variables
+        m = self._header.rows
+        self._n = n
+        self._m = m
+        # A slot is the number of a variable or, from n on, of a defined variable.
         self._slots = n + min(self._header.defined, self._scanner.capacity)
         self._names = _names(path, ".col", n, "variable")
         self._row_names = _names(path, ".row", m, "row")
 
-        self._seen = set[str]()  # the segments that may stand only once
+        self._seen = set[str]()  # the segments that may appear only once
         self._built = TreeBuilder()
         self._defined = dict[int, int]()  # the root of each defined variable
         self._roots = dict[int, int]()  # of each row
@@ -99,9 +108,9 @@ class _Parser:
             if key not in segments:
                 raise scanner.error(f"{key[:30]!a} begins no segment")
             segments[key]()
-        return self._whole()
+        return self._finished_model()
 
-    def _whole(self) -> NlFile:
+    def _finished_model(self) -> NlFile:
         has_rows = len(self._roots) == self._m and ("r" in self._seen or not self._m)
         if not has_rows or "b" not in self._seen or len(self._factors) != self._header.nonzeros:
             raise self._scanner.error("segments are missing, so the file is truncated or damaged")
@@ -138,13 +147,13 @@ class _Parser:
         scanner = self._scanner
         built = self._built
         root = len(built.codes)
-        waiting = list[list[int]]()  # each open operator, and how many operands it lacks
+        open_operators = list[list[int]]()  # the node of each, and how many operands it lacks
         while True:
             key = scanner.key()
             if key == "o":
-                if len(waiting) >= MAX_DEPTH:
+                if len(open_operators) >= MAX_DEPTH:
                     raise scanner.error(f"the expression is nested past the limit of {MAX_DEPTH:,}")
-                waiting.append(self._operator())
+                open_operators.append(self._operator())
                 continue
             if key == "v":
                 built.add(VARIABLE, self._slot())
@@ -153,11 +162,11 @@ class _Parser:
             else:
                 found = ascii(key[:30])
                 raise scanner.error(f"expected a number, a variable or an operator, not {found}")
-            while waiting:
-                waiting[-1][1] -= 1
-                if waiting[-1][1]:
+            while open_operators:
+                open_operators[-1][1] -= 1
+                if open_operators[-1][1]:
                     break
-                built.ends[waiting.pop()[0]] = len(built.codes)
+                built.ends[open_operators.pop()[0]] = len(built.codes)
             else:
                 return root
 
@@ -175,10 +184,10 @@ class _Parser:
         if not count:
             raise scanner.error("a list needs at least one operand")
         if code == PIECEWISE:
-            return [self._pieces(count), 1]
+            return [self._piecewise_linear(count), 1]
         return [self._built.add(code), count]
 
-    def _pieces(self, count: int) -> int:
+    def _piecewise_linear(self, count: int) -> int:
         """Add the node of a piecewise-linear term, with its slopes and breakpoints in turn."""
         scanner = self._scanner
         node = self._built.add(PIECEWISE, count)
@@ -219,7 +228,7 @@ class _Parser:
         return self._scanner.error(cause, position)
 
     def _objective(self) -> None:
-        """Accept a constant one, which is how some systems say that there is none."""
+        """Accept a constant objective, which is how some systems say that there is none."""
         position = self._scanner.position
         self._scanner.integer()  # its number
         self._scanner.integer()  # its sense
@@ -315,11 +324,18 @@ class _Parser:
             upper = scanner.number(finite=False)
         if lower > min(upper, INFINITE) or upper < -INFINITE:
             raise scanner.error(f"no value of {name} lies between {lower:g} and {upper:g}")
-        return -math.inf if lower < -INFINITE else lower, math.inf if upper > INFINITE else upper
+        if lower < -INFINITE:
+            lower = -math.inf
+        if upper > INFINITE:
+            upper = math.inf
+        return lower, upper
 
 
 def _names(path: Path, suffix: str, count: int, kind: str) -> list[str]:
-    """Read the names beside a model, or make some. A ``.row`` file ends with the objectives'."""
+    """Read the names from the file with this suffix beside the model, or else number them.
+
+    A ``.row`` file ends with the names of the objectives, which are dropped.
+    """
     beside = path.with_suffix(suffix)
     names = [line for line in read_lines(beside) if line] if beside.is_file() else []
     return names[:count] if len(names) >= count else [f"{kind} {k}" for k in range(count)]

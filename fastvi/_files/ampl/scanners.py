@@ -17,11 +17,14 @@ BYTE_ORDERS = {0: "=", 1: "<", 2: ">"}
 
 
 class Scanner(ABC):
-    """A source of records. Each is a line of a text file, and most begin with a key.
+    """A source of records. In a text file each record is a line, and most begin with a key.
 
-    Attributes:
-        capacity: The most records that the file could hold.
-        position: Where the last record is, as a line or as a byte.
+    Attributes
+    ----------
+    capacity : int
+        An upper limit on the number of records in the file.
+    position : int
+        The line or the byte of the last record.
     """
 
     unit: str
@@ -77,9 +80,9 @@ class TextScanner(Scanner):
         self._fields: list[str] = []  # what is left of the record, last field first
 
     def line(self) -> str:
-        """Return the next line that is not blank, once the last one is used up."""
+        """Return the next line that is not blank. Every field of the last must have been read."""
         if self._fields:
-            raise self._surplus()
+            raise self._too_many_fields()
         while self.position < self.capacity:
             self.position += 1
             if line := self._lines[self.position - 1]:
@@ -96,7 +99,7 @@ class TextScanner(Scanner):
 
     def has_more(self) -> bool:
         if self._fields:
-            raise self._surplus()
+            raise self._too_many_fields()
         return self.position < self.capacity
 
     def key(self) -> str:
@@ -132,7 +135,7 @@ class TextScanner(Scanner):
             raise self.error(f"a field is missing from {self._quoted_line()}")
         return self._fields.pop()
 
-    def _surplus(self) -> ValueError:
+    def _too_many_fields(self) -> ValueError:
         return self.error(f"there are too many fields in {self._quoted_line()}")
 
     def _quoted_line(self) -> str:
@@ -147,7 +150,8 @@ class BinaryScanner(Scanner):
         super().__init__(path)
         integer, operator = BINARY_FORMATS[letter]
         self._data = data
-        self._next = self.position = start
+        self._next = start
+        self.position = start
         self.capacity = len(data) - start
         self._integer = struct.Struct(order + integer)
         self._operator = struct.Struct(order + operator)

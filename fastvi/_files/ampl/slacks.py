@@ -1,8 +1,9 @@
-"""Takes out the variables that stand only for one side of a complementarity condition.
+"""Eliminates the slack variables that only stand for one side of a complementarity condition.
 
 AMPL, Pyomo and their users write ``0 <= z ⊥ G(z) >= 0`` as ``w = G(z)`` and ``z ⊥ w``, with either
 of the two as the complemented variable. Solved as it stands, that has twice the unknowns, and is
-not monotone even if G is. Three steps, each of which keeps the solutions, restore the condition.
+not monotone even if G is. Three presolve steps, each of which keeps the solutions, restore the
+condition: ``_substitute``, ``_exchange`` and ``_pass_on_bounds``.
 """
 
 from typing import Any, NamedTuple
@@ -14,41 +15,48 @@ from fastvi_kernels.scalars import Flags, Vector
 from ..._inputs.values import INFINITE
 from .reader import NlFile
 
-_MOST_ROUNDS = 6  # a modelling system puts a slack or two of its own around the user's
+_MAX_ROUNDS = 6  # a modelling system puts a slack or two of its own around the user's
 
 
-class _Singles(NamedTuple):
-    """Rows that are ``slope * (x[variable] - root)``."""
+class _Singletons(NamedTuple):
+    """Singleton rows, each of the form ``coefficient * (x[variable] - root)``."""
 
     rows: np.ndarray
     variables: np.ndarray
-    slopes: Vector
+    coefficients: Vector
     roots: Vector
 
-    def part(self, chosen: np.ndarray) -> "_Singles":
-        return _Singles(*(field[chosen] for field in self))
+    def subset(self, chosen: np.ndarray) -> "_Singletons":
+        return _Singletons(*(field[chosen] for field in self))
 
 
 class System:
     """The rows of a model, as a sparse matrix that multiplies ``(x, trees(x), 1)``.
 
-    Attributes:
-        terms: That matrix. The right side of an equation or a condition is taken over to the left.
-        partners: The variable that each row complements, or -1.
-        is_equation: Of each row. An equation that defines a slack no longer counts.
-        definitions: For each slack, the row in which it is the only slack, with a factor of 1.
-            For any other variable it is -1.
-        lower, upper: The bounds that a solution must keep.
-        implied_lower, implied_upper: Those that the conditions keep by themselves. For a
-            complemented variable they are the bounds of its condition.
+    Attributes
+    ----------
+    terms : sparse matrix
+        That matrix. The right side of each equation and condition is moved to the left.
+    partners : ndarray of int
+        The variable that each row complements, or -1.
+    is_equation : ndarray of bool
+        A flag for each row. An equation that defines an eliminated slack no longer counts.
+    definitions : ndarray of int
+        For each slack, the row in which it is the only slack, with a coefficient of 1. For any
+        other variable it is -1.
+    lower, upper : ndarray
+        The bounds that a solution must satisfy.
+    implied_lower, implied_upper : ndarray
+        The bounds that the conditions enforce by themselves. For a complemented variable they are
+        the bounds of its condition.
     """
 
     def __init__(self, file: NlFile) -> None:
-        self.n = n = len(file.lower)
+        self.n = len(file.lower)
         self.partners = file.partners.copy()
         self.is_equation = file.row_lower == file.row_upper
-        self.definitions = np.full(n, -1)
-        self.is_nonlinear = file.trees.read()
+        self.definitions = np.full(self.n, -1)
+        self.is_nonlinear = file.trees.variables_used()
         self.is_fixed = file.lower == file.upper
         self.lower = file.lower.copy()
         self.upper = file.upper.copy()
@@ -72,16 +80,18 @@ class System:
         """Substitute each slack's equation for it, round by round."""
         if not self.is_equation.any():
             return
-        for _ in range(_MOST_ROUNDS):
-            singles = self._singles(self.partners >= 0)
-            self._note_implied_bounds(singles)
+        for _ in range(_MAX_ROUNDS):
+            singletons = self._singletons(self.partners >= 0)
+            self._note_implied_bounds(singletons)
             defining, conditions = self._defining_equations()
-            is_slack = (defining[singles.variables] >= 0) & (conditions[singles.variables] == 1)
-            direct = singles.variables[is_slack]
-            direct = direct[_firsts(defining[direct])]
+            is_slack = (defining[singletons.variables] >= 0) & (
+                conditions[singletons.variables] == 1
+            )
+            direct = singletons.variables[is_slack]
+            direct = direct[_first_occurrences(defining[direct])]
             defining_partner = np.where(conditions == 0, defining, -1)
-            exchanged = self._exchangeable(singles, defining_partner)
-            # Either side of a condition may qualify. The modeller's slacks are the more numerous.
+            exchanged = self._exchangeable(singletons, defining_partner)
+            # Either side of a condition may qualify as the slack, so eliminate the larger group.
             if len(exchanged.rows) > len(direct):
                 slacks = self._exchange(exchanged)
             elif len(direct):
@@ -93,12 +103,15 @@ class System:
             self._substitute(slacks, defining[slacks])
 
     def tighten_bounds(self, file: NlFile) -> None:
-        """Take an inequality on one unpaired variable as a bound too. It may choose a root."""
-        singles = self._singles(file.is_inequality())
-        singles = singles.part(self.is_nonlinear[singles.variables])
-        sides = np.array([file.row_lower[singles.rows], file.row_upper[singles.rows]])
-        intervals = np.sort(singles.roots + sides / singles.slopes, axis=0).T
-        for j, (lower, upper) in zip(singles.variables, intervals, strict=True):
+        """Turn each inequality on a single unpaired, nonlinear variable into a bound as well.
+
+        A modeller may use one to choose between the roots of an equation.
+        """
+        singletons = self._singletons(file.is_inequality())
+        singletons = singletons.subset(self.is_nonlinear[singletons.variables])
+        sides = np.array([file.row_lower[singletons.rows], file.row_upper[singletons.rows]])
+        intervals = np.sort(singletons.roots + sides / singletons.coefficients, axis=0).T
+        for j, (lower, upper) in zip(singletons.variables, intervals, strict=True):
             if max(lower, self.lower[j], -INFINITE) < min(upper, self.upper[j], INFINITE):
                 self.lower[j] = max(lower, self.lower[j])
                 self.upper[j] = min(upper, self.upper[j])
@@ -110,14 +123,18 @@ class System:
         linear.eliminate_zeros()
         return linear
 
-    def _singles(self, among: Flags) -> _Singles:
+    def _singletons(self, among: Flags) -> _Singletons:
         """Find the rows ``among`` these that are affine in one unpaired variable."""
         linear = self._linear()
         rows = self._affine_rows(linear, among, 1)
         variables = linear.indices[linear.indptr[rows]]
-        slopes = linear.data[linear.indptr[rows]]
-        singles = _Singles(rows, variables, slopes, -self._constants()[rows] / slopes)
-        return singles.part(self.is_unpaired()[variables] & (np.abs(singles.roots) < INFINITE))
+        coefficients = linear.data[linear.indptr[rows]]
+        singletons = _Singletons(
+            rows, variables, coefficients, -self._constants()[rows] / coefficients
+        )
+        return singletons.subset(
+            self.is_unpaired()[variables] & (np.abs(singletons.roots) < INFINITE)
+        )
 
     def _affine_rows(self, linear: Any, among: Flags, count: int) -> np.ndarray:
         has_trees = np.diff(self.terms[:, self.n : -1].indptr) > 0
@@ -133,20 +150,20 @@ class System:
     def _defining_equations(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each variable's only equation, or -1, and the number of conditions it is in.
 
-        An equation does not count if it only reports a value, in a variable that no other row has,
-        and is no other variable's only equation.
+        An equation is not counted if it only computes an output, which is a variable that no other
+        equation or condition has. It still counts if it is some other variable's only equation.
         """
         entries = self._linear().tocoo()
         rows, columns = entries.coords
         conditions = np.bincount(columns[self.partners[rows] >= 0], minlength=self.n)
         equations = np.bincount(columns[self.is_equation[rows]], minlength=self.n)
-        is_lone = (equations == 1) & ~self.is_nonlinear
-        is_report = is_lone & self.is_unpaired() & (conditions == 0)
-        counts = self.is_equation.copy()
-        counts[rows[is_report[columns]]] = False
-        needed = rows[(is_lone & ~is_report)[columns]]
-        counts[needed] = self.is_equation[needed]
-        in_equation = counts[rows]
+        in_one_equation = (equations == 1) & ~self.is_nonlinear
+        is_output = in_one_equation & self.is_unpaired() & (conditions == 0)
+        is_counted = self.is_equation.copy()
+        is_counted[rows[is_output[columns]]] = False
+        needed = rows[(in_one_equation & ~is_output)[columns]]
+        is_counted[needed] = self.is_equation[needed]
+        in_equation = is_counted[rows]
         defining = np.full(self.n, -1)
         defining[columns[in_equation]] = rows[in_equation]
         defining[np.bincount(columns[in_equation], minlength=self.n) > 1] = -1
@@ -159,58 +176,61 @@ class System:
         has_lower = np.isfinite(self.implied_lower[partners])
         return has_lower.astype(float) - np.isfinite(self.implied_upper[partners])
 
-    def _note_implied_bounds(self, singles: _Singles) -> None:
-        sides = self._signs(singles.rows) * singles.slopes
-        below = singles.part(sides > 0.0)
-        above = singles.part(sides < 0.0)
+    def _note_implied_bounds(self, singletons: _Singletons) -> None:
+        """Record the bound that the sign of each singleton condition puts on its variable."""
+        sides = self._signs(singletons.rows) * singletons.coefficients
+        below = singletons.subset(sides > 0.0)
+        above = singletons.subset(sides < 0.0)
         np.maximum.at(self.implied_lower, below.variables, below.roots)
         np.minimum.at(self.implied_upper, above.variables, above.roots)
 
-    def _sides(self, singles: _Singles) -> Vector:
+    def _sides(self, singletons: _Singletons) -> Vector:
         """Return 1 where the variable stays above its root, -1 where below it, and else 0."""
-        j = singles.variables
-        sides = self._signs(singles.rows) * np.sign(singles.slopes)
-        own = (self.lower[j] == singles.roots).astype(float) - (self.upper[j] == singles.roots)
+        j = singletons.variables
+        sides = self._signs(singletons.rows) * np.sign(singletons.coefficients)
+        own = (self.lower[j] == singletons.roots).astype(float) - (
+            self.upper[j] == singletons.roots
+        )
         return np.asarray(np.where(sides == 0.0, own, sides))
 
-    def _anchors(self, singles: _Singles) -> Vector:
-        """Return the bound on which each partner rests while its row is not zero."""
-        partners = self.partners[singles.rows]
-        is_positive = self._sides(singles) * singles.slopes > 0.0
+    def _active_bounds(self, singletons: _Singletons) -> Vector:
+        """Return the bound at which each partner must be while its row is not zero."""
+        partners = self.partners[singletons.rows]
+        is_positive = self._sides(singletons) * singletons.coefficients > 0.0
         return np.where(is_positive, self.implied_lower[partners], self.implied_upper[partners])
 
-    def _exchangeable(self, singles: _Singles, defining: np.ndarray) -> _Singles:
+    def _exchangeable(self, singletons: _Singletons, defining: np.ndarray) -> _Singletons:
         """Find the conditions between two variables in which the complemented one is the slack."""
-        sides = self._sides(singles)
-        j = singles.variables
+        sides = self._sides(singletons)
+        j = singletons.variables
         # A tighter bound may be what keeps a nonlinear term defined.
         is_tighter = np.where(
-            sides > 0.0, self.lower[j] > singles.roots, self.upper[j] < singles.roots
+            sides > 0.0, self.lower[j] > singletons.roots, self.upper[j] < singletons.roots
         )
-        is_guarded = is_tighter & self.is_nonlinear[j]
-        fits = (sides != 0.0) & np.isfinite(self._anchors(singles)) & ~is_guarded
-        singles = singles.part(fits & (defining[self.partners[singles.rows]] >= 0))
-        singles = singles.part(_firsts(singles.variables))
-        return singles.part(_firsts(defining[self.partners[singles.rows]]))
+        needs_bound = is_tighter & self.is_nonlinear[j]
+        fits = (sides != 0.0) & np.isfinite(self._active_bounds(singletons)) & ~needs_bound
+        singletons = singletons.subset(fits & (defining[self.partners[singletons.rows]] >= 0))
+        singletons = singletons.subset(_first_occurrences(singletons.variables))
+        return singletons.subset(_first_occurrences(defining[self.partners[singletons.rows]]))
 
-    def _exchange(self, singles: _Singles) -> np.ndarray:
+    def _exchange(self, singletons: _Singletons) -> np.ndarray:
         """Turn ``w ⊥ z`` into ``z ⊥ w``, and return the slacks ``w``."""
-        rows = singles.rows
+        rows = singletons.rows
         slacks = self.partners[rows]
-        sides = self._sides(singles)
-        anchors = self._anchors(singles)
-        rests_on_lower = sides * singles.slopes > 0.0
+        sides = self._sides(singletons)
+        active_bounds = self._active_bounds(singletons)
+        rests_on_lower = sides * singletons.coefficients > 0.0
         self.implied_upper[slacks[rests_on_lower]] = np.inf
         self.implied_lower[slacks[~rests_on_lower]] = -np.inf
 
-        factors = np.sign(singles.slopes)
+        factors = np.sign(singletons.coefficients)
         columns = np.r_[slacks, np.full(len(rows), self.terms.shape[1] - 1)]
-        entries = np.r_[factors, -factors * anchors], (np.r_[rows, rows], columns)
+        entries = np.r_[factors, -factors * active_bounds], (np.r_[rows, rows], columns)
         self._scale_rows(rows, 0.0)
         self.terms = self.terms + sp.csr_array(entries, self.terms.shape)
-        lower = np.where(sides > 0.0, singles.roots, -np.inf)
-        upper = np.where(sides > 0.0, np.inf, singles.roots)
-        self._complement(rows, singles.variables, lower, upper)
+        lower = np.where(sides > 0.0, singletons.roots, -np.inf)
+        upper = np.where(sides > 0.0, np.inf, singletons.roots)
+        self._complement(rows, singletons.variables, lower, upper)
         return np.asarray(slacks)
 
     def _pass_on_bounds(self, defining: np.ndarray) -> np.ndarray:
@@ -229,15 +249,16 @@ class System:
         ends = np.array([self.implied_lower[slacks], self.implied_upper[slacks]])
         lower, upper = np.sort(-(own * ends + self._constants()[defining[slacks]]) / other, axis=0)
         # A tighter bound may be what keeps a nonlinear term defined.
-        is_guarded = self.is_nonlinear[j] & ((self.lower[j] > lower) | (self.upper[j] < upper))
-        is_sound = (lower < np.minimum(upper, INFINITE)) & (upper > -INFINITE)
-        chosen = np.flatnonzero(self.is_unpaired()[j] & is_sound & ~is_guarded)
-        chosen = chosen[_firsts(j[chosen])]
+        needs_bound = self.is_nonlinear[j] & ((self.lower[j] > lower) | (self.upper[j] < upper))
+        is_interval = (lower < np.minimum(upper, INFINITE)) & (upper > -INFINITE)
+        chosen = np.flatnonzero(self.is_unpaired()[j] & is_interval & ~needs_bound)
+        chosen = chosen[_first_occurrences(j[chosen])]
         self._scale_rows(rows[chosen], -np.sign(own / other)[chosen])
         self._complement(rows[chosen], j[chosen], lower[chosen], upper[chosen])
         return np.asarray(slacks[chosen])
 
     def _complement(self, rows: np.ndarray, j: np.ndarray, lower: Vector, upper: Vector) -> None:
+        """Make each of these rows complement its variable in ``j``, between these bounds."""
         self.partners[rows] = j
         self.implied_lower[j] = lower
         self.implied_upper[j] = upper
@@ -264,6 +285,6 @@ class System:
         self.is_equation[equations] = False
 
 
-def _firsts(values: np.ndarray) -> np.ndarray:
-    """Return the place at which each distinct value first stands."""
+def _first_occurrences(values: np.ndarray) -> np.ndarray:
+    """Return the index at which each distinct value first occurs."""
     return np.unique(values, return_index=True)[1]

@@ -23,25 +23,25 @@ _CODES = {
     Status.failed: 503,
 }
 _OPTION_COUNTS = range(3, 10)  # AMPL's library refuses a block of any other length
-_TOLERANCE_COUNTS_AS = 2  # options
+_OPTIONS_PER_TOLERANCE = 2  # a tolerance adds this much to the count of options
 _LONGEST_LINE = 500  # the library reads a message in pieces, and an empty piece would end it
 
 
 def write_sol(path: Path, header: Header, result: Result, message: str) -> None:
-    """Write the answer as text, which readers take for a binary model too."""
+    """Write the answer as text, which readers accept even if the model was binary."""
     plain = message.encode("ascii", "backslashreplace").decode()
     lines: list[object] = [
         piece for line in plain.splitlines() for piece in textwrap.wrap(line, _LONGEST_LINE)
     ]
     lines.append("")
     tolerance = [] if header.tolerance is None else [header.tolerance]
-    count = len(header.options) + _TOLERANCE_COUNTS_AS * len(tolerance)
+    count = len(header.options) + _OPTIONS_PER_TOLERANCE * len(tolerance)
     if count in _OPTION_COUNTS:
         sizes = header.rows, 0, header.variables, header.variables
         lines += ["Options", count, *header.options, *sizes, *tolerance]
     else:
         lines += [0] * header.rows  # without the block, a reader expects a dual for each row
-    lines += np.nan_to_num(result.x).tolist()  # it refuses nan and inf
+    lines += np.nan_to_num(result.x).tolist()  # AMPL's library refuses nan and inf
     lines += [f"objno 0 {_CODES[result.status]}", ""]
     with replacing(path) as stream:
         stream.write("\n".join(map(str, lines)).encode())

@@ -21,12 +21,12 @@ class TreeBuilder:
         self.constants = list[float]()
 
     def add(self, code: int, reads: int = 0, constant: float = 1.0) -> int:
-        """A leaf, or an operator whose end is set once its operands are in."""
+        """Add a node and return its index. Set the end of an operator after adding its operands."""
         self.codes.append(code)
         self.reads.append(reads)
         self.constants.append(constant)
-        self.ends.append(count := len(self.codes))
-        return count - 1
+        self.ends.append(len(self.codes))
+        return len(self.codes) - 1
 
 
 class Trees:
@@ -38,7 +38,7 @@ class Trees:
     def __init__(
         self, built: TreeBuilder, n: int, defined: dict[int, int], rows: list[int]
     ) -> None:
-        """``defined`` maps slots to roots, and ``rows`` lists roots."""
+        """``defined`` maps each defined variable to its root node, and ``rows`` has each row's."""
         self.n = n
         self._defined = len(defined)
         self._first_row = max(defined, default=n - 1) + 1
@@ -53,7 +53,7 @@ class Trees:
         )
         self._tree_of = np.full(self._first_row + len(rows), -1, np.int32)
         self._tree_of[self._outputs] = np.arange(len(self._outputs))
-        self._room = len(built.codes) + 1
+        self._buffer_size = len(built.codes) + 1
 
     def constant_rows(self) -> tuple[Flags, Vector]:
         """Flag the rows whose tree is one finite number, and return those numbers, or else 0."""
@@ -62,12 +62,13 @@ class Trees:
         is_constant = (codes[roots] == CONSTANT) & np.isfinite(constants[roots])
         return is_constant, np.where(is_constant, constants[roots], 0.0)
 
-    def read(self) -> Flags:
-        """Which of the variables stand in some tree."""
+    def variables_used(self) -> Flags:
+        """Flag the variables that appear in some tree."""
         codes, _, reads, *_ = self._nodes
         return np.bincount(reads[codes == VARIABLE], minlength=self.n)[: self.n] > 0
 
     def _evaluated(self, x: Vector) -> tuple[Vector, Vector]:
+        """Return the value of each row's tree, and the derivative of each node's parent by it."""
         slots = np.zeros(len(self._tree_of))
         values, partials = np.empty((2, len(self._nodes[0])))
         slots[: self.n] = x
@@ -87,21 +88,21 @@ class Trees:
         return pattern
 
     def _chained(self, partials: Vector) -> Any:
-        """Apply the chain rule to the derivatives of each node's parent by that node."""
+        """Apply the chain rule to get the Jacobian. The buffers grow until it fits in them."""
         while True:
-            room = self._room
+            size = self._buffer_size
             indptr = np.zeros(len(self._outputs) + 1, np.int32)
-            indices = np.empty(room, np.int32)
-            data = np.empty(room)
+            indices = np.empty(size, np.int32)
+            data = np.empty(size)
             if expressions.differentiate(
                 indptr, indices, data, partials.copy(), *self._nodes, self._tree_of
             ):
                 break
-            if room >= MAX_ENTRIES:
+            if size >= MAX_ENTRIES:
                 raise ValueError(
                     f"the model's Jacobian is past the limit of {MAX_ENTRIES:,} entries"
                 )
-            self._room = min(4 * room, MAX_ENTRIES)
+            self._buffer_size = min(4 * size, MAX_ENTRIES)
         indptr = indptr[self._defined :]
         entries = slice(indptr[0], indptr[-1])
         return sp.csr_array(
