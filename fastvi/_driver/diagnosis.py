@@ -20,12 +20,16 @@ _AT_ROUNDING = (
 _AT_NOISE = (
     "The residual is at the noise of the differences. Give a gradient, or jac, to go further."
 )
+_RUNAWAY = 1e10  # times the size of the start, or 1
 
 
 class Diagnosis:
     def __init__(self, measure: Residual, x: Vector) -> None:
-        self._model, self._measure = measure.model, measure
-        self._last, self.not_monotone = (x, measure.Fx.copy()), False
+        self._model = measure.model
+        self._measure = measure
+        self._last = x, measure.Fx.copy()
+        self._start_size = measure.x_size
+        self.not_monotone = False
 
     def observe(self, x: Vector) -> None:
         """Compare ``x``, which was just measured, with the point before it."""
@@ -67,12 +71,18 @@ class Diagnosis:
     def _findings(
         self, verdict: Verdict, best: Point, judgement: Judgement | None, tol: float
     ) -> Iterator[str]:
-        if verdict.status in (Status.stalled, Status.diverged):
+        is_stuck = verdict.status in (Status.stalled, Status.diverged)
+        if is_stuck:
             self._probe_monotonicity(*best)
         if self.not_monotone and verdict.certificate is None:
             yield "F is not monotone: two points were found with (F(x) - F(y)) @ (x - y) < 0."
         residual = self._measure(*best)
-        noise, entries = self._measure.noise, np.abs(self._measure.entries)
+        undefined = np.flatnonzero(~np.isfinite(self._measure.Fx))
+        if len(undefined):
+            yield f"F is not finite at {self._model.place(int(undefined[0]))}."
+            return
+        noise = self._measure.noise
+        entries = np.abs(self._measure.entries)
         if noise is not None and noise.max() > tol:
             yield (
                 f"The cost is too large or too coarse for its differences to be finer than "
@@ -81,6 +91,16 @@ class Diagnosis:
             )
         elif residual <= tol and judgement and judgement.error > tol:
             entries = judgement.relative
-            yield "The residual is small, but not beside its own terms."
+            yield "The residual is small, but the relative residual is not."
         worst = int(np.argmax(entries))
         yield f"The worst residual is at {self._model.place(worst)}."
+        if is_stuck:
+            yield self._runaway(best[0])
+
+    def _runaway(self, x: Vector) -> str:
+        """Name a variable that has grown far beyond the start, if there is one."""
+        largest = int(np.argmax(np.abs(x)))
+        if abs(x[largest]) < _RUNAWAY * max(self._start_size, 1.0):
+            return ""
+        name = self._model.place(largest)
+        return f"There may be no solution, since {name} has run off to {x[largest]:.1e}."

@@ -17,11 +17,6 @@ class Iterate:
     and copy any array that you want to keep. The callback stops the solve by returning ``True`` or
     by raising ``StopIteration``.
 
-    Parameters
-    ----------
-    nit, stage, model : object
-        The solver's own state. Only the solver builds an iterate.
-
     Attributes
     ----------
     nit : int

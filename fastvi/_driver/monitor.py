@@ -191,13 +191,13 @@ class Monitor:
         self._is_judging |= residual <= self.tol
         if residual < math.inf and (noisy or self._is_judging):
             return self._judged(point, noisy=noisy)
-        return Measured(point, self._residual.shown, residual)
+        return Measured(point, self._residual.reported, residual)
 
     def _judged(self, point: Point, *, noisy: bool) -> Measured:
         """The point must be the one that was measured last."""
         judgement = judge(self._residual, self._given_tol, self._given_rtol, noisy=noisy)
         relative = largest(judgement.relative)
-        return Measured(point, self._residual.shown, judgement.error, judgement, relative)
+        return Measured(point, self._residual.reported, judgement.error, judgement, relative)
 
     def _trouble_with(self, measured: Measured) -> Verdict | None:
         """Refuse the point that was measured last, if it has run away."""
@@ -230,7 +230,7 @@ class Monitor:
         if not (self._tails and self._last.judgement):
             return False
         relative = self._last.judgement.relative[: self.model.n]
-        errors = np.abs(self._residual.force) * (relative > self.relative_tol)
+        errors = np.abs(self._residual.reduced_cost) * (relative > self.relative_tol)
         return self._tails.is_walking_out(self._last.point[0], errors, relative)
 
     def _rank(self) -> float:

@@ -365,35 +365,35 @@ def _search_after_interior(s: Situation) -> How | None:
 RULES = tuple(Rule(*row) for row in (
     # The first try on an affine problem.
     ("working_sets", "an affine problem is dense or tall, and few of its unknowns may be free", _working_sets_first),
-    ("active_set", "the matrix is that of a mesh, and it is warm, a subproblem, or slow by first-order steps", _guess_on_a_mesh),
-    ("active_set", "an affine problem on a polyhedron is small, a band, warm, or a subproblem", _opening_guess),
+    ("active_set", "the matrix is that of a mesh, and it is warm-started, a subproblem, or slow by first-order steps", _guess_on_a_mesh),
+    ("active_set", "an affine problem on a polyhedron is small, a band, warm-started, or a subproblem", _opening_guess),
     # A stage that has just failed may have a second way.
     ("active_set", "the interior method has ended short of the solution", _polish),
     ("interior", "the interior method has missed narrowly, or factors of a part of its matrix were too inexact", _interior_after_near_miss),
     ("pivoting", "the path from the start has failed", _pivots_from_ray),
     ("newton", "Newton's steps have run away, or have found no way past a local minimum", _newton_by_short_steps),
-    ("semismooth", "Newton's method has failed on a box", _semismooth),
+    ("semismooth", "Josephy's steps have failed on a box, so semismooth steps get a try", _semismooth),
     ("newton", "semismooth steps have failed, so unsolvable linearisations are worth perturbing", _newton_with_patience),
-    ("certificate", "first-order steps have stopped gaining, and their drift may be a proof", _search_along_the_drift),
+    ("certificate", "first-order steps make no progress, and their drift may prove that there is no solution", _search_along_the_drift),
     # Linearisations are solved many times, so their quickest way goes first.
     ("working_sets", "a large dense linearisation may have most variables at their bounds", _working_sets_in_linearisation),
     ("pivoting", "earlier linearisations needed pivots, or the first hard one is small", _pivots_first),
     # Without monotonicity, first-order steps need not converge.
-    ("active_set", "an affine F has shown itself not monotone", _guess_without_monotonicity),
+    ("active_set", "an affine F is not monotone", _guess_without_monotonicity),
     ("interior", "a large sparse affine F is not monotone, so a path would be long", _interior_without_monotonicity),
     ("pivoting", "an affine F is not monotone, and active-set steps have failed", _pivots_without_monotonicity),
-    ("newton", "a callable has shown itself not monotone", _newton_without_monotonicity),
+    ("newton", "a nonlinear F is not monotone", _newton_without_monotonicity),
     # Second-order stages take over when they are the cheaper way.
-    ("active_set", "factorising is the cheaper way, and the first-order point is a good guess", _guess_from_first_order),
-    ("interior", "factorising is the cheaper way", _interior),
+    ("active_set", "factorising looks cheaper than first-order steps, and the first-order point is a good guess", _guess_from_first_order),
+    ("interior", "factorising looks cheaper than first-order steps", _interior),
     ("certificate", "the interior method has failed", _search_after_interior),
-    ("interior", "a program has no proof against it, so rounding may have spoilt the first try", _interior_after_search),
+    ("interior", "a program was not proved unsolvable, so rounding may have spoilt the first try", _interior_after_search),
     ("pivoting", "the interior method has failed, so F may not be monotone", _pivots_last),
     ("newton", "pivots have failed on a small affine problem that was nearly solved", _newton_after_pivots),
-    ("newton", "linearising is the cheaper way", _newton),
+    ("newton", "linearising looks cheaper than first-order steps", _newton),
     ("newton", "Newton's method has failed from the first-order point, and the start may be better", _newton_from_the_start),
     # The rest.
-    ("first_order", "no second-order stage is worth its cost now", _first_order),
+    ("first_order", "no second-order stage looks cheaper, or those that did have failed", _first_order),
     ("certificate", "every stage has failed", _search),
 ))
 # ruff: enable[E501]

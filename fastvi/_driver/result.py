@@ -87,8 +87,8 @@ ADVICE = {
     "x0=result.",
     Status.time_limit: "The time limit was reached. Raise time_limit, or continue with x0=result.",
     Status.stopped: "The callback stopped the solve. Continue with x0=result.",
-    Status.stalled: "The residual stopped falling. Loosen tol, rescale the data, or check that F "
-    "is monotone and the constraints can be met.",
+    Status.stalled: "The residual stopped falling. Check that a solution exists and that F is "
+    "monotone, or loosen tol.",
     Status.diverged: "The iterates grew without bound. Check that F is monotone and that a "
     "solution exists, and leave the method's parameters at their defaults.",
     Status.not_finite: "F returned NaN or infinity. Start where it is defined, with x0, or shrink "
@@ -120,11 +120,6 @@ class History(NamedTuple):
 
     The first entry is for the starting point. A first-order method is not measured at every
     iteration, so the iteration numbers may skip. To see every iteration, give `solve` a callback.
-
-    Parameters
-    ----------
-    iteration, time, residual : ndarray
-        The attributes below. A solve builds its own history, as ``result.history``.
 
     Attributes
     ----------
@@ -160,13 +155,6 @@ class Result:
 
     Check `Result.success` before you use ``x``. Printing a result shows a short summary. To
     continue from a result, or to start a nearby problem from it, pass it to `solve` as ``x0``.
-
-    Parameters
-    ----------
-    x, multipliers, blocks, status, message, residual, relative_residual : object
-        The point and its quality, as described under Attributes. A solve fills these in.
-    nit, nfev, time, method, history, certificate, fun, error : object
-        The other attributes. All arguments are keywords.
 
     Attributes
     ----------

@@ -11,7 +11,7 @@ from .._frontends.qp import convex_gradient
 from .._inputs.values import bounds, count, flat, require_variables, vector
 from .._linalg.assembly import as_matrix
 from .._linalg.entries import spread
-from .._linalg.factored import Factored, product_of
+from .._linalg.factored import Factored, gram_matrix
 from .._linalg.matrices import Dense, Diagonal, Matrix
 from .._problem.operators import Affine
 from .._problem.problem import Problem
@@ -249,7 +249,7 @@ def _problem(arrays: dict[str, Any]) -> Problem:
     if version == _VERSION_WITH_B and (B := _matrix(arrays, "B", n)):
         if M or P:
             raise ValueError("the key B takes the place of M and P")
-        M = product_of(B)
+        M = gram_matrix(B)
     if (M is None) == (P is None):
         raise ValueError("exactly one of the keys M and P is needed")
     if (A is None) == ("l" in arrays or "u" in arrays):

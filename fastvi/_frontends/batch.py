@@ -32,7 +32,7 @@ _OVERHEAD = 1000  # the fixed cost of one problem, in multiplications
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class BatchResult:  # numpydoc ignore=PR01
+class BatchResult:
     """The answers to a batch of k problems with n variables each, as `solve_batch` returns them.
 
     Attributes

@@ -119,7 +119,7 @@ def _restricted(
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class GameResult(Result):  # numpydoc ignore=PR01
+class GameResult(Result):
     """The equilibrium of a game, as `solve_game` returns it.
 
     It is a `Result`, and has all the attributes of one. Those below have a particular meaning in

@@ -345,7 +345,7 @@ def _solve_dual(
     problem = Problem(Function(dual, dual.jacobian, diagonal=dual.diagonal), Reals(dual.size))
     earlier = options.get("x0")
     options = options | {"x0": earlier.multipliers if earlier else dual.start()}
-    sizes = Units(force=dual.at_entries(outer * _entry_sizes(b, prescribed)))
+    sizes = Units(reduced_cost=dual.at_entries(outer * _entry_sizes(b, prescribed)))
     result = _solve_or_certify(
         problem, lambda it: outer * dual.embed(it.x).toarray(), b, prescribed, sizes, options
     )

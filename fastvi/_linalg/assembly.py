@@ -393,7 +393,7 @@ def add(first: Matrix, second: Matrix, factor: float = 1.0) -> Matrix:
 def weighted_gram(A: Matrix, H: Matrix) -> Matrix:
     """Return ``Aᵀ H A`` for the penalty of a splitting method, matrix-free if it would fill in.
 
-    Unlike ``product_of``, it never returns a ``Factored`` matrix, which takes no weights ``H``.
+    Unlike ``gram_matrix``, it never returns a ``Factored`` matrix, which takes no weights ``H``.
     """
     size = A.shape[1]
     if not min(A.shape):

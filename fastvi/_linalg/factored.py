@@ -137,7 +137,7 @@ class Factored(Matrix):
         return self._matrix_free.is_block_diagonal(blocks)
 
 
-def product_of(B: Matrix) -> Matrix:
+def gram_matrix(B: Matrix) -> Matrix:
     """Return ``Bᵀ B``, for an operator that the user states by its factor ``B``.
 
     If it is tiny, or about as sparse as ``B``, it is formed explicitly, so that the solver can

@@ -133,7 +133,7 @@ class FirstOrder(Stage):
 
     def _update_lipschitz(self) -> None:
         model, tuning = self._part.model, self.tuning
-        found = model.F.slope(self._iteration.method.point()[0], model.domain)
+        found = model.F.lipschitz_estimate(self._iteration.method.point()[0], model.domain)
         is_near = found / _STALE_LIPSCHITZ < tuning.lipschitz < _STALE_LIPSCHITZ * found
         if found > 0.0 and not is_near:
             tuning.lipschitz = found

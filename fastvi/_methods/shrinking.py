@@ -46,7 +46,7 @@ class Shrinking(WorkingSet):
             is_wrong = norms.largest(residual.entries[: len(x)] * ~self.variables) >= worst
         if is_wrong:
             self._firm *= _CAUTION  # so that in the end none is out, if need be
-        reduced_costs = residual.force
+        reduced_costs = residual.reduced_cost
         distance = np.where(reduced_costs > 0.0, x - domain.lower, domain.upper - x)
         excess = np.maximum(np.abs(reduced_costs) - _NEAR * lipschitz * distance, 0.0)
         working = ~(excess > self._firm * excess.sum() / (np.count_nonzero(excess) or 1))

@@ -26,7 +26,7 @@ class Tuning(State):
 
     @staticmethod
     def of(model: Model, x: Vector) -> "Tuning":
-        lipschitz = model.F.slope(x, model.domain)
+        lipschitz = model.F.lipschitz_estimate(x, model.domain)
         row_norm = model.A.norm(_POWER_ROUNDS) or 1.0
         stiffness = lipschitz or _stiffness_of_constant(model, x, row_norm)
         return Tuning(lipschitz, row_norm, stiffness / row_norm)
@@ -39,5 +39,7 @@ def _stiffness_of_constant(model: Model, x: Vector, row_norm: float) -> float:
     distance = max(norm(x), violation) or math.sqrt(model.n)
     F_size = norm(model.F(x))
     if model.domain.has_terms:
-        F_size += norm(model.domain.slopes(np.full(model.n, distance / math.sqrt(model.n))))
+        F_size += norm(
+            model.domain.subgradient_sizes(np.full(model.n, distance / math.sqrt(model.n)))
+        )
     return F_size / distance or 1.0

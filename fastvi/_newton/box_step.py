@@ -65,7 +65,9 @@ class _Step(KKT):
     def error(self, w: Vector, Q: Vector) -> float:
         """Return the natural residual in the merit's units."""
         units = self._units
-        return float(step_error(w, Q, self.bounds, self._d, self._left, units.x, units.force))
+        return float(
+            step_error(w, Q, self.bounds, self._d, self._left, units.x, units.reduced_cost)
+        )
 
 
 class BoxStages:

@@ -211,7 +211,7 @@ class Josephy(Linearising):
         while damping < _MOST_DAMPING:
             if target := (yield from self._target(J, here, damping)):
                 trial = self._trial(here.point, target, 1.0)
-                weight = damping * merit.units.force / merit.units.x
+                weight = damping * merit.units.reduced_cost / merit.units.x
                 perturbed = trial.Fx + weight * (trial.point[0] - here.point[0])
                 if merit(Trial(trial.point, perturbed)) < _NEARLY_SOLVED * merit(here):
                     return trial, damping / _DAMPING_FALL
@@ -224,7 +224,7 @@ class Josephy(Linearising):
         if self._is_at_kink:
             damping += _KINK_DAMPING + _KINK_DAMPING_PER_MERIT * min(self._merit(here), 1.0)
         if damping:
-            J = add(J, Diagonal(damping * units.force / units.x, model.n))
+            J = add(J, Diagonal(damping * units.reduced_cost / units.x, model.n))
         if J.explicit:
             accuracy = _KINK_ACCURACY if self._is_at_kink else _ACCURACY
             target = yield from self._differences.solved(

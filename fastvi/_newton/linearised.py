@@ -201,7 +201,7 @@ def _with_exact_apexes(model: Model, point: Point, units: Units) -> Point:
     """
     (x, multipliers), domain = point, model.domain
     reduced_costs = model.F(x) - model.A.T @ multipliers
-    image = x - units.x * reduced_costs / units.force
+    image = x - units.x * reduced_costs / units.reduced_cost
     domain.project(image)
     is_at_apex = domain.outside_boxes & (domain.level(np.abs(image)) == 0.0)
     return np.where(is_at_apex, 0.0, x), multipliers

@@ -70,7 +70,7 @@ class Merit:
             np.maximum(self.sizes, _LEAST_ON_MESH * largest(self.sizes), out=self.sizes)
         J.merge_sizes(F_units, unused, self._ones, self.sizes, 1.0, False)
         model.domain.level(F_units)
-        merit.complete_forces(F_units, inverses)
+        merit.complete_F_units(F_units, inverses)
         J.merge_sizes(unused, moves, inverses, self._ones, 1.0, False)
         merit.invert_slopes(moves, self.sizes)
         model.domain.level(moves)

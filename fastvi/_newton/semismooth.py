@@ -75,7 +75,7 @@ class Semismooth(Linearising):
         model, units = self._model, self._merit.units
         n, m = model.n, model.m
         self._w_units = np.concatenate([spread(units.x, n), spread(units.multipliers, m)])
-        self._Q_units = np.concatenate([spread(units.force, n), spread(units.rows, m)])
+        self._Q_units = np.concatenate([spread(units.reduced_cost, n), spread(units.rows, m)])
         self._bounds = np.empty((2, n + m))
         self._bounds[0, :n], self._bounds[1, :n] = model.absorbing_bounds(model.domain)
         self._bounds[:, n:] = model.lb, model.ub

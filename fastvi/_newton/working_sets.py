@@ -156,7 +156,7 @@ class WorkingSetStage(Stage):
     def _firmness(self) -> Vector:
         """Return how firmly each variable rests on a bound or a kink; minus infinity if free."""
         x = self._point[0]
-        costs = self._residual.force  # the reduced costs
+        costs = self._residual.reduced_cost  # the reduced costs
         domain = self._model.domain
         stepped = x - costs * self._units.x**2  # the interior method ends just off the bounds
         is_low = np.minimum(x, stepped) <= domain.lower
@@ -167,7 +167,7 @@ class WorkingSetStage(Stage):
             places = norms.firsts
             margins = norms.parameters - np.abs(costs[places])
             firmness[places] = np.where(x[places] == 0.0, margins, -np.inf)
-        return firmness / self._units.force
+        return firmness / self._units.reduced_cost
 
     def _slacks(self) -> Vector:
         """Return each row's distance from its bounds, or minus infinity if it is active."""

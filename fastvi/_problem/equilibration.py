@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from fastvi_kernels import norms
 from fastvi_kernels.compiler.states import State, entry, jitable
-from fastvi_kernels.linalg.scaling import divide_scales, force_and_length, limit_ratio
+from fastvi_kernels.linalg.scaling import divide_scales, limit_ratio, offset_and_length
 from fastvi_kernels.scalars import Vector
 
 from .._linalg.entries import spread
@@ -195,7 +195,7 @@ def equilibrate(model: Model, x: Vector, *, geometric: bool = False) -> Weights:
     return Weights(d, e, c, operator_norm)
 
 
-def with_moderate_forces(model: Model, weights: Weights) -> Weights:
+def with_moderate_offset(model: Model, weights: Weights) -> Weights:
     """Lower the operator's weight ``c`` if the scaled q is far larger than the scaled x.
 
     This is for an affine problem with rows, in which bounds may stop ``x`` long before curvature
@@ -209,6 +209,6 @@ def with_moderate_forces(model: Model, weights: Weights) -> Weights:
     upper = domain.upper
     if not domain.is_box:  # a box's own bounds need no copy
         lower, upper = domain.bounding_box()
-    q_size, x_size = force_and_length(model.F.q, lower, upper, model.lb, model.ub, d, e, c)
+    q_size, x_size = offset_and_length(model.F.q, lower, upper, model.lb, model.ub, d, e, c)
     excess = q_size / (_MOST_OFFSET * x_size) if x_size else 0.0
     return weights._replace(c=c / excess) if 1.0 < excess < np.inf else weights

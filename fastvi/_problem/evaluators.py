@@ -68,7 +68,7 @@ class Evaluator(State, ABC):
 
     def missing_derivative(self) -> str:
         """Return the advice for a failed solve that had no Jacobian."""
-        return "F was differenced or not linearised at all, so a Jacobian, as jac, would help."
+        return "If the model is right, giving the Jacobian of F, as jac, may help."
 
     def scaled(self, left: Vector, right: Vector, domain: Layout) -> Evaluator:
         """Return the operator ``x -> left * F(right * x)``. F is defined on ``domain``."""
@@ -82,7 +82,9 @@ class Evaluator(State, ABC):
         """Return whether ``split`` would succeed."""
         return self.split(sizes) is not None
 
-    def slope(self, x: Vector, domain: Layout, reach: float = _LIPSCHITZ_REACH) -> float:
+    def lipschitz_estimate(
+        self, x: Vector, domain: Layout, reach: float = _LIPSCHITZ_REACH
+    ) -> float:
         """Estimate the Lipschitz constant, from points within a relative ``reach`` of ``x``."""
         length = reach * max(1.0, float(np.abs(x).max(initial=0.0)))
         probe = Probe(self, domain, x, np.full(self.size, length))
@@ -131,7 +133,9 @@ class AffineEvaluator(Evaluator):
     def is_separable(self, sizes: Sequence[int]) -> bool:
         return len(sizes) == 1 or self.M.is_block_diagonal(slices(sizes))
 
-    def slope(self, x: Vector, domain: Layout, reach: float = _LIPSCHITZ_REACH) -> float:
+    def lipschitz_estimate(
+        self, x: Vector, domain: Layout, reach: float = _LIPSCHITZ_REACH
+    ) -> float:
         if isinstance(self.M, Diagonal) or not self.size:
             return self.M.norm()
         # This avoids the transpose, which a matrix-free M may lack and a sparse one must store.
@@ -305,7 +309,7 @@ class SeparableEvaluator(Evaluator):
 def _rough_diagonal(F: Evaluator, x: Vector, domain: Layout) -> Entries:
     """Stand in for the diagonal by the Jacobian's row sizes, or else a Lipschitz estimate."""
     jacobian = F.jacobian(x)
-    return F.slope(x, domain) if jacobian is None else jacobian.row_sizes()
+    return F.lipschitz_estimate(x, domain) if jacobian is None else jacobian.row_sizes()
 
 
 def _pattern(F: Evaluator) -> Any:

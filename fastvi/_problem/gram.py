@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from .._inputs.labels import Labels, aligned, joined, matched_table
 from .._inputs.values import require_not_negative, vector
 from .._linalg.assembly import OwnOperator, as_matrix, reordered, require_adjoint
-from .._linalg.factored import product_of
+from .._linalg.factored import gram_matrix
 from .._linalg.matrices import Matrix
 
 
@@ -75,7 +75,7 @@ class Gram(OwnOperator):
             weights = vector(aligned(weights, row_labels, "weights"), "weights", factor.shape[0])
             require_not_negative(weights, "weights")
             factor = factor.scaled(np.sqrt(weights), np.ones(factor.shape[1]))
-        super().__init__(product_of(factor))
+        super().__init__(gram_matrix(factor))
 
     def toarray(self) -> Vector:
         """Form the whole matrix.

@@ -285,7 +285,7 @@ class Lagrangian(Evaluator, Restatement):
         if not self._linear.F.has_jacobian:
             return super().missing_derivative()
         if self._is_differenced:
-            return "A constraint was differenced, so its Jacobian, as jac, would help."
+            return "A constraint has only finite differences, so its Jacobian, as jac, would help."
         return "The constraints' second derivatives, as hess, would help."
 
     def _default_start(self, model: Model, multipliers: Vector) -> Point:

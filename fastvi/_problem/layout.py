@@ -117,12 +117,12 @@ class Layout(State):
             total += float(values.sum())
         return total
 
-    def slopes(self, x: Vector) -> Vector:
+    def subgradient_sizes(self, x: Vector) -> Vector:
         """Return the size of the subgradients of each entry's term. Sets get zero."""
-        slopes = np.zeros(self.size)
+        subgradient_sizes = np.zeros(self.size)
         for family in self.families:
-            family.slopes(x, slopes)
-        return slopes
+            family.subgradient_sizes(x, subgradient_sizes)
+        return subgradient_sizes
 
     def segments(self) -> Iterator[tuple[Indices, Indices]]:
         """Yield, for each family, the indices at which its sets start and end."""

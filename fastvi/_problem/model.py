@@ -21,13 +21,13 @@ _UPPER = np.array([0.0, np.inf])
 
 
 class Units(NamedTuple):
-    """The unit in which each quantity is measured. ``force`` is that of the reduced costs.
+    """The unit in which each quantity is measured.
 
     The first two are constant on each set that is not a box.
     """
 
     x: Entries = 1.0
-    force: Entries = 1.0
+    reduced_cost: Entries = 1.0
     rows: Entries = 1.0
     multipliers: Entries = 1.0
 

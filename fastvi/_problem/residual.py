@@ -23,11 +23,11 @@ class Residual:
     Its attributes describe the last point that it measured. Beside ``x``, ``multipliers``, ``Fx``
     and ``Ax``, they are:
 
-    - ``force``, the reduced costs ``F(x) - Aᵀλ``;
+    - ``reduced_cost``, which is ``F(x) - Aᵀλ``;
     - ``entries``, the residual of each variable and then of each row;
     - ``x_size``, the largest magnitude in ``x``;
     - ``noise``, a bound on the error of ``Fx`` if that came from differences, or else None;
-    - ``shown``, the residual to report, which is never below that noise.
+    - ``reported``, the residual to report, which is never below that noise.
     """
 
     def __init__(self, model: Model) -> None:
@@ -47,20 +47,20 @@ class Residual:
         self.model.F.evaluate(self.Fx, x)
         self.noise = self.model.F.noise
         residual = self.given(x, multipliers, self.Fx, units)
-        # Differences cannot show a residual below their variables noise.
-        self.shown = residual if self.noise is None else max(residual, norms.largest(self.noise))
+        # Differences cannot show a residual below their own noise.
+        self.reported = residual if self.noise is None else max(residual, norms.largest(self.noise))
         return residual
 
     def given(self, x: Vector, multipliers: Vector, Fx: Vector, units: Units) -> float:
         """Return the residual of a point at which the value of F is already known."""
         self.x = x
         self.multipliers = multipliers
-        self.force = Fx
+        self.reduced_cost = Fx
         if len(multipliers):
             A = self.model.A
-            self.force = np.empty(len(x))
+            self.reduced_cost = np.empty(len(x))
             A.apply(self.Ax, x)
-            A.T.apply(self.force, -multipliers, Fx)
+            A.T.apply(self.reduced_cost, -multipliers, Fx)
         return self.in_units(units)
 
     def in_units(self, units: Units) -> float:
@@ -80,7 +80,7 @@ class Residual:
             )
         lower, upper = self.bounds
         variables, self.x_size = box_residual(
-            self._variable_entries, self.x, self.force, lower, upper, x_unit, dual_unit
+            self._variable_entries, self.x, self.reduced_cost, lower, upper, x_unit, dual_unit
         )
         if model.domain.families and math.isfinite(variables):
             variables = self._on_sets(units)
@@ -109,8 +109,8 @@ class Residual:
 
         Return its largest magnitude.
         """
-        step_against(out, self.x, self.force, units.x, units.force, length)
-        self.model.domain.prox(out, length * units.x / units.force)
+        step_against(out, self.x, self.reduced_cost, units.x, units.reduced_cost, length)
+        self.model.domain.prox(out, length * units.x / units.reduced_cost)
         return float(step_taken(out, self.x, units.x, length))
 
     def relative_gap(self, least: float) -> float:
@@ -128,7 +128,7 @@ class Residual:
         terms = max(abs(linear) + abs(quadratic) + abs(nonsmooth), least)
         objective = max(abs(linear + quadratic + nonsmooth + constant), _LEAST_OBJECTIVE * terms)
         rows = Layout(self.model.m, self.model.lb, self.model.ub)
-        gap = duality_gap(self.model.domain, self.x, self.force)
+        gap = duality_gap(self.model.domain, self.x, self.reduced_cost)
         gap += duality_gap(rows, self.Ax, self.multipliers)
         return gap / objective if gap < objective else float(gap > 0.0)
 

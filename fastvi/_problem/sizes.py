@@ -63,7 +63,7 @@ class Sizes(State):
         self.model = model
         self.n = n
         self.x = point.x
-        self.reduced_costs = point.force
+        self.reduced_costs = point.reduced_cost
         self.Ax = point.Ax
         self.multipliers = point.multipliers
         self.domain = model.domain
@@ -163,7 +163,7 @@ class AffineSizes(Sizes):
 
         They raise the dual sizes as q does, but must not make the term's own x look larger.
         """
-        subgradients = self.domain.slopes(self.x)
+        subgradients = self.domain.subgradient_sizes(self.x)
         self.q = np.abs(self.q) + subgradients  # only the magnitudes of q matter here
         largest_in_term = self.domain.level(np.abs(self.x))
         self._most_primal_sizes = np.where(subgradients > 0.0, largest_in_term, math.inf)

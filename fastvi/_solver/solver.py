@@ -371,12 +371,14 @@ def _with_objective(result: Result, problem: Problem) -> Result:
 def _hints(model: Model, has_start: bool, status: str) -> str:
     if isinstance(model.F, AffineEvaluator) or status in ("stopped", "not_finite"):
         return ""
-    hints = (
-        [] if has_start or model.restates else [" A start near the solution, as x0, would help."]
-    )
+    hints = ""
+    if not has_start and not model.restates:
+        hints += " A start near the solution, as x0, would help."
     if not model.F.has_jacobian and model.F.noise is None:
-        hints.append(f" {model.F.missing_derivative()}")
-    return "".join(hints)
+        hints += f" {model.F.missing_derivative()}"
+    elif model.F.has_jacobian and not model.restates and status == "stalled":
+        hints += " To rule out a mistake in jac, solve once without it."
+    return hints
 
 
 def solve_with_sizes(problem: Problem, sizes: Units, **options: Any) -> tuple[Result, Vector]:

@@ -13,7 +13,7 @@ from .._methods.tuning import Tuning
 from .._newton.affine import AffineStages, Known
 from .._newton.congruence import congruent_weights
 from .._newton.differences import Differences
-from .._problem.equilibration import Weights, equilibrate, with_moderate_forces
+from .._problem.equilibration import Weights, equilibrate, with_moderate_offset
 from .._problem.evaluators import AffineEvaluator
 from .._problem.model import Model, Point
 
@@ -108,7 +108,7 @@ class Workspace:
         if congruent := congruent_weights(self._model):
             return AffineStages(Equilibration(self._model, congruent), self._known)
         model, plain = self._model, self.weigh(self._x)
-        weights = with_moderate_forces(model, plain) if model.m else plain
+        weights = with_moderate_offset(model, plain) if model.m else plain
         is_shared = weights is plain and not self._is_averaged
         scaling = self.scaling if is_shared else Equilibration(model, weights)
         return AffineStages(scaling, self._known)

@@ -17,11 +17,6 @@ from ._routes import Routes
 class Path(NamedTuple):
     """A route that carries flow, as listed in ``Assignment.paths``.
 
-    Parameters
-    ----------
-    origin, destination, links, flow : object
-        The fields of this named tuple, which are described under Attributes.
-
     Attributes
     ----------
     origin, destination : int

@@ -155,11 +155,6 @@ class Pairs(NamedTuple):
     ``Assignment.pairs`` is one, and `Assignment.select_link` returns one.
     ``pandas.DataFrame(pairs._asdict())`` turns it into a DataFrame.
 
-    Parameters
-    ----------
-    classes, origins, destinations, trips : ndarray
-        The columns, which are described under Attributes.
-
     Attributes
     ----------
     classes : ndarray of int, shape (pairs,)

@@ -1,6 +1,6 @@
 """The directions of the prediction-correction methods, and the steps along them.
 
-A pair such as ``c, pull`` is a matrix product in two factors, multiplied entry by entry. A
+A pair such as ``c, row_term`` is a matrix product in two factors, multiplied entry by entry. A
 diagonal matrix passes its entries and its operand, and so costs no pass of its own.
 """
 
@@ -64,10 +64,10 @@ def adm_direction(
     Fx: Vector,
     F_predicted: Vector,
     c: Entries,
-    pull: Vector,
+    row_term: Vector,
     beta: float,
 ) -> tuple[float, float, float]:
-    """Find the direction ``d = Δx + β (c pull - Fx + F_predicted)``.
+    """Find the direction ``d = Δx + β (c row_term - Fx + F_predicted)``.
 
     Parameters
     ----------
@@ -78,7 +78,7 @@ def adm_direction(
     Fx, F_predicted : array, shape (n,)
         The operator at those two points.
     c : float or array, shape (n,)
-    pull : array, shape (n,)
+    row_term : array, shape (n,)
         Their product, entry by entry, is the rows' share, such as ``AᵀΔλ``.
     beta : float
         The step ``β`` of the prediction.
@@ -94,7 +94,7 @@ def adm_direction(
         moved = phi = squares = 0.0
         for i in shard(k, count, len(d)):
             delta = x[i] - predicted[i]
-            entry = delta + beta * (at(c, i) * pull[i] - (Fx[i] - F_predicted[i]))
+            entry = delta + beta * (at(c, i) * row_term[i] - (Fx[i] - F_predicted[i]))
             d[i] = entry
             moved += delta * delta
             phi += delta * entry
@@ -111,11 +111,11 @@ def skewed_direction(
     x: Vector,
     predicted: Vector,
     c: Entries,
-    pull: Vector,
+    row_term: Vector,
     r: Entries,
     inverse_r: Entries,
 ) -> tuple[float, float]:
-    """Find the direction ``d = p / r``, with ``p = r Δx + c pull``.
+    """Find the direction ``d = p / r``, with ``p = r Δx + c row_term``.
 
     Parameters
     ----------
@@ -124,7 +124,7 @@ def skewed_direction(
     x, predicted : array, shape (n,)
         The iterate and its prediction. ``Δx`` is the first less the second.
     c : float or array, shape (n,)
-    pull : array, shape (n,)
+    row_term : array, shape (n,)
         Their product, entry by entry, is the rows' share, such as ``AᵀΔλ``.
     r, inverse_r : float or array, shape (n,)
         The diagonal of G for these variables, and that of its inverse.
@@ -140,7 +140,7 @@ def skewed_direction(
         phi = squares = 0.0
         for i in shard(k, count, len(d)):
             delta = x[i] - predicted[i]
-            p = at(r, i) * delta + at(c, i) * pull[i]
+            p = at(r, i) * delta + at(c, i) * row_term[i]
             entry = p * at(inverse_r, i)
             d[i] = entry
             phi += delta * p

@@ -29,7 +29,7 @@ def lqp_root(
     stiffness: Entries,
     anchor: Vector,
     c: Entries,
-    pull: Vector,
+    row_term: Vector,
     r: Entries,
     mu: float,
     lower: Entries,
@@ -39,7 +39,7 @@ def lqp_root(
 
     On the orthant the equation is a quadratic in ``t``::
 
-        slope t + offset + stiffness (t - anchor) - c pull + r [(t - x) + mu (x - x²/t)] = 0
+        slope t + offset + stiffness (t - anchor) - c row_term + r [(t - x) + mu (x - x²/t)] = 0
 
     Elsewhere the last term measures from the lower bound, or from the upper if there is no other,
     and the far side clips. With no bound it takes its limit, ``mu (t - x)``.
@@ -57,7 +57,7 @@ def lqp_root(
     anchor : array, shape (n,)
         The centre of that penalty.
     c : float or array, shape (n,)
-    pull : array, shape (n,)
+    row_term : array, shape (n,)
         Their product, entry by entry, is ``Aᵀλ``.
     r : float or array, shape (n,)
         The weight of the proximal term.
@@ -81,7 +81,7 @@ def lqp_root(
             high = at(upper, i)
             a = at(slope, i) + at(stiffness, i) + weight
             penalty = at(stiffness, i) * (x[i] - anchor[i])
-            at_x = at(slope, i) * x[i] + at(offset, i) + penalty - at(c, i) * pull[i]
+            at_x = at(slope, i) * x[i] + at(offset, i) + penalty - at(c, i) * row_term[i]
 
             # The quadratic is in the distance from the bound.
             has_lower = low > -math.inf
@@ -107,7 +107,7 @@ def lqp_correct(
     value: Vector,
     offset: Entries,
     c: Entries,
-    pull: Vector,
+    row_term: Vector,
     inverse_G: Entries,
     length: float,
     sigma: float,
@@ -116,14 +116,14 @@ def lqp_correct(
 ) -> None:
     """Correct ``x`` in place, to ``(1 - σ) x + σ clip(x - length G⁻¹d)``.
 
-    The direction is ``d = slope value + offset - c pull``.
+    The direction is ``d = slope value + offset - c row_term``.
 
     Parameters
     ----------
     x : array, shape (n,)
         The iterate, which stays inside the box.
     slope, offset, c : float or array, shape (n,)
-    value, pull : array, shape (n,)
+    value, row_term : array, shape (n,)
         The terms of the direction.
     inverse_G : float or array, shape (n,)
         The diagonal of ``G⁻¹``.
@@ -135,7 +135,7 @@ def lqp_correct(
         The box.
     """
     for i in prange(len(x)):
-        d = at(slope, i) * value[i] + at(offset, i) - at(c, i) * pull[i]
+        d = at(slope, i) * value[i] + at(offset, i) - at(c, i) * row_term[i]
         low = at(lower, i)
         high = at(upper, i)
         projected = clamp(x[i] - length * at(inverse_G, i) * d, low, high)

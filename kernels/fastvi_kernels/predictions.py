@@ -1,6 +1,6 @@
 """The predictions of the variables and of the multipliers, each in one pass.
 
-A pair such as ``c, pull`` is a matrix product in two factors, multiplied entry by entry. A
+A pair such as ``c, row_term`` is a matrix product in two factors, multiplied entry by entry. A
 diagonal matrix passes its entries and its operand, and so costs no pass of its own.
 """
 
@@ -17,12 +17,12 @@ def forward_step(
     x: Vector,
     Fx: Vector,
     c: Entries,
-    pull: Vector,
+    row_term: Vector,
     beta: float,
     lower: Entries,
     upper: Entries,
 ) -> None:
-    """Take the projected step ``out = clip(x - β (Fx - c pull))``.
+    """Take the projected step ``out = clip(x - β (Fx - c row_term))``.
 
     Parameters
     ----------
@@ -31,7 +31,7 @@ def forward_step(
     x, Fx : array, shape (n,)
         The iterate, and the operator there.
     c : float or array, shape (n,)
-    pull : array, shape (n,)
+    row_term : array, shape (n,)
         Their product, entry by entry, is ``Aᵀλ``.
     beta : float
         The step ``β``.
@@ -39,7 +39,7 @@ def forward_step(
         The box.
     """
     for i in prange(len(out)):
-        step = x[i] - beta * (Fx[i] - at(c, i) * pull[i])
+        step = x[i] - beta * (Fx[i] - at(c, i) * row_term[i])
         out[i] = clamp(step, at(lower, i), at(upper, i))
 
 
@@ -48,14 +48,14 @@ def resolvent(
     out: Vector,
     x: Vector,
     c: Entries,
-    pull: Vector,
+    row_term: Vector,
     N: Entries,
     offset: Entries,
     inverse: Entries,
     lower: Entries,
     upper: Entries,
 ) -> float:
-    """Solve a diagonal proximal subproblem: ``out = clip(inverse (N x - offset + c pull))``.
+    """Solve a diagonal proximal subproblem: ``out = clip(inverse (N x - offset + c row_term))``.
 
     Parameters
     ----------
@@ -64,7 +64,7 @@ def resolvent(
     x : array, shape (n,)
         The iterate.
     c : float or array, shape (n,)
-    pull : array, shape (n,)
+    row_term : array, shape (n,)
         Their product, entry by entry, is ``Aᵀλ``.
     N : float or array, shape (n,)
         The weight of the proximal term.
@@ -83,7 +83,7 @@ def resolvent(
     for k in prange(count):
         total = 0.0
         for i in shard(k, count, len(out)):
-            free = at(inverse, i) * (at(N, i) * x[i] - at(offset, i) + at(c, i) * pull[i])
+            free = at(inverse, i) * (at(N, i) * x[i] - at(offset, i) + at(c, i) * row_term[i])
             t = clamp(free, at(lower, i), at(upper, i))
             out[i] = t
             total += at(N, i) * (x[i] - t) ** 2

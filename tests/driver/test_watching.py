@@ -50,8 +50,8 @@ def test_the_table_and_the_logger_give_each_stage_its_reason(capsys, caplog):
     output = capsys.readouterr()
     lines = output.err.splitlines()
     assert not output.out and lines[-1] == "* solved"
-    assert "* newton, because linearising is the cheaper way" in lines
-    assert caplog.messages == ["newton, because linearising is the cheaper way"]
+    assert "* newton, because linearising looks cheaper than first-order steps" in lines
+    assert caplog.messages == ["newton, because linearising looks cheaper than first-order steps"]
     rows = [line.split() for line in lines if line.split()[1] == "newton"]
     assert [int(row[0]) for row in rows] == list(range(1, result.nit + 1))
     assert float(rows[-1][2]) == pytest.approx(result.history.residual[-1], rel=0.01)

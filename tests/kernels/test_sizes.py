@@ -54,6 +54,6 @@ def test_the_typical_force_and_length(rng):
     q, d, upper = rng.random((3, 5))
     e, lb, ub = np.full(2, 2.0), np.array([-np.inf, -1.0]), np.array([0.0, 3.0])
     length = max(np.mean([*(upper / d), 2.0, 6.0]), np.minimum(7.0 * d * q, upper / d).mean())
-    found = scaling.force_and_length(-q, 0.0, upper, lb, ub, d, e, 7.0)
+    found = scaling.offset_and_length(-q, 0.0, upper, lb, ub, d, e, 7.0)
     assert_allclose(found, [np.mean(7.0 * d * q), length])
-    assert scaling.force_and_length(q, 0.0, np.inf, lb[:1], ub[:1], d, e[:1], 7.0)[1] == 0.0
+    assert scaling.offset_and_length(q, 0.0, np.inf, lb[:1], ub[:1], d, e[:1], 7.0)[1] == 0.0

@@ -93,7 +93,7 @@ class Family(State, ABC):
         """Return the value of each term at a point of its set, or None if that is unknown."""
         return np.zeros(len(self.firsts))
 
-    def slopes(self, x: Vector, out: Vector) -> None:
+    def subgradient_sizes(self, x: Vector, out: Vector) -> None:
         """Write the size of each term's subgradients, which count as data as q does."""
 
     # Geometry, for starts, differences, certificates and the stopping test.

@@ -31,7 +31,7 @@ class Norms(Family):
     def weighted(self, factor: float) -> Self:
         return replace(self, parameters=factor * self.parameters)
 
-    def slopes(self, x: Vector, out: Vector) -> None:
+    def subgradient_sizes(self, x: Vector, out: Vector) -> None:
         """Write the weights, but zero for a norm at the origin, where a subgradient is zero."""
         is_nonzero = np.logical_or.reduceat(x[self.members] != 0.0, self.heads)
         fill(self.firsts, self.ends, out, self.parameters * is_nonzero, 0.0)

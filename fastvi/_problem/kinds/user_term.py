@@ -56,7 +56,7 @@ class UserTerms(Family):
         name = "the result of the term's value"
         return self.factor * np.concatenate([flat(value, name, 1) for value in found])
 
-    def slopes(self, x: Vector, out: Vector) -> None:
+    def subgradient_sizes(self, x: Vector, out: Vector) -> None:
         for (part, term, scale), (own, *_) in zip(self._parts(x), self._parts(out), strict=True):
             own[:] = self.factor * scale * _subgradient_size(term, scale * part)
 

@@ -1,4 +1,4 @@
-"""An approximate minimum degree ordering that gives up when the factorisation would be too dear.
+"""An approximate minimum degree ordering that gives up when the factorisation would cost too much.
 
 It follows Amestoy, Davis and Duff. An eliminated node becomes an *element*: the clique of its
 neighbours. Nodes with the same neighbours merge into one, whose *weight* counts them.

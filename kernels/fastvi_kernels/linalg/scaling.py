@@ -89,7 +89,7 @@ def limit_ratio(scales: Vector, ratio: float) -> None:
 
 
 @jit
-def force_and_length(
+def offset_and_length(
     q: Entries,
     lower: Entries,
     upper: Entries,
@@ -103,14 +103,14 @@ def force_and_length(
 
     That is the larger of the mean bound and the mean step from zero, or zero without any bound.
     """
-    forces = steps = bounds = 0.0
+    offsets = steps = bounds = 0.0
     count = 0
     for i in range(len(d) + len(e)):
         if i < len(d):
             low, high = at(lower, i) / d[i], at(upper, i) / d[i]
-            force = c * d[i] * at(q, i)
-            forces += abs(force)
-            steps += abs(clamp(-force, low, high))
+            offset = c * d[i] * at(q, i)
+            offsets += abs(offset)
+            steps += abs(clamp(-offset, low, high))
         else:
             row = i - len(d)
             low, high = e[row] * lb[row], e[row] * ub[row]
@@ -118,7 +118,7 @@ def force_and_length(
             if 0.0 < bound < np.inf:
                 bounds += bound
                 count += 1
-    return forces / len(d), max(bounds / count, steps / len(d)) if count else 0.0
+    return offsets / len(d), max(bounds / count, steps / len(d)) if count else 0.0
 
 
 @kernel()

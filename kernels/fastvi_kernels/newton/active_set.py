@@ -38,7 +38,7 @@ Progress = tuple[int, int, int, int]
 
 
 @helper
-def value_and_force(w: Vector, Q: Vector, i: int, n: int) -> tuple[float, float]:
+def value_and_dual(w: Vector, Q: Vector, i: int, n: int) -> tuple[float, float]:
     """Return the member of pair ``i`` that has bounds, and the member that holds it at them.
 
     For one of the ``n`` variables these are ``x`` and its reduced cost. For a row they are ``A x``
@@ -114,18 +114,18 @@ def guess_active(
     """
     worst = changes = 0
     for i in range(len(w)):
-        value, force = value_and_force(w, Q, i, n)
+        value, dual = value_and_dual(w, Q, i, n)
         low, high, before = lower[i], upper[i], int(sides[i])
         # Which side holds is as good as random, so a branch on it would often be mispredicted.
-        is_low = force >= value - low
-        is_high = (force <= value - high) & (force < value - low)
+        is_low = dual >= value - low
+        is_high = (dual <= value - high) & (dual < value - low)
         # Leaps from one bound to the other make the guesses cycle, so go by way of the inside.
         is_low &= (before != 1) & (value < high)
         is_high &= (before != -1) & (value > low)
         side = -1 if low == high else int(is_high) - int(is_low)
         changes += side != before
         sides[i] = side if changes <= most_changes else before
-        worst = max(worst, magnitude(clamp(force, value - high, value - low)))
+        worst = max(worst, magnitude(clamp(dual, value - high, value - low)))
     for i in range(len(w)):
         free[i] = (sides[i] == 0) == (i < n)
         low, high = lower[i], upper[i]

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..compiler.compilation import jit, reordered
 from ..scalars import Flags, Indices, Table, Vector, clamp, from_magnitude, magnitude, span
-from .active_set import value_and_force
+from .active_set import value_and_dual
 
 _LONGEST = 1e3  # stands for the length of a step that nothing blocks
 _LEAST_SLACK = 1e-2  # at the start; the problem is equilibrated
@@ -76,7 +76,7 @@ def start_barriers(
     index, signs, limits = barriers
     least, total = 0.0, 0.0
     for k in range(len(s)):
-        value, _ = value_and_force(w, Q, index[k], n)
+        value, _ = value_and_dual(w, Q, index[k], n)
         s[k] = signs[k] * (value - limits[k])
         least = min(least, s[k])
         total += s[k]

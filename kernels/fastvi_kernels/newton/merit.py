@@ -4,7 +4,7 @@ import math
 
 from ..compiler.compilation import jit
 from ..scalars import Entries, Table, Vector, at, clamp, helper, span
-from .active_set import value_and_force
+from .active_set import value_and_dual
 
 _AT_ZERO = 1e-6  # of a variable's size, which stays as it is while the variable is below this
 _MOST_SHRINKING = 0.3  # of that size, in one step
@@ -13,23 +13,23 @@ _AT_CORNER = 1.0 - math.sqrt(0.5)  # both derivatives of φ at (0, 0), along the
 
 
 @jit
-def follow_sizes(sizes: Vector, forces: Vector, x: Vector, Fx: Vector) -> None:
-    """Move the sizes of the variables towards ``|x|``, and set ``forces = |Fx|``."""
+def follow_sizes(sizes: Vector, F_units: Vector, x: Vector, Fx: Vector) -> None:
+    """Move the sizes of the variables towards ``|x|``, and set ``F_units = |Fx|``."""
     for i in span(0, len(x)):
         if abs(x[i]) > _AT_ZERO * sizes[i]:
             sizes[i] = max(abs(x[i]), _MOST_SHRINKING * sizes[i])
-        forces[i] = abs(Fx[i])
+        F_units[i] = abs(Fx[i])
 
 
 @jit
-def complete_forces(forces: Vector, inverses: Vector) -> None:
+def complete_F_units(F_units: Vector, inverses: Vector) -> None:
     """Give an entry without terms the largest unit of any, and invert them all."""
     largest = 0.0
-    for force in forces:
-        largest = max(largest, force)
-    for i in span(0, len(forces)):
-        forces[i] = forces[i] or largest or 1.0
-        inverses[i] = 1.0 / forces[i]
+    for unit in F_units:
+        largest = max(largest, unit)
+    for i in span(0, len(F_units)):
+        F_units[i] = F_units[i] or largest or 1.0
+        inverses[i] = 1.0 / F_units[i]
 
 
 @jit
@@ -110,25 +110,25 @@ def fischer_burmeister(
 ) -> float:
     """Write Φ, and its derivatives by the entries of ``w`` and of ``Q``, all in these units.
 
-    With two bounds it is Billups's ``φ(value - lower, -φ(upper - value, -force))``. Return ``‖Φ‖``.
+    With two bounds it is Billups's ``φ(value - lower, -φ(upper - value, -dual))``. Return ``‖Φ‖``.
     """
     squares = 0.0
     for i in range(len(w)):
-        value, force = value_and_force(w, Q, i, n)
-        value_unit, force_unit = value_and_force(w_units, Q_units, i, n)
+        value, dual = value_and_dual(w, Q, i, n)
+        value_unit, dual_unit = value_and_dual(w_units, Q_units, i, n)
         lower, upper = bounds[0, i], bounds[1, i]
-        entry, by_value, by_force = force / force_unit, 0.0, 1.0
+        entry, by_value, by_dual = dual / dual_unit, 0.0, 1.0
         if lower == upper:
-            entry, by_value, by_force = (value - lower) / value_unit, 1.0, 0.0
+            entry, by_value, by_dual = (value - lower) / value_unit, 1.0, 0.0
         if lower < upper < math.inf:
-            entry, by_value, by_force = _phi((upper - value) / value_unit, -entry)
+            entry, by_value, by_dual = _phi((upper - value) / value_unit, -entry)
             entry = -entry
         if -math.inf < lower < upper:
             entry, by_room, by_inner = _phi((value - lower) / value_unit, entry)
             by_value = by_room + by_inner * by_value
-            by_force *= by_inner
+            by_dual *= by_inner
         out[0, i] = entry
-        out[1, i] = by_value if i < n else by_force
-        out[2, i] = by_force if i < n else by_value
-        squares += entry * entry + 0.0 * force  # a force that is not finite must show
+        out[1, i] = by_value if i < n else by_dual
+        out[2, i] = by_dual if i < n else by_value
+        squares += entry * entry + 0.0 * dual  # a dual that is not finite must show
     return math.sqrt(squares) if math.isfinite(squares) else math.inf

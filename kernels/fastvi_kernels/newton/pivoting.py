@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ..compiler.compilation import jit
 from ..linalg.markowitz import Lines
 from ..scalars import Entries, Indices, Offsets, Table, Vector, at, clamp, helper, span
-from .active_set import value_and_force
+from .active_set import value_and_dual
 
 Sides = NDArray[np.int8]
 
@@ -50,12 +50,12 @@ def start_beside(
     largest_w = largest_multiplier = 0.0
     for i in range(len(w)):
         largest_w = max(largest_w, abs(w[i]))
-        largest_multiplier = max(largest_multiplier, abs(value_and_force(w, Q, i, n)[1]))
+        largest_multiplier = max(largest_multiplier, abs(value_and_dual(w, Q, i, n)[1]))
     margin = (_RAY_MARGIN if on_ray else _NEAR_MARGIN) * (largest_multiplier or 1.0)
 
     for i in range(len(w)):
         lower, upper = bounds[0, i], bounds[1, i]
-        value, multiplier = value_and_force(w, Q, i, n)
+        value, multiplier = value_and_dual(w, Q, i, n)
         value = clamp(value, lower, upper)
         # A row is active if it has a multiplier. Otherwise the value tells.
         by_value = i < n or multiplier == 0.0
@@ -101,7 +101,7 @@ def begin_path(
     """Fill the path, and the column of each unknown, and write the start as ``w`` and ``Q``."""
     (sides, values, multipliers), t = start, len(w)
     for i in range(t):
-        w[i], Q[i] = value_and_force(values, multipliers, i, n)
+        w[i], Q[i] = value_and_dual(values, multipliers, i, n)
         path[VALUE, i] = value = multipliers[i] if sides[i] else values[i]
         _describe(path, columns, sides[i], bounds, i, n)
         is_nearer_low = value - path[LOW, i] <= path[HIGH, i] - value

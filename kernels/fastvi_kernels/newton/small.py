@@ -29,18 +29,18 @@ from ..scalars import (
     shard_ends,
     span,
 )
-from .active_set import MOST_STEPS, SHIFT, Progress, begin, iterate, value_and_force
+from .active_set import MOST_STEPS, SHIFT, Progress, begin, iterate, value_and_dual
 
 UNSOLVED = -1
 UNSTARTED: Progress = 0, 0, 0, 0
 # The rows of a problem's vectors. The first four are the stopping test's pairs, and the caller
 # fills those with public names.
-_VALUES, _FORCES, LOWER, UPPER, W, P = range(6)
+_VALUES, _DUALS, LOWER, UPPER, W, P = range(6)
 _Q, _TARGETS, _RHS, _ROW_SUMS, _ANSWER, _ANSWER_Q, _MAGNITUDES, _TERMS, _SIZES = range(6, 15)
 _VECTORS = _SIZES + 2
 _FIRST, _LAST, _RELATIVE, _SHIFT = range(4)  # three residuals, and the shift of the diagonal
 _NUMBERS = 4
-_LONG_ROW = 12  # entries, from which setting up a vectorised loop pays
+_LONG_ROW = 12  # entries, from which a vectorised loop is worth setting up
 _u: Any = np.uint64
 _INLINED = {"_nrt": False, "forceinline": True}
 
@@ -147,9 +147,9 @@ def _passes(arrays: Arrays, n: int, tol: float, relative_tol: float) -> bool:
 
     residual = 0.0
     for i in range(size):
-        value, force = value_and_force(w, Q, i, n)
-        residual = max(residual, abs(clamp(force, value - upper[i], value - lower[i])))
-        pairs[_VALUES, i], pairs[_FORCES, i] = value, force
+        value, dual = value_and_dual(w, Q, i, n)
+        residual = max(residual, abs(clamp(dual, value - upper[i], value - lower[i])))
+        pairs[_VALUES, i], pairs[_DUALS, i] = value, dual
         terms[i] = abs(p[i])
     overall = overall_sizes(magnitudes, pairs, 0.0, p, row_sums, n)
     add_dense_absolute(terms, K, magnitudes, False)
