@@ -8,7 +8,9 @@ import matplotlib
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+# A block of Python, and what it prints, if a block of text follows at once.
+CODE = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
 
 
 @pytest.fixture(autouse=True)
@@ -28,10 +30,18 @@ def test_example(script):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
-def test_page(page):
-    text, namespace = page.read_text(encoding="utf-8"), {}
-    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+def test_page(page, capsys):
+    text = page.read_text(encoding="utf-8")
+    namespace = {}
+    for block, shown in CODE.findall(text):
         exec(compile(block, str(page), "exec"), namespace)
+        printed = capsys.readouterr().out
         assert getattr(namespace.get("result"), "success", True), block
-    for target in re.findall(r"\]\((?!http|#)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+        if shown:
+            assert printed == shown
+
+
+def test_the_links_of_the_readme():
+    """Sphinx checks those of the other pages."""
+    for target in re.findall(r"\]\((?!http)([^)#]+)", PAGES[0].read_text(encoding="utf-8")):
+        assert (ROOT / target).exists(), target

@@ -4,10 +4,12 @@ import doctest
 import importlib
 import inspect
 import pkgutil
+import re
 from pathlib import Path
 
 import matplotlib
 import pytest
+from numpydoc.docscrape import NumpyDocString
 from numpydoc.validate import validate
 
 import fastvi
@@ -22,6 +24,16 @@ OPTIONAL = {"GL01", "ES01", "SA01"}
 # A member may rely on the example of its class, and a property's summary says what it returns.
 OPTIONAL_FOR_MEMBERS = OPTIONAL | {"EX01"}
 OPTIONAL_FOR_PROPERTIES = OPTIONAL_FOR_MEMBERS | {"RT01"}
+# Users read these and do not build them, so their fields stand under Attributes, not Parameters.
+RETURNED = [
+    "fastvi.BatchResult",
+    "fastvi.GameResult",
+    "fastvi.History",
+    "fastvi.Iterate",
+    "fastvi.Result",
+    "fastvi.traffic.Pairs",
+    "fastvi.traffic.Path",
+]
 
 
 def members(cls):
@@ -52,8 +64,21 @@ PUBLIC_NAMES = dict(public_names())
 
 @pytest.mark.parametrize("name", PUBLIC_NAMES)
 def test_sections_and_parameters(name):
-    errors = validate(name)["errors"]
-    assert [error for error in errors if error[0] not in PUBLIC_NAMES[name]] == []
+    optional = PUBLIC_NAMES[name] | ({"PR01"} if name in RETURNED else set())
+    assert [error for error in validate(name)["errors"] if error[0] not in optional] == []
+
+
+@pytest.mark.parametrize("name", RETURNED)
+def test_each_field_of_a_returned_type_is_described(name):
+    cls = pkgutil.resolve_name(name)
+    described = {
+        field.strip()
+        for base in cls.__mro__
+        for attribute in NumpyDocString(inspect.getdoc(base) or "")["Attributes"]
+        for field in attribute.name.split(",")
+    }
+    assert described
+    assert {field for field in inspect.get_annotations(cls) if field[0] != "_"} <= described
 
 
 @pytest.mark.parametrize("module", WITH_EXAMPLES, ids=lambda module: module.__name__)
@@ -65,3 +90,10 @@ def test_examples(module, tmp_path, monkeypatch):
     outcome = doctest.testmod(module, globs={}, optionflags=doctest.NORMALIZE_WHITESPACE)
     assert outcome.attempted > 0
     assert outcome.failed == 0
+
+
+def test_the_manual_lists_every_public_name():
+    page = (Path(__file__).parents[1] / "docs/api.md").read_text("utf-8")
+    listed = re.findall(r"^   (\w\S*)$", page, re.MULTILINE)
+    public = [name for name, optional in PUBLIC_NAMES.items() if optional is OPTIONAL]
+    assert sorted(listed) == sorted(re.sub(r"fastvi\.(traffic\.)?", "", name) for name in public)

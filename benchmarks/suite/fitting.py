@@ -34,7 +34,8 @@ class Svm:
 
     def solve(self, **options: Any) -> Vector:
         row = self.labels[None]
-        return vi.solve_qp(self._Q, -1, row, 0, 0, lb=0, ub=self.penalty, **options).x
+        q = np.full(len(self.labels), -1.0)  # the first release needs a whole vector
+        return vi.solve_qp(self._Q, q, row, 0, 0, lb=0, ub=self.penalty, **options).x
 
     def is_solved_by(self, weights: Vector) -> bool:
         """To a relative duality gap of 1e-5."""

@@ -221,7 +221,7 @@ def test_a_named_method_runs_alone(method):
 
 
 def test_the_manual_shows_the_same_table():
-    page = (Path(__file__).parents[2] / "docs/choosing.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/internals.md").read_text()
     table = page.split("| Run | When |")[1].split("\n\n")[0]
     rows = [(stage, when.lower()) for stage, when in re.findall(r"\| `(\w+)` \| (.+) \|", table)]
     assert rows == [(rule.stage, rule.when.lower()) for rule in RULES]

@@ -1,4 +1,4 @@
-"""This checkout beside another, taking turns, each solve in a process of its own."""
+"""Time and memory on large problems, each in a process of its own. Checkouts can take turns."""
 
 import argparse
 import os
@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .harness import NETWORKS, chosen, duration, header, row
+from .harness import chosen, duration, header, row
 
 # Only what every release has. A smaller instance compiles first, as `benchmarks` arranges.
 WORKLOAD = """
@@ -21,19 +21,8 @@ def make(n):
 vi.solve(make(min({n}, 60_000)), time_limit=40)
 call = partial(vi.solve, make({n}))
 """
-NETWORK = """
-from pathlib import Path
-
-def read(name, **weights):
-    folder = Path(os.environ["FASTVI_DATA"], "tntp", name)
-    files = (next(folder.glob("*_" + kind + ".tntp")) for kind in ("net", "trips"))
-    return vi.traffic.read_tntp(*files, **weights)
-
-vi.traffic.assign(read("Winnipeg"))
-call = partial(vi.traffic.assign, read({name!r}, **{weights}), gap={gap})
-"""
 PROGRAM = """
-import os, resource, time
+import resource, time
 from functools import partial
 import benchmarks, fastvi as vi
 
@@ -55,9 +44,6 @@ CASES = {
     f"{family}({n})": WORKLOAD.format(family=family, n=n)
     for family, sizes in SIZES.items()
     for n in sizes
-} | {
-    name: NETWORK.format(name=name, weights=weights, gap=1e-6 if name == "Austin" else 1e-10)
-    for name, weights in NETWORKS.items()
 }
 
 
@@ -69,24 +55,25 @@ def _measure(checkout: Path, case: str, seed: int) -> list[float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("other", type=Path, help="the folder of the other checkout")
     parser.add_argument("cases", nargs="*", help=f"some of {', '.join(CASES)}")
+    parser.add_argument("--against", type=Path, help="the folder of another checkout")
     parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_args()
-    both = Path(__file__).resolve().parents[1], options.other.resolve()
-    header("Problem", "This", "Other", "Other ÷ this", "Peak memory, this and other")
+    checkouts = [Path(__file__).resolve().parents[1]]
+    columns = ["Problem", "Time", "Peak memory"]
+    if options.against:
+        checkouts.append(options.against.resolve())
+        columns += ["Other's time", "Other's memory", "Other's time ÷ this"]
+    header(*columns)
     for name in chosen(CASES, options.cases):
-        runs = np.array(
-            [[_measure(c, CASES[name], seed) for c in both] for seed in range(options.seeds)]
-        )
-        times, memory = np.median(runs, axis=0).T
-        ratio = np.median(runs[:, 1, 0] / runs[:, 0, 0])
-        row(
-            f"`{name}`",
-            *map(duration, times),
-            f"{ratio:.2g}",
-            "{:.0f} MB, {:.0f} MB".format(*memory),
-        )
+        seeds = range(options.seeds)
+        runs = np.array([[_measure(c, CASES[name], seed) for c in checkouts] for seed in seeds])
+        cells = []
+        for seconds, megabytes in np.median(runs, axis=0):
+            cells += [duration(seconds), f"{megabytes:.0f} MB"]
+        if options.against:
+            cells.append(f"{np.median(runs[:, 1, 0] / runs[:, 0, 0]):.2g}")
+        row(f"`{name}`", *cells)
 
 
 if __name__ == "__main__":
