@@ -84,8 +84,8 @@ class FastVI(ConicSolver):
     With cones, ``infeasible`` and ``unbounded`` may rest on further solves, made once the first
     has failed. Their certificate must rule out all points up to 1e8 times the size of the data.
 
-    Semidefinite programs get the interior-point method where it is affordable; see "How fastvi
-    chooses" in the manual.
+    Semidefinite programs get the interior-point method where it is affordable; see "The rules of
+    auto" in the manual.
 
     If the data show that the entries of a cone have very different sizes, as in ``inv_pos(t)``
     with ``t <= 1e-6``, the program is rescaled first. ``tol`` and ``extra_stats`` then refer to

@@ -1,5 +1,6 @@
 """A Pyomo solver that runs in the same process. Importing this module registers ``"fastvi"``."""
 
+import re
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -25,6 +26,8 @@ __all__ = ["FastVI"]
 # The constraints and variables that are added to a condition, named as Pyomo itself names them.
 _AUXILIARY_NAMES = ("c", "bc", "e", "bv", "v")
 _LOWER, _UPPER = 1, 2  # the .nl format's flags for a complemented variable's finite bounds
+# Where an error is in the file that Pyomo wrote, which its user never sees.
+_TEMPORARY_FILE = re.compile(r"^.*?\.pyomo\.nl(, line \d+)?: ")
 _KERNEL_MAPS = "._symbol_maps"  # the attribute in which Pyomo keeps a kernel model's names
 
 
@@ -147,7 +150,7 @@ class FastVI(ASL):
     ------
     ValueError
         From the ``solve`` method, if the model is not a complementarity problem that fastvi takes,
-        such as one with an objective. "AMPL, JuMP and Pyomo" in the manual says what it may hold.
+        such as one with an objective. "Files" in the manual says what it may hold.
     RuntimeError
         From the ``solve`` method, if a condition does not have exactly two finite bounds.
 
@@ -235,7 +238,11 @@ class FastVI(ASL):
         began = time.perf_counter()
         stub, flag, *options = command.cmd[command.cmd.index("fastvi") + 1 :]
         limit = [f"time_limit={self._timelimit}"] if self._timelimit else []
-        message = run_solver([stub, flag, *limit, *options], __version__)
+        try:
+            message = run_solver([stub, flag, *limit, *options], __version__)
+        except ValueError as error:
+            error.args = (_TEMPORARY_FILE.sub("", str(error)),)
+            raise
         self._last_solve_time = time.perf_counter() - began
         if self._tee:
             print(message)

@@ -19,7 +19,7 @@ from .commands import SOLVED, UNSOLVED
 
 _PACKAGES = "fastvi", "fastvi_kernels"
 _SKIPPED_MODULES = "fastvi.__main__", "fastvi.cvxpy", "fastvi.pyomo"  # not safe to import
-_MAX_WORKERS = 16  # each takes some 300 MB, and compiles numba's function routines again
+_MAX_WORKERS = 16  # each takes some 300 MB, and compiles numba's own routines again
 
 
 class _Task(NamedTuple):

@@ -20,6 +20,16 @@ _AT_ROUNDING = (
 _AT_NOISE = (
     "The residual is at the noise of the differences. Give a gradient, or jac, to go further."
 )
+_NOT_MONOTONE = (
+    "F is not monotone, since two points have (F(x) - F(y)) @ (x - y) < 0. If it should be, check "
+    "the signs and the order of its entries."
+)
+# What to try when the evidence points to no cause.
+_GENERAL_ADVICE = {
+    Status.stalled: "Check that a solution exists and that F is monotone, or loosen tol.",
+    Status.diverged: "Check that a solution exists and that F is monotone, and remove any "
+    "parameters that you gave the method.",
+}
 _RUNAWAY = 1e10  # times the size of the start, or 1
 
 
@@ -71,11 +81,19 @@ class Diagnosis:
     def _findings(
         self, verdict: Verdict, best: Point, judgement: Judgement | None, tol: float
     ) -> Iterator[str]:
-        is_stuck = verdict.status in (Status.stalled, Status.diverged)
-        if is_stuck:
+        """Yield the sentences of the diagnosis, with the likeliest cause first."""
+        runaway = ""
+        if verdict.status in (Status.stalled, Status.diverged):
             self._probe_monotonicity(*best)
+            runaway = self._runaway(best[0])
+        yield runaway
         if self.not_monotone and verdict.certificate is None:
-            yield "F is not monotone: two points were found with (F(x) - F(y)) @ (x - y) < 0."
+            yield _NOT_MONOTONE
+        yield from self._worst_entry(best, judgement, tol)
+        if not (runaway or self.not_monotone):
+            yield _GENERAL_ADVICE.get(verdict.status, "")
+
+    def _worst_entry(self, best: Point, judgement: Judgement | None, tol: float) -> Iterator[str]:
         residual = self._measure(*best)
         undefined = np.flatnonzero(~np.isfinite(self._measure.Fx))
         if len(undefined):
@@ -94,8 +112,6 @@ class Diagnosis:
             yield "The residual is small, but the relative residual is not."
         worst = int(np.argmax(entries))
         yield f"The worst residual is at {self._model.place(worst)}."
-        if is_stuck:
-            yield self._runaway(best[0])
 
     def _runaway(self, x: Vector) -> str:
         """Name a variable that has grown far beyond the start, if there is one."""

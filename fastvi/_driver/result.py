@@ -87,16 +87,14 @@ ADVICE = {
     "x0=result.",
     Status.time_limit: "The time limit was reached. Raise time_limit, or continue with x0=result.",
     Status.stopped: "The callback stopped the solve. Continue with x0=result.",
-    Status.stalled: "The residual stopped falling. Check that a solution exists and that F is "
-    "monotone, or loosen tol.",
-    Status.diverged: "The iterates grew without bound. Check that F is monotone and that a "
-    "solution exists, and leave the method's parameters at their defaults.",
+    Status.stalled: "The residual stopped falling.",
+    Status.diverged: "The iterates grew without bound.",
     Status.not_finite: "F returned NaN or infinity. Start where it is defined, with x0, or shrink "
     "the domain to such points.",
     Status.infeasible: "No point meets the constraints. The nonzero entries of result.certificate "
     "mark rows that conflict; relax one of them.",
     Status.no_solution: "The constraints can be met, but no point is a solution. "
-    "result.certificate is a direction of escape; bound the variables that move along it.",
+    "Bound the variables that have nonzero entries in result.certificate.",
     Status.failed: "The solve raised result.error. Solve this problem alone to see its traceback.",
 }
 

@@ -171,8 +171,8 @@ def load(path: PathLike) -> Problem:
     The variables of an ``.nl`` model are those of the file, in its order. If ``.col`` and ``.row``
     files lie beside it, messages use their names, and ``problem.names`` lists those of the
     variables. A solve starts from the file's initial values, and from 0 where it has none.
-    Derivatives are exact. Such a problem cannot be edited or updated. "AMPL, JuMP and Pyomo" in
-    the manual says what a model may contain.
+    Derivatives are exact. Such a problem cannot be edited or updated. "Files" in the manual says
+    what a model may contain.
 
     Examples
     --------

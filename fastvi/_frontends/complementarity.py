@@ -128,11 +128,13 @@ def solve_mcp(
     Parameters
     ----------
     F : callable
-        ``F(x)`` takes an array of shape (n,) and returns one of the same shape. It is called only
-        within the bounds. It need not be monotone, but then give ``x0``, and expect no guarantee.
+        ``F(x)`` takes an array of shape (n,) and returns one of the same shape. With default
+        settings it is called only within the bounds. It need not be monotone, but then give ``x0``,
+        and expect no guarantee.
     lb, ub : float, array_like of shape (n,), or None
         The lower and upper bounds. ``None`` and infinity mean no bound. A number is repeated to
-        the length of the other bound or of ``x0``.
+        the length of the other bound or of ``x0``. If none of the three is an array, the problem
+        has one variable.
     jac : callable, optional
         ``jac(x)`` returns the Jacobian of ``F``, as a dense array, a sparse matrix or a
         ``LinearOperator``. Without it, the Jacobian is estimated by finite differences.
@@ -151,7 +153,7 @@ def solve_mcp(
     Raises
     ------
     ValueError
-        If the bounds cross, the shapes disagree, or nothing gives the number of variables.
+        If the bounds cross, or the shapes disagree.
     TypeError
         If ``F`` or ``jac`` is not callable, or an option is unknown.
 
@@ -182,4 +184,12 @@ def solve_mcp(
     box = labelled_box(lb, ub, operator._labels, size)
     # If only x0 has labels, a labelled value of F is matched to those.
     box._labels = box._labels or matched(x0, (), "x0")[1]
-    return solve(Problem(operator, box), **options)
+    try:
+        return solve(Problem(operator, box), **options)
+    except (IndexError, ValueError) as error:
+        if size is None and not (np.iterable(lb) or np.iterable(ub)):
+            error.add_note(
+                "lb and ub are single numbers and x0 is not an array, so the problem has one "
+                "variable. For more, give x0 or a bound as an array."
+            )
+        raise

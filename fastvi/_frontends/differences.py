@@ -21,11 +21,15 @@ def scalar(value: Any, name: str) -> float:
 class DifferencedCost:
     """The gradient of ``cost`` with respect to a block of variables, by finite differences.
 
-    The block begins at the index ``first``, and has the bounds ``lower`` and ``upper``.
+    The block begins at the index ``first``, and has the bounds ``lower`` and ``upper``. Errors
+    call the function ``name``.
     """
 
-    def __init__(self, cost: UserFunction, first: int, lower: Vector, upper: Vector) -> None:
+    def __init__(
+        self, cost: UserFunction, first: int, lower: Vector, upper: Vector, name: str
+    ) -> None:
         self._cost = cost
+        self._name = name
         self._first = first
         self._lower = lower
         self._upper = upper
@@ -57,7 +61,7 @@ class DifferencedCost:
         That is judged from the digits, since a cost that ends in ``float(...)`` hides its type.
         """
         returned = self._cost(x)
-        value = scalar(returned, "the value of the cost")
+        value = scalar(returned, self._name)
         if self._is_single and abs(value) < _SINGLE_MAX:
             self._is_single = float(np.float32(value)) == value
             if len(self._seen) < 2:

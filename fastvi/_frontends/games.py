@@ -1,31 +1,21 @@
 """Generalised Nash games with shared constraints."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from fastvi_kernels.scalars import Vector
 from numpy.typing import ArrayLike
 
-from .._driver.result import Result, Status
-from .._inputs.caching import cached_property
+from .._driver.result import Result
 from .._inputs.labels import is_labelled
-from .._linalg.assembly import as_matrix, sized, slices
-from .._problem.constraints import LinearRows, Rows, constraint_groups
-from .._problem.nonlinear_rows import NonlinearRows
-from .._problem.operators import Function, Noisy
+from .._linalg.assembly import slices
+from .._problem.constraints import constraint_groups
 from .._problem.problem import Problem
 from .._solver.solver import solve
-from .differences import scalar
+from . import deviations
 from .players import Individuals, Player, PlayerGroup, Population
-
-_QUADRATURE_NODES = 16  # for integrating the gradient of a player who has no cost function
-
-
-def _relaxed(values: Vector, lb: Vector, ub: Vector) -> tuple[Vector, Vector]:
-    """Widen the bounds to include ``values``, so that a player's present strategy is feasible."""
-    return np.minimum(lb, values), np.maximum(ub, values)
 
 
 class _Game:
@@ -44,78 +34,6 @@ class _Game:
     @property
     def shared_rows(self) -> int:
         return sum(self.problem._group_heights()[: self._shared_groups])
-
-    @cached_property
-    def _columns(self) -> Any:
-        return self.problem._A.T.to_sparse() if self.problem._A.explicit else None
-
-    def _rows_on(
-        self, block: slice, x: Vector, Ax: Vector, profile: Callable[[Vector], Vector]
-    ) -> Iterator[Rows]:
-        """Yield the constraints on one player's variables, while the others stay at ``x``."""
-        whole = self.problem
-        is_involved = np.ones(len(whole._lb), bool)
-        if self._columns is None:
-            A = whole._A.block(slice(0, len(is_involved)), block)
-        else:
-            entries = self._columns[block].T.tocsr()
-            is_involved = np.diff(entries.indptr) > 0
-            A = sized(as_matrix(entries[is_involved], "A"), block.stop - block.start)
-        others = Ax[is_involved] - A @ x[block]
-        lb, ub = _relaxed(Ax[is_involved], whole._lb[is_involved], whole._ub[is_involved])
-        yield LinearRows("", A, lb - others, ub - others)
-        for group in whole._nonlinear:
-            if group.span in (None, (block.start, block.stop)):
-                yield _restricted(group, block, x, profile)
-
-    def gain(self, k: int, x: Vector, Ax: Vector) -> float:
-        """Return how much player ``k`` lowers its cost by a best response to ``x``."""
-        players = self.players
-        block = self.blocks[k]
-        cost = players.cost_of(k)
-        own = x[block]
-
-        def profile(strategy: Vector) -> Vector:
-            """Return ``x`` with this strategy in place of the player's own."""
-            return np.concatenate([x[: block.start], strategy, x[block.stop :]])
-
-        F = Function(lambda strategy: players.gradient_of(k, profile(strategy))[0])
-        is_differenced = isinstance(players.gradient_of(k, x)[1], np.ndarray)
-        if is_differenced:
-            F = Noisy(lambda strategy: players.gradient_of(k, profile(strategy)))
-        rows = list(self._rows_on(block, x, Ax, profile))
-        response = solve(Problem(F, players.domains[k], rows), x0=own)
-        if not response.success:
-            return np.inf if response.status is Status.diverged else np.nan
-        # The values of a convex term, such as L1, which is part of the cost.
-        before, after = map(players.domains[k]._layout().value, (own, response.x))
-        if before is None or after is None:
-            return np.nan
-        if cost is not None:
-            costs = [scalar(cost(profile(s)), "the cost") for s in (own, response.x)]
-            return max(costs[0] - costs[1] + (before - after), 0.0)
-        # Integrate the gradient along the line between the two strategies.
-        nodes, weights = np.polynomial.legendre.leggauss(_QUADRATURE_NODES)
-        step = own - response.x
-        points = (profile(own - t * step) for t in (nodes + 1) / 2)
-        derivatives = [players.gradient_of(k, point)[0] @ step for point in points]
-        return max(float(weights @ derivatives) / 2 + (before - after), 0.0)
-
-
-def _restricted(
-    group: NonlinearRows, block: slice, x: Vector, profile: Callable[[Vector], Vector]
-) -> NonlinearRows:
-    """Restate nonlinear rows as functions of one player's variables."""
-    lb, ub = _relaxed(group(x), group.lb, group.ub)
-    if group.span:  # they are the player's own, and take only its variables already
-        return replace(group, lb=lb, ub=ub, span=None)
-
-    def jac(strategy: Vector) -> Any:
-        J = group.jacobian(profile(strategy))
-        return np.nan if J is None else J.block(slice(0, len(lb)), block).to_sparse()
-
-    given = jac if group.jac else None
-    return NonlinearRows(group.prefix, lambda s: group(profile(s)), given, None, lb, ub)
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -190,6 +108,11 @@ class GameResult(Result):
         each player, which finds its best response within its own and the shared constraints. The
         gain of a player without a ``cost`` is found by integrating its gradient.
 
+        For a player with a ``cost``, it also tries two distant strategies, and the best response
+        by the cost alone. So a large gain after a successful solve means that the player's cost is
+        not convex, as when it is really a profit, or that its ``gradient`` does not match it. For
+        a cost that is not convex, a gain of zero proves nothing.
+
         Parameters
         ----------
         x : array_like of shape (n,), optional
@@ -210,8 +133,7 @@ class GameResult(Result):
         """
         x = self._game.players._flattened(self.x if x is None else x, "x")
         point = self.problem._by_variable(x if is_labelled(x) else np.ravel(x), "x")
-        Ax = self.problem._A @ point
-        return np.array([self._game.gain(k, point, Ax) for k in range(len(self.blocks))])
+        return deviations.gains(self.problem, self._game.players, self._game.blocks, point)
 
 
 def solve_game(

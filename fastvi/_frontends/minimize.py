@@ -115,7 +115,7 @@ def scipy_method(
         return scalar(cost(x), "the value of fun")
 
     hessian = _hessian(hess, hessp, args)
-    F: Function = Noisy(DifferencedCost(cost, 0, lower, upper), hessian)
+    F: Function = Noisy(DifferencedCost(cost, 0, lower, upper, "the value of fun"), hessian)
     if callable(jac):
         F = Function(lambda x: jac(x, *args), hessian)
     result = solve(

@@ -52,8 +52,9 @@ class Player:
         ``gradient(x)`` returns the gradient of the cost with respect to the player's own
         variables, with shape (domain.size,).
     cost : callable, optional
-        ``cost(x)`` returns the player's cost, a number. Without ``gradient``, finite differences
-        of it are taken within the player's bounds. Otherwise only `GameResult.gains` uses it.
+        ``cost(x)`` returns the player's cost, a number. For a profit, return its negative. Without
+        ``gradient``, finite differences of it are taken within the player's bounds. Otherwise only
+        `GameResult.gains` uses it, and so can reveal a gradient that does not match.
     constraints : tuple, LinearConstraint, NonlinearConstraint, dict, or a list of them, optional
         Constraints on the player's *own* variables, in any form that `Problem` takes. In the
         result, their multipliers follow those of the shared constraints.
@@ -146,6 +147,12 @@ def _check_functions(gradient: Any, cost: Any) -> None:
             raise TypeError(f"{name} must be callable, not {type(function).__name__}")
 
 
+def differenced_cost(cost: UserFunction, k: int, block: slice, domain: Domain) -> DifferencedCost:
+    """Return the gradient of the cost of player ``k``, by finite differences within its bounds."""
+    box = domain._layout().bounding_box()
+    return DifferencedCost(cost, block.start, *box, f"the cost of player {k}")
+
+
 class PlayerGroup(ABC):
     """All the players of a game.
 
@@ -216,8 +223,7 @@ class Individuals(PlayerGroup):
             self._calls.append((block, (player.domain.size,), player.gradient))
             self.rows += [self._placed(group, k, block) for group in player._rows]
             if player.cost is not None and player.gradient is None:
-                box = player.domain._layout().bounding_box()
-                self._differenced[k] = DifferencedCost(player.cost, block.start, *box)
+                self._differenced[k] = differenced_cost(player.cost, k, block, player.domain)
         self.is_noisy = bool(self._differenced)
         self._in_float32: set[int] = set()  # the players whose gradients come in single precision
         self._labels = concatenated([player._labels for player in self._players])

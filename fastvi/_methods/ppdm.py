@@ -22,8 +22,8 @@ class PPDM(Settings):
 
     The blocks ``x`` and ``y`` each have their own operator, and are linked only by the constraints
     ``A x + B y = b``, as in `Problem.from_blocks`. Each iteration solves two independent
-    subproblems, one for each block, and then corrects the iterate. `PDPCM` was at least as fast on
-    every problem that was measured, so this method is mainly for studying its paper.
+    subproblems, one for each block, and then corrects the iterate. It did not clearly beat `PDPCM`
+    on any problem that was measured, so it is mainly for studying its paper.
 
     Pass this object to `solve` as the ``method``. Its arguments are keywords, and cannot be changed
     afterwards. If you give none but ``scaling`` and ``acceleration``, the parameters are chosen

@@ -156,7 +156,7 @@ class WorkingSetStage(Stage):
     def _firmness(self) -> Vector:
         """Return how firmly each variable rests on a bound or a kink; minus infinity if free."""
         x = self._point[0]
-        costs = self._residual.reduced_cost  # the reduced costs
+        costs = self._residual.reduced_cost
         domain = self._model.domain
         stepped = x - costs * self._units.x**2  # the interior method ends just off the bounds
         is_low = np.minimum(x, stepped) <= domain.lower

@@ -171,7 +171,7 @@ class CallableEvaluator(Evaluator):
         self.tally.evaluations += 1
         value = call_user(self._f, x.copy())
         if not (type(value) is np.ndarray and value.shape == x.shape and value.dtype == x.dtype):
-            name = "the value of the operator"
+            name = "the value of F"
             value = aligned(value, self._labels, name)
             if is_single(value):
                 self.precision = _SINGLE_PRECISION

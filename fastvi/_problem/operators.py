@@ -180,9 +180,9 @@ class Function(Operator):
     ----------
     f : callable
         ``f(x)`` takes an array of shape (n,) and returns ``F(x)``, of the same shape. It may be
-        plain Python or compiled. A solve calls it only at points of the domain, which need not
-        meet the constraints. If ``f`` is itself a `Function`, it keeps those of the other
-        arguments that you do not give again.
+        plain Python or compiled. With default settings, a solve calls it only at points of the
+        domain, which need not meet the constraints. If ``f`` is itself a `Function`, it keeps those
+        of the other arguments that you do not give again.
     jac : callable, optional
         ``jac(x)`` returns the Jacobian of shape (n, n), as a dense array, a sparse matrix or a
         ``LinearOperator``. Entry (i, j) is the derivative of ``F(x)[i]`` in ``x[j]``. Without it,
@@ -194,7 +194,7 @@ class Function(Operator):
     sparsity : array_like or sparse matrix of shape (n, n), optional
         The pattern of nonzeros in the Jacobian, like SciPy's ``jac_sparsity``. Without ``jac``, it
         lets one evaluation of ``f`` estimate many columns. If you leave it out, the solver detects
-        the pattern where that is worth the evaluations; see "How fastvi chooses".
+        the pattern where that is worth the evaluations; see "The rules of auto".
 
     Raises
     ------

@@ -156,11 +156,12 @@ class Problem:
 
     **Nonlinear constraints.** A row must be convex if it has an upper bound and concave if it has a
     lower one, so an equality must be affine. Any other row gives at best a stationary point; the
-    result's message says so if a trial point near the solution reveals it. Every method can take
-    such rows, since their multipliers become further variables, in one block with ``x``. Without
-    ``jac``, a row is differenced within the bounds of ``x``, at two evaluations for each variable.
-    Without ``hess``, its gradient is differenced, and only once if the row is quadratic. Nonlinear
-    rows that cannot be met end a solve as ``stalled`` or ``diverged``, without a certificate.
+    result's message says so if a trial point near the solution reveals it. Newton's method and
+    the five first-order methods take such rows, since their multipliers become further variables,
+    in one block with ``x``. Without ``jac``, a row gets finite differences within the bounds of
+    ``x``, at two evaluations for each variable. Without ``hess``, so does its gradient, and only
+    once if the row is quadratic. Nonlinear rows that cannot be met end a solve as ``stalled`` or
+    ``diverged``, without a certificate.
 
     **Data.** The problem keeps its own copy of the data, in float64, so later changes to your
     arrays do not affect it. pandas arguments are matched by label, and results are in the order of
@@ -484,8 +485,8 @@ class Problem:
         """Measure how far a point is from a solution, relative to the sizes in the problem.
 
         The error of each variable and each row is divided by a size that suits it, and the largest
-        ratio is returned. By default a point counts as solved only if this is at most 1e-6. "What
-        solved means" in the manual gives the formulas.
+        ratio is returned. By default a point counts as solved only if this is at most 1e-6. "The
+        stopping test" in the manual gives the formulas.
 
         The value depends only on the problem and the point. For a callable ``F`` it takes about 7
         evaluations, or about 35 if the rounding noise of ``F`` has to be measured.

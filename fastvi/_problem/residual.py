@@ -20,7 +20,7 @@ _LEAST_OBJECTIVE = 1e-4  # an objective whose terms cancel counts as this fracti
 class Residual:
     """Measures the natural residual of points of one model.
 
-    Its attributes describe the last point that it measured. Beside ``x``, ``multipliers``, ``Fx``
+    Its attributes describe the last point that it measured. Besides ``x``, ``multipliers``, ``Fx``
     and ``Ax``, they are:
 
     - ``reduced_cost``, which is ``F(x) - Aᵀλ``;
@@ -114,7 +114,7 @@ class Residual:
         return float(step_taken(out, self.x, units.x, length))
 
     def relative_gap(self, least: float) -> float:
-        """Return the duality gap over the objective, or 1 if that is less.
+        """Return the duality gap over the objective, capped at 1.
 
         The terms of the objective count as at least ``least``. Without an objective, return 0.
         """

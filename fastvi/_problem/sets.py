@@ -74,7 +74,7 @@ class ConvexSet(Domain):
     """The base class of closed convex sets. Subclass it to add a set of your own.
 
     A subclass calls ``super().__init__(size)`` and defines `ConvexSet.project`. It then works as a
-    domain, in a `Product`, and with every method but `LQP`.
+    domain, in a `Product`, and with ``"auto"`` and every first-order method but `LQP`.
 
     Parameters
     ----------

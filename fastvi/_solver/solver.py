@@ -377,7 +377,7 @@ def _hints(model: Model, has_start: bool, status: str) -> str:
     if not model.F.has_jacobian and model.F.noise is None:
         hints += f" {model.F.missing_derivative()}"
     elif model.F.has_jacobian and not model.restates and status == "stalled":
-        hints += " To rule out a mistake in jac, solve once without it."
+        hints += " If you gave a Jacobian or a Hessian, try without it, in case it is wrong."
     return hints
 
 

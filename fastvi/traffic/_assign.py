@@ -347,7 +347,7 @@ def assign(
 
     routes = method.initial_routes(start, link_count)
     records: list[tuple[int, float, float]] = []
-    # Asymmetric costs can drop a route and find it again in an endless cycle. These stay available.
+    # Routes that stay available, since asymmetric costs could drop and find them in a cycle.
     kept_routes: list[Routes] = []
     status = None
     best = None

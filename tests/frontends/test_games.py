@@ -1,5 +1,7 @@
 """Published games, and costs that are differenced."""
 
+import math
+
 import numpy as np
 import pytest
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, brentq, minimize
@@ -172,3 +174,29 @@ def test_bad_players(make, words):
 def test_bounds_for_each_player(domain, constraints, expected):
     result = vi.solve_game(vi.Population(2, domain, lambda X: X - 10, constraints=constraints))
     np.testing.assert_allclose(result.strategies, expected, atol=1e-5)
+
+
+def test_gains_reveal_a_gradient_that_does_not_match_the_cost():
+    player = vi.Player(vi.Reals(1), gradient=lambda x: 2 * (x - 3), cost=lambda x: (x[0] - 1) ** 2)
+    assert vi.solve_game([player]).gains() == pytest.approx([4])
+
+
+@pytest.mark.parametrize(("upper", "shared"), [(20, None), (np.inf, ([1, 1], None, 20))])
+def test_gains_reveal_a_profit_given_as_a_cost(upper, shared):
+    def firm(i):
+        return vi.Player(vi.Box([0], [upper]), cost=lambda x: x[i] * (10 - x.sum()))
+
+    result = vi.solve_game([firm(0), firm(1)], shared, x0=[0, 0])
+    assert result.success
+    assert result.gains() == pytest.approx([200, 200])  # by moving alone to 20
+
+
+def test_gains_survive_a_cost_that_overflows_far_away():
+    player = vi.Player(vi.Reals(1), cost=lambda x: math.cosh(10 * (x[0] - 0.1)))
+    assert vi.solve_game([player]).gains() == pytest.approx([0], abs=1e-9)
+
+
+def test_a_cost_of_the_wrong_shape_names_its_player():
+    players = [vi.Player(vi.Reals(1), cost=cost) for cost in (lambda x: x @ x, lambda x: x)]
+    with pytest.raises(ValueError, match="cost of player 1"):
+        vi.solve_game(players)

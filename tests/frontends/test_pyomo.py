@@ -196,3 +196,23 @@ def test_a_failure_is_no_limit_and_keeps_its_message(load_solutions):
     assert answer.termination_condition == pyo.TerminationCondition.internalSolverError
     assert "x with the equation impossible" in answer.message and m.x.value == 1
     assert "even where its variable is at a bound" in answer.message
+
+
+def test_a_quota_without_a_price_is_explained():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(initialize=1)
+    m.market = Complementarity(expr=complements(m.x >= 0, m.x >= 2))
+    m.quota = pyo.Constraint(expr=m.x <= 1)
+    message = pyo.SolverFactory("fastvi").solve(m).solver.message
+    assert "the inequality quota" in message
+    assert "pair it with a new variable" in message
+
+
+def test_an_error_names_no_temporary_file():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(initialize=1)
+    m.y = pyo.Var(initialize=1)
+    m.market = Complementarity(expr=complements(m.x >= 0, m.x >= m.y))
+    with pytest.raises(ValueError, match=r"\by\b") as caught:
+        pyo.SolverFactory("fastvi").solve(m)
+    assert ".nl" not in str(caught.value)

@@ -85,9 +85,9 @@ MALFORMED = [
     (lambda: vi.solve(PROBLEM, tol=np.nan), "tol"),
     (lambda: vi.solve(PROBLEM, maxiter=-1), "maxiter"),
     (lambda: vi.solve(PROBLEM, time_limit="1"), "time_limit"),
-    (lambda: vi.solve(vi.Problem(lambda x: [1, 2, 3], X)), "operator has length 3"),
-    (lambda: vi.solve(vi.Problem(lambda x: 1.0, X)), "operator has length 1"),
-    (lambda: vi.solve(vi.Problem(lambda x: x * 1j, X)), "operator .* complex"),
+    (lambda: vi.solve(vi.Problem(lambda x: [1, 2, 3], X)), "F has length 3"),
+    (lambda: vi.solve(vi.Problem(lambda x: 1.0, X)), "F has length 1"),
+    (lambda: vi.solve(vi.Problem(lambda x: x * 1j, X)), "F .* complex"),
     (lambda: vi.solve(vi.Problem(vi.Function(np.sin, lambda x: np.eye(3)), X)), "jac"),
 ]
 

@@ -250,8 +250,8 @@ def test_a_file_is_checked_as_arguments_are(arrays, message, tmp_path):
 @pytest.mark.parametrize(
     ("F", "rows", "advice"),
     [
-        (cubic, DISC, "F was differenced"),
-        (vi.Affine(1, -3), NonlinearConstraint(DISC.fun, -np.inf, 1), "A constraint was"),
+        (cubic, DISC, "the Jacobian of F"),
+        (vi.Affine(1, -3), NonlinearConstraint(DISC.fun, -np.inf, 1), "A constraint has"),
         (vi.Affine(1, -3), DISC, "as hess"),
     ],
 )

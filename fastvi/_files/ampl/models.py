@@ -138,6 +138,7 @@ class NlProblem(Problem):
         lower, upper, in_box = _solver_bounds(file, system, pairing, start)
         sides = side_inequalities(file, system, pairing.spare_equations, in_box)
         self._sides = _RowFunction(file.trees, np.arange(n), sides.terms[:, :n], sides.terms[:, n:])
+        self._has_side_inequalities = bool(sides.names)
         kept = np.flatnonzero(~is_slack)
         is_guard = pairing.by_equation & (np.isfinite(lower) | np.isfinite(upper))
         self._reduced = _reduced_problem(file.trees, terms, kept, sides, (lower, upper), is_guard)

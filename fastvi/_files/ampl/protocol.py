@@ -30,6 +30,10 @@ _FLAGS = ("-=", "-?", "-e", "-s", "--")
 _WRITES_SOL = 1
 _PRINTS_X = 2
 _OMITS_MESSAGE = 8
+_SIDE_INEQUALITIES = (
+    "An inequality that is paired with no variable has no price, so it cannot move the solution. "
+    "If it may bind, pair it with a new variable, and add that price to the conditions concerned."
+)
 _BOUNDED_EQUATIONS = (
     "An equation must hold even where its variable is at a bound. If it need not hold there, "
     "state the two as a complementarity condition."
@@ -104,8 +108,11 @@ def _solve_model(
 def _message(problem: NlProblem, result: Result, ignored: list[str]) -> str:
     summary = f"{result.status} by {result.method}, residual {result.residual:.2e}"
     lines = [f"fastvi {summary}, {result.nit} iterations", result.message]
-    if problem._has_bounded_equations and not result.success and result.status != Status.not_finite:
+    is_stuck = not result.success and result.status != Status.not_finite
+    if is_stuck and problem._has_bounded_equations:
         lines.append(_BOUNDED_EQUATIONS)
+    if is_stuck and problem._has_side_inequalities:
+        lines.append(_SIDE_INEQUALITIES)
     if ignored:
         lines.append(f"Ignored the unknown options {', '.join(dict.fromkeys(ignored))}.")
     return "\n".join(lines)
