@@ -39,47 +39,46 @@ def _ours(name: str, report: Callable[..., None]) -> None:
 
 
 def _aequilibrae(name: str, report: Callable[..., None]) -> None:
-    """Its set-up is not timed. It refuses zero times and powers, so those get equivalents."""
+    """Stating the problem is not timed. It refuses zero times and powers, so those get equivalents."""
     os.environ["AEQ_SHOW_PROGRESS"] = "FALSE"
     warnings.simplefilter("ignore")
     from aequilibrae.matrix import AequilibraeMatrix
-    from aequilibrae.paths import Graph, TrafficAssignment, TrafficClass
+    from aequilibrae.routing import Network as PeerNetwork
+    from aequilibrae.traffic import TrafficAssignment, TrafficClass
+    from aequilibrae.traffic.vdf import bpr
 
     net = _read(name)
     zones = np.arange(1, max(net.origins.max(), net.destinations.max()) + 1)
     constant = np.maximum(net._constant_costs(), 1e-9)
-    graph = Graph()
-    graph.network = pd.DataFrame(
+    links = pd.DataFrame(
         {
             "link_id": np.arange(1, len(net.tails) + 1),
             "a_node": net.tails,
             "b_node": net.heads,
             "direction": 1,
+            "modes": "c",
             "time": constant,
             "capacity": net.capacity,
             "b": net.b * net.free_flow_time / constant,
             "power": np.maximum(net.power, 1.0),
         }
     )
-    graph.prepare_graph(zones)
-    graph.set_graph("time")
-    graph.set_blocked_centroid_flows(net.first_thru_node > 1)
-    demand = AequilibraeMatrix()
-    demand.create_empty(zones=len(zones), matrix_names=["trips"], memory_only=True)
-    demand.index[:], demand.matrix["trips"][:] = zones, 0.0
-    demand.matrix["trips"][net.origins - 1, net.destinations - 1] = net.trips
-    demand.computational_view(["trips"])
-    run = TrafficAssignment()
-    run.set_classes([TrafficClass("cars", graph, demand)])
-    run.set_vdf("BPR")
-    run.set_vdf_parameters({"alpha": "b", "beta": "power"})
-    run.set_capacity_field("capacity")
-    run.set_time_field("time")
-    run.set_algorithm("bfw")
-    run.set_cores(os.cpu_count())
-    run.max_iter, run.rgap_target = 10**5, 1e-6
+    trips = np.zeros((len(zones), len(zones)))
+    trips[net.origins - 1, net.destinations - 1] = net.trips
+    demand = AequilibraeMatrix(index=zones)
+    demand["trips"] = trips
+    routing = {"block_centroid_flows": net.first_thru_node > 1}
+    run = TrafficAssignment(
+        network=PeerNetwork(links, centroids=zones),
+        classes=[TrafficClass(mode="c", cost="time", demand=demand, graph_options=routing)],
+        time_field="time",
+        capacity_field="capacity",
+        vdf=bpr,
+        name_mapping={"alpha": "b", "beta": "power"},
+        algorithm="bfw",
+    )
     began = time.perf_counter()
-    run.execute(log_specification=False)
+    run.execute(max_iterations=10**5, rgap=1e-6, cores=os.cpu_count(), log_specification=False)
     assert run.assignment.rgap <= 1e-6
     report(time.perf_counter() - began)
 

@@ -53,7 +53,7 @@ def kernel_arguments(name: str, n: int) -> dict[str, Any]:
         steps(nodes + 1, 4): "first_out",
         steps(4 * nodes): "links",
         partial(np.zeros, 10, np.int32): "origins",
-        partial(np.zeros, (10, nodes), np.int32): "entering",
+        partial(np.zeros, (10, nodes), np.int32): "predecessors entering",
         partial(np.zeros, (10, nodes)): "distances",
         partial(np.full, (10, nodes), -1, np.int32): "orders",
         partial(rng.integers, 0, nodes, 4 * nodes, np.int32): "heads",
