@@ -388,7 +388,7 @@ RULES = tuple(Rule(*row) for row in (
     ("interior", "factorising looks cheaper than first-order steps", _interior),
     ("certificate", "the interior method has failed", _search_after_interior),
     ("interior", "a program was not proved unsolvable, so rounding may have spoilt the first try", _interior_after_search),
-    ("pivoting", "the interior method has failed, so F may not be monotone", _pivots_last),
+    ("pivoting", "the interior method has failed, and pivots are another way", _pivots_last),
     ("newton", "pivots have failed on a small affine problem that was nearly solved", _newton_after_pivots),
     ("newton", "linearising looks cheaper than first-order steps", _newton),
     ("newton", "Newton's method has failed from the first-order point, and the start may be better", _newton_from_the_start),

@@ -92,7 +92,7 @@ ADVICE = {
     Status.not_finite: "F returned NaN or infinity. Start where it is defined, with x0, or shrink "
     "the domain to such points.",
     Status.infeasible: "No point meets the constraints. The nonzero entries of result.certificate "
-    "mark rows that conflict; relax one of them.",
+    "mark rows that conflict; relax one of them, or the bounds on their variables.",
     Status.no_solution: "The constraints can be met, but no point is a solution. "
     "Bound the variables that have nonzero entries in result.certificate.",
     Status.failed: "The solve raised result.error. Solve this problem alone to see its traceback.",
@@ -163,7 +163,9 @@ class Result:
     multipliers : ndarray of shape (m,)
         The Lagrange multipliers, one for each constraint row, in the order given. A multiplier is
         at least 0 if its row is at its lower bound, at most 0 if it is at its upper bound, and 0 in
-        between. The domain has no multipliers.
+        between. The domain has no multipliers. If the problem has an objective, a multiplier is
+        the rate at which the optimum rises with its row's active bound, or with the right-hand side
+        of an equation.
     blocks : tuple of ndarray
         The parts of ``x``, one for each block of the problem. Without blocks, it is ``(x,)``.
     status : Status

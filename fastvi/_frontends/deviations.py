@@ -21,6 +21,7 @@ from .players import PlayerGroup, differenced_cost
 
 _QUADRATURE_NODES = 16  # for integrating the gradient of a player who has no cost function
 _FAR = 100.0  # the length of a distant deviation, over 1 plus the size of the strategy
+_DIRECTIONS = 2  # in which distant deviations are tried, both ways
 _TRIAL_ITERATIONS = 500  # for finding a deviation that only checks the player's functions
 
 
@@ -89,8 +90,12 @@ class _Deviation:
             gradient = differenced_cost(cost, self._k, self._block, self._domain)
             yield Noisy(lambda strategy: gradient(self.profile(strategy)))
         distance = _FAR * (1.0 + np.abs(self._own).max())
-        for target in (self._own + distance, self._own - distance):
-            yield Affine(1, -target)  # the nearest feasible point to a distant one
+        # Random, since an equation of the player's could forbid any direction that we chose.
+        shape = _DIRECTIONS, len(self._own)
+        for direction in np.random.default_rng(0).standard_normal(shape):
+            step = distance * direction / np.abs(direction).max()
+            for target in (self._own + step, self._own - step):
+                yield Affine(1, -target)  # the nearest feasible point to a distant one
 
     def _saving(self, strategy: Vector) -> float:
         """Return how much lower the cost is with this strategy, or NaN if that is unknown."""

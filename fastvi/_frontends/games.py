@@ -106,9 +106,10 @@ class GameResult(Result):
 
         At an equilibrium all the gains are zero, up to the tolerance. This takes one solve for
         each player, which finds its best response within its own and the shared constraints. The
-        gain of a player without a ``cost`` is found by integrating its gradient.
+        gain of a player without a ``cost`` is found by integrating its gradient. A constraint that
+        ``x`` violates is first widened to include it, so check ``success`` before the gains.
 
-        For a player with a ``cost``, it also tries two distant strategies, and the best response
+        For a player with a ``cost``, it also tries a few distant strategies, and the best response
         by the cost alone. So a large gain after a successful solve means that the player's cost is
         not convex, as when it is really a profit, or that its ``gradient`` does not match it. For
         a cost that is not convex, a gain of zero proves nothing.

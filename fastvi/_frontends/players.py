@@ -263,6 +263,11 @@ class Individuals(PlayerGroup):
         value = aligned(value, player._labels, name)
         if is_single(value):
             self._in_float32.add(k)
+        if np.ndim(value) == 0 and player.domain.size > 1:
+            raise ValueError(
+                f"{name} has length 1, but {player.domain.size} is needed. If the function is a "
+                "cost, pass it as cost=."
+            )
         return flat(np.atleast_1d(value), name, player.domain.size)
 
     def cost_of(self, k: int) -> UserFunction | None:

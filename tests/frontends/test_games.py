@@ -200,3 +200,16 @@ def test_a_cost_of_the_wrong_shape_names_its_player():
     players = [vi.Player(vi.Reals(1), cost=cost) for cost in (lambda x: x @ x, lambda x: x)]
     with pytest.raises(ValueError, match="cost of player 1"):
         vi.solve_game(players)
+
+
+def test_gains_reveal_a_concave_cost_under_an_equation():
+    """The centre of the simplex is a stationary point, but every other point costs less."""
+    player = vi.Player(vi.Box([0] * 3, 1), cost=lambda x: -x @ x, constraints=(np.ones(3), 1, 1))
+    result = vi.solve_game([player], x0=np.full(3, 1 / 3))
+    assert result.x == pytest.approx(np.full(3, 1 / 3))
+    assert result.gains() == pytest.approx([2 / 3], abs=1e-5)  # at a corner
+
+
+def test_a_cost_in_the_place_of_the_gradient_is_explained():
+    with pytest.raises(ValueError, match="pass it as cost="):
+        vi.solve_game([vi.Player(vi.Reals(2), lambda x: x @ x)])
