@@ -39,7 +39,7 @@ def _ours(name: str, report: Callable[..., None]) -> None:
 
 
 def _aequilibrae(name: str, report: Callable[..., None]) -> None:
-    """Stating the problem is not timed. It refuses zero times and powers, so those get equivalents."""
+    """Its input is not timed. It refuses zero times and powers, so those get equivalents."""
     os.environ["AEQ_SHOW_PROGRESS"] = "FALSE"
     warnings.simplefilter("ignore")
     from aequilibrae.matrix import AequilibraeMatrix
@@ -86,8 +86,8 @@ def _aequilibrae(name: str, report: Callable[..., None]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("networks", nargs="*", help=f"some of {', '.join(NETWORKS)}")
-    columns = "To 1e-6", "To 1e-10", "Objective", "Peak memory", "AequilibraE to 1e-6", "Ratio"
-    header("Network", "Links", *columns)
+    columns = "To 1e-6", "To 1e-10", "Objective", "Peak memory", "AequilibraE to 1e-6"
+    header("Network", "Links", *columns, "That ÷ fastvi")
     for name in chosen(NETWORKS, parser.parse_args().networks):
         links, rough, exact, objective, peak = isolated(partial(_ours, name), LIMIT)
         peer = isolated(partial(_aequilibrae, name), LIMIT) if name in WITH_PEER else None

@@ -1,6 +1,7 @@
 """Sphinx's settings for the manual. ``sphinx-build -W docs build/site`` builds it."""
 
 from docutils import nodes
+from numpydoc.xref import DEFAULT_LINKS
 from sphinx.addnodes import pending_xref
 from sphinx.application import Sphinx
 
@@ -31,7 +32,6 @@ myst_heading_anchors = 3
 # A name in single backticks in a docstring is a link, and a broken one is a warning.
 default_role = "py:obj"
 nitpicky = True
-nitpick_ignore_regex = [(".*", r"(python|numpy)[:.].*")]  # types that other manuals describe
 
 templates_path = ["_templates"]
 # Some file systems ignore case.
@@ -41,7 +41,8 @@ autodoc_member_order = "bysource"
 numpydoc_show_class_members = False
 numpydoc_attributes_as_param_list = True
 numpydoc_xref_param_type = True
-numpydoc_xref_aliases = {name: f":py:obj:`~{path}`" for name, path in _PUBLIC.items()}
+# Link our own types, and leave those of Python and NumPy as plain text.
+numpydoc_xref_aliases = {name: name for name in DEFAULT_LINKS} | _PUBLIC
 numpydoc_xref_ignore = "all"
 
 html_theme = "furo"
