@@ -9,7 +9,7 @@ from fastvi_kernels.measures.residuals import secant
 from fastvi_kernels.scalars import Vector
 
 from .._problem.evaluators import AffineEvaluator
-from .._problem.model import Point
+from .._problem.model import Model, Point
 from .._problem.residual import Residual
 from .._problem.stopping import Judgement
 from .result import ADVICE, Status, Verdict
@@ -30,7 +30,11 @@ _GENERAL_ADVICE = {
     Status.diverged: "Check that a solution exists and that F is monotone, and remove any "
     "parameters that you gave the method.",
 }
-_RUNAWAY = 1e10  # times the size of the start, or 1
+_RUNAWAY = 1e10  # a variable has run off at this many times the size of the start, or of 1
+# Two points disprove monotonicity only by margins that rounding cannot explain.
+_LEAST_NEGATIVE = 1e-7  # of (F(x) - F(y))·(x - y), over ‖x - y‖ times the size of F's values
+_TERM_ROUNDING = 1e-11  # the error allowed in F, over the size of its terms
+_LEAST_DISTANCE = 1e-6  # between the points, over their size
 
 
 class Diagnosis:
@@ -45,15 +49,16 @@ class Diagnosis:
         """Compare ``x``, which was just measured, with the point before it."""
         measure, F = self._measure, self._model.F
         inner_product, distance, size = secant(x, measure.Fx, *self._last)
-        exact = measure.noise is None
-        if inner_product < -1e-7 * math.sqrt(distance * size) and exact and not self.not_monotone:
+        is_negative = inner_product < -_LEAST_NEGATIVE * math.sqrt(distance * size)
+        if is_negative and measure.noise is None and not self.not_monotone:
             # Cancellation inside F can dwarf its value, so allow for the rounding of its terms.
             steepness = (
                 F.M.largest() if isinstance(F, AffineEvaluator) else math.sqrt(size / distance)
             )
             reach = max(measure.x_size, norms.largest(self._last[0]))
-            noise = 1e-11 * steepness * reach * math.sqrt(distance * len(x))
-            self.not_monotone = inner_product < -noise and distance > (1e-6 * reach) ** 2
+            noise = _TERM_ROUNDING * steepness * reach * math.sqrt(distance * len(x))
+            are_apart = distance > (_LEAST_DISTANCE * reach) ** 2
+            self.not_monotone = inner_product < -noise and are_apart
         self._last, measure.Fx = (x, measure.Fx), self._last[1]
 
     def message(
@@ -120,3 +125,17 @@ class Diagnosis:
             return ""
         name = self._model.place(largest)
         return f"There may be no solution, since {name} has run off to {x[largest]:.1e}."
+
+
+def hints(model: Model, has_start: bool, status: str) -> str:
+    """Return what the caller of a failed nonlinear solve could give, or leave out, to help it."""
+    if isinstance(model.F, AffineEvaluator) or status in ("stopped", "not_finite"):
+        return ""
+    text = ""
+    if not has_start and not model.restates:
+        text += " A start near the solution, as x0, would help."
+    if not model.F.has_jacobian and model.F.noise is None:
+        text += f" {model.F.missing_derivative()}"
+    elif model.F.has_jacobian and not model.restates and status == "stalled":
+        text += " If you gave a Jacobian or a Hessian, try without it, in case it is wrong."
+    return text

@@ -81,7 +81,7 @@ def _working_sets_in_linearisation(s: Situation) -> How | None:
 
 
 def _is_guess_due(facts: Facts) -> bool:
-    """After several misses in a row, ever more solves pass before the next try."""
+    """Whether to try active-set steps. After several misses in a row, tries grow ever rarer."""
     misses = facts.missed_guesses
     return misses <= _FORGIVEN_MISSES or misses.bit_count() == 1 or misses % _LONGEST_PAUSE == 0
 
@@ -333,7 +333,7 @@ def _first_order(s: Situation) -> How | None:
 
 
 def _wants_momentum(s: Situation) -> bool:
-    """Anderson's acceleration goes first, since it soon removes a few outlying eigenvalues."""
+    """Whether to use momentum. It waits for ``adm``, which is faster on outlying eigenvalues."""
     has_begun = s.reviews[-1].choice.variant is Variant.symmetric
     return s.facts.is_symmetric and (has_begun or s.has_slowed)
 

@@ -18,9 +18,10 @@ from .._linalg.factorisation import plan
 from .._linalg.pseudoinverse import Pseudoinverse
 from .._linalg.system import MAX_COST, MAX_DENSE
 from .._newton.kkt import KKT
+from .._problem.stencils import EPSILON
 
 NEAR = 1e-6  # a slack or multiplier below this fraction of its terms is nearly zero
-_ROUNDING = 16 * 2.0**-52  # the rounding error of an equation, as a fraction of its terms
+_ROUNDING = 16 * EPSILON  # the rounding error of an equation, as a fraction of its terms
 # The safety factor on the error of the linearisation. It is enough for a double or triple root.
 _LINEARISATION_SAFETY = 10.0
 # An entry below this multiple of the natural residual may be nothing but the error of the solve.

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from .._driver.result import Result, Status
 from .._linalg.assembly import slices
+from .._linalg.entries import row_numbers
 from .._problem.layout import Layout
 from .._problem.operators import Affine
 from .._problem.problem import Problem
@@ -189,7 +190,7 @@ class ConeFormulation:
         self._t[replaced] = b[defining] / pivots
 
         # Substitute x into A x + slack = b, and drop the rows that define a variable.
-        rows = np.concatenate([_row_numbers(A), np.arange(linear, len(b))])
+        rows = np.concatenate([row_numbers(A.indptr), np.arange(linear, len(b))])
         columns = np.hstack([self._x_columns[:, A.indices], slack_columns])
         values = np.concatenate([A.data * self._coefficients[A.indices], entries.weights])
         remains = np.ones(len(b), bool)
@@ -250,11 +251,6 @@ class ConeFormulation:
         z = np.concatenate([0.0 - y[: self._linear_rows], cone_duals])
         x = self._coefficients * result.x[self._x_columns].sum(axis=0) + self._t
         return Answer(result, x, _with_hermitian_duals(self._program, z))
-
-
-def _row_numbers(A: Any) -> Integers:
-    """Return the row of each stored entry of a CSR matrix."""
-    return np.repeat(np.arange(A.shape[0]), np.diff(A.indptr))
 
 
 def _from_pairs(rows: Integers, columns: Integers, values: Vector, shape: tuple[int, int]) -> Any:

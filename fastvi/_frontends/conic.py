@@ -9,7 +9,7 @@ from fastvi_kernels.norms import largest
 from fastvi_kernels.scalars import Vector
 
 from .._driver.result import ADVICE, Result, Status
-from .._problem.layout import support
+from .._problem.layout import recession_bounds, support
 from .._solver.solver import solve
 from .cone_programs import Answer, ConeFormulation, ConeProgram, Cones, whole_matrix
 from .cone_units import ConeUnits
@@ -124,8 +124,8 @@ def _proves_infeasible(program: ConeProgram, z: Vector) -> bool:
 
 def _recession_program(program: ConeProgram) -> ConeProgram:
     """State the projection of ``-q`` onto the recession directions ``d`` that have ``P d = 0``."""
-    lower = np.where(np.isfinite(program.lower), 0.0, program.lower)
-    upper = np.where(np.isfinite(program.upper), 0.0, program.upper)
+    lower = recession_bounds(program.lower)
+    upper = recession_bounds(program.upper)
     rows_of_P = sp.csr_array(program.P)[np.flatnonzero(program.P.diagonal())]
     rows = sp.vstack([rows_of_P, sp.csr_array(program.A)], format="csr")
     cones = program.cones._replace(zero=program.cones.zero + rows_of_P.shape[0])

@@ -9,7 +9,7 @@ import numpy as np
 from fastvi_kernels.scalars import Vector
 
 from .._driver.result import Result, Status
-from .._linalg.assembly import as_matrix, sized
+from .._linalg.assembly import as_matrix, sized, slices
 from .._problem.constraints import LinearRows, Rows
 from .._problem.evaluators import UserFunction
 from .._problem.nonlinear_rows import NonlinearRows
@@ -25,10 +25,11 @@ _DIRECTIONS = 2  # in which distant deviations are tried, both ways
 _TRIAL_ITERATIONS = 500  # for finding a deviation that only checks the player's functions
 
 
-def gains(problem: Problem, players: PlayerGroup, blocks: list[slice], x: Vector) -> Vector:
+def gains(problem: Problem, players: PlayerGroup, x: Vector) -> Vector:
     """Return the gain of each player, where ``problem`` has all the constraints of the game."""
     Ax = problem._A @ x
     columns = problem._A.T.to_sparse() if problem._A.explicit else None
+    blocks = slices([domain.size for domain in players.domains])
     found = np.empty(len(blocks))
     for k, block in enumerate(blocks):
         deviation = _Deviation(players, k, block, x)
@@ -91,11 +92,12 @@ class _Deviation:
             yield Noisy(lambda strategy: gradient(self.profile(strategy)))
         distance = _FAR * (1.0 + np.abs(self._own).max())
         # Random, since an equation of the player's could forbid any direction that we chose.
-        shape = _DIRECTIONS, len(self._own)
-        for direction in np.random.default_rng(0).standard_normal(shape):
-            step = distance * direction / np.abs(direction).max()
-            for target in (self._own + step, self._own - step):
-                yield Affine(1, -target)  # the nearest feasible point to a distant one
+        directions = np.random.default_rng(0).standard_normal((_DIRECTIONS, len(self._own)))
+        directions /= np.abs(directions).max(axis=1, keepdims=True)
+        # With one variable, all the directions are the same two.
+        for direction in np.unique(np.vstack([directions, -directions]), axis=0):
+            target = self._own + distance * direction
+            yield Affine(1, -target)  # the nearest feasible point to a distant one
 
     def _saving(self, strategy: Vector) -> float:
         """Return how much lower the cost is with this strategy, or NaN if that is unknown."""

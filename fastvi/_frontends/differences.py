@@ -7,9 +7,8 @@ from fastvi_kernels.scalars import Flags, Vector
 
 from .._inputs.values import flat
 from .._problem.evaluators import UserFunction
-from .._problem.stencils import EPSILON, Derivatives, differentiate, relative_step
+from .._problem.stencils import EPSILON, SINGLE_EPSILON, Derivatives, differentiate, relative_step
 
-_SINGLE_EPSILON = 2.0**-23
 _SINGLE_MAX = 1e38  # a larger value might overflow in single precision
 _SMALL = 1e-2  # a variable below this may be in small units, or only near zero
 
@@ -73,7 +72,7 @@ class DifferencedCost:
     def _gradient(self, x: Vector) -> tuple[Vector, Vector]:
         """Return the gradient and its noise, at the precision that the values so far have shown."""
         value = self._value(x.copy())
-        precision = _SINGLE_EPSILON if self._is_single else EPSILON
+        precision = SINGLE_EPSILON if self._is_single else EPSILON
         is_small = np.abs(x[self._first : self._first + len(self._lower)]) < _SMALL
         # Where the cost is too large to show it, the curvature in a small variable does not matter.
         allowed = relative_step(precision) * abs(value)

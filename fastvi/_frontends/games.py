@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from .._driver.result import Result
 from .._inputs.labels import is_labelled
-from .._linalg.assembly import slices
 from .._problem.constraints import constraint_groups
 from .._problem.problem import Problem
 from .._solver.solver import solve
@@ -25,7 +24,6 @@ class _Game:
         sizes = [domain.size for domain in players.domains]
         groups = constraint_groups(shared)
         self.players = players
-        self.blocks = slices(sizes)
         self._shared_groups = len(groups)
         F = players.operator()
         F._labels = players._labels
@@ -134,7 +132,7 @@ class GameResult(Result):
         """
         x = self._game.players._flattened(self.x if x is None else x, "x")
         point = self.problem._by_variable(x if is_labelled(x) else np.ravel(x), "x")
-        return deviations.gains(self.problem, self._game.players, self._game.blocks, point)
+        return deviations.gains(self.problem, self._game.players, point)
 
 
 def solve_game(

@@ -55,3 +55,8 @@ def offsets(lengths: ArrayLike, dtype: type = np.int64) -> Any:
     out: np.ndarray = np.zeros(np.size(lengths) + 1, dtype)
     np.cumsum(lengths, out=out[1:])
     return out
+
+
+def row_numbers(indptr: Any, dtype: type = np.int64) -> Any:
+    """Return the row of each stored entry of a CSR matrix, given its ``indptr``."""
+    return np.repeat(np.arange(len(indptr) - 1, dtype=dtype), np.diff(indptr))

@@ -30,7 +30,8 @@ class Shrinking(WorkingSet):
         super().__init__(whole)
         self._firm = _FIRM
         self._were_firm: Flags | None = None
-        F, is_plain = whole.F, whole.domain.is_box and whole.A.explicit and len(whole.blocks) == 1
+        F = whole.F
+        is_plain = whole.domain.is_box and whole.A.explicit and len(whole.blocks) == 1
         is_large = isinstance(F, AffineEvaluator) and F.M.work >= _LARGE and not F.M.is_matrix_free
         self.can_shrink = is_plain and is_large
 
@@ -41,7 +42,8 @@ class Shrinking(WorkingSet):
         if self.is_whole and inside >= _WORTH_CHANGING * len(x):
             return None
         residual = Residual(self.whole)
-        worst, is_wrong = residual(*point), False
+        worst = residual(*point)
+        is_wrong = False
         if not self.is_whole:
             is_wrong = norms.largest(residual.entries[: len(x)] * ~self.variables) >= worst
         if is_wrong:
@@ -50,7 +52,9 @@ class Shrinking(WorkingSet):
         distance = np.where(reduced_costs > 0.0, x - domain.lower, domain.upper - x)
         excess = np.maximum(np.abs(reduced_costs) - _NEAR * lipschitz * distance, 0.0)
         working = ~(excess > self._firm * excess.sum() / (np.count_nonzero(excess) or 1))
-        were_firm, self._were_firm, count = self._were_firm, ~working, np.count_nonzero(working)
+        count = np.count_nonzero(working)
+        were_firm = self._were_firm
+        self._were_firm = ~working
         if is_wrong:
             return working if 0 < count < _WORTH_CHANGING * len(x) else np.ones(len(x), bool)
         if were_firm is None or not 0 < count < _WORTH_CHANGING * self.model.n:

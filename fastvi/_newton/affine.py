@@ -155,7 +155,7 @@ class AffineStages:
 
     @cached_property
     def _unpivoted(self) -> UnpivotedSystem | None:
-        """The interior method takes no other kind."""
+        """A sparse system without pivoting, the only kind that the interior method takes."""
         if isinstance(self._system, UnpivotedSystem):
             return self._system
         system = unpivoted_system(self._kkt.K, math.inf, self._known.analysis)
@@ -163,7 +163,9 @@ class AffineStages:
         return system
 
     def _interior(self, tol: float, *, careful: bool) -> Stage | Outcome:
-        """A stabler order costs a second analysis, so most problems get it only on a second try.
+        """Build the interior stage, with the variables eliminated first where that is worthwhile.
+
+        That stabler order costs a second analysis, so most problems get it only on a second try.
 
         A large linear program gets it at once: it has no curvature to steady its pivots, and a
         failed try is expensive.

@@ -21,7 +21,7 @@ _MOST_ROUNDS = 20
 
 
 class Sweeps:
-    """Of one matrix, which must have no positive entry off its diagonal."""
+    """Brennan and Schwartz's sweeps on a band that has no positive entry off its diagonal."""
 
     def __init__(self, K: Sparse, width: int) -> None:
         self._K = K

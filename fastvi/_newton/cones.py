@@ -16,7 +16,7 @@ from fastvi_kernels.newton.interior import products_after, shift_by_largest
 from fastvi_kernels.scalars import Indices, Vector
 
 from .._linalg.assembly import joined
-from .._linalg.entries import offsets
+from .._linalg.entries import offsets, row_numbers
 from .._linalg.matrices import Matrix, Sparse
 from .._problem.kinds.family import ConicForm
 from .barrier import Barrier
@@ -71,7 +71,7 @@ class ConeLayout:
 def _places(K: Sparse, rows: Indices, columns: Indices) -> Indices:
     """Find where these entries stand in ``K.data``."""
     size = K.shape[0]
-    keys = np.repeat(np.arange(size), np.diff(K.indptr)) * size + K.indices
+    keys = row_numbers(K.indptr) * size + K.indices
     return np.searchsorted(keys, rows.astype(np.int64) * size + columns).astype(np.int32)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from fastvi_kernels.scalars import Indices, Vector
 
 from .._linalg.balancing import balance
-from .._linalg.entries import spread
+from .._linalg.entries import row_numbers, spread
 from .._methods.scaling import Equilibration
 from .._problem.equilibration import Weights, equilibrate
 from .._problem.evaluators import AffineEvaluator
@@ -21,17 +21,17 @@ def _factor_numbers(model: Model, cones: PSDCones) -> tuple[Indices, Indices]:
     left = model.domain.level(np.arange(float(model.n))).astype(np.int32)
     right = left.copy()
     firsts = cones.firsts[cones.owners]
-    down, across = np.divmod(cones.members - firsts, cones.parameters[cones.owners].astype(int))
+    down, across = cones.matrix_indices()
     left[cones.members] = firsts + down
     right[cones.members] = firsts + across
     return left, right
 
 
 def _geometric_weights(model: Model, q: Vector, cones: PSDCones) -> Weights | None:
-    """Bring the entries of ``[[A, b], [qᵀ, 0]]`` closest to 1, or return None if D is even."""
+    """Bring the entries of ``[[A, b], [qᵀ, 0]]`` closest to 1. Return None for a uniform D."""
     A, n, m = model.A.compressed(), model.n, model.m
     left, right = (np.append(numbers, n) for numbers in _factor_numbers(model, cones))
-    rows = np.concatenate([np.repeat(np.arange(m), np.diff(A.indptr)), np.arange(m), np.full(n, m)])
+    rows = np.concatenate([row_numbers(A.indptr), np.arange(m), np.full(n, m)])
     columns = np.concatenate([A.indices, np.full(m, n), np.arange(n)])
     parts = A.data, np.clip(0.0, model.lb, model.ub), q
     owners = left[columns], right[columns], n + 1 + rows

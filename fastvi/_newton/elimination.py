@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from fastvi_kernels.scalars import Flags, Vector
 from numpy.typing import NDArray
 
+from .._linalg.entries import row_numbers
 from .._problem.kinds.psd_cone import PSDCones
 from .kkt import KKT
 
@@ -54,7 +55,7 @@ class Triangles:
         self.sides = cones.parameters.astype(np.int32)
         places = np.arange(len(members))
         sides = self.sides[self.owners]
-        self.down, self.across = np.divmod(places - cones.heads[self.owners], sides)
+        self.down, self.across = cones.matrix_indices()
         self.mirrors = places + (self.across - self.down) * (sides - 1)
         self.is_upper = self.down <= self.across
         self.place = np.full(kkt.size, -1)
@@ -66,11 +67,11 @@ class Triangles:
         upper[members] = members[np.minimum(places, self.mirrors)]
         self.p = np.bincount(upper, self.weights * kkt.p, kkt.size)
         K = kkt.K.compressed()
-        rows = np.repeat(np.arange(kkt.size), np.diff(K.indptr))
+        rows = row_numbers(K.indptr)
         values = K.data * self.weights[rows] * self.weights[K.indices]
         folded = sp.csr_array((values, (upper[rows], upper[K.indices])), K.shape)
         folded.eliminate_zeros()
-        rows = np.repeat(np.arange(kkt.size, dtype=np.int32), np.diff(folded.indptr))
+        rows = row_numbers(folded.indptr, np.int32)
         self.K = Triplets(rows, folded.indices, folded.data)
 
         self.is_in_M = np.zeros(kkt.size, bool)
@@ -134,7 +135,10 @@ def _definitions(system: Triangles) -> Triplets:
 
 
 def cheapest_elimination(system: Triangles) -> Elimination:
-    """The forms cannot be mixed, since standard form needs the multipliers that the other drops."""
+    """Return the cheaper of the inequality form and the standard form.
+
+    They cannot be mixed, since the standard form needs the multipliers that the other drops.
+    """
     no_definitions = system.K.where(np.zeros(len(system.K.rows), bool))
     no_duals = np.zeros(len(system.members), bool)
     is_linear = np.bincount(system.owners, system.is_in_M[system.members]) == 0

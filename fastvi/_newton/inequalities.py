@@ -157,7 +157,7 @@ def _step_work(system: Triangles, form: Elimination) -> float:
 
 
 def inequality_kkt(kkt: KKT, cones: PSDCones, budget: float) -> InequalityKKT | None:
-    """Return None if a step would cost more than the budget. That is known before any block is."""
+    """Return the reduced system, or None, before forming it, if a step would exceed the budget."""
     system = Triangles(kkt, cones)
     form = cheapest_elimination(system)
     entries = min(float(form.widths @ form.widths), float(np.count_nonzero(form.is_kept)) ** 2)

@@ -77,7 +77,7 @@ class Subproblem:
         return stages.begin(choice._replace(budget=budget), start, self.tol)
 
     def solve(self) -> Generator[bool, Any, list[Attempt]]:
-        """These steps are not the solve's own, so its driver sees only pauses."""
+        """Follow the plan, and return its record. The outer solve sees pauses, and no steps."""
         run = Run(self.facts._replace(tol=self.tol, first_error=self.first_error), self, self)
         run.record += self.record
         for event in run.events():

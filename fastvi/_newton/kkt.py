@@ -82,7 +82,7 @@ class KKT(Transformation[Vector], State):
 
     @property
     def is_symmetric(self) -> bool:
-        """Whether M is, and is the first block of K. Scaling leaves that as it is."""
+        """Whether the first block of K is a symmetric M. Scaling preserves the symmetry."""
         F = self.scaling.original.F
         return isinstance(F, AffineEvaluator) and not self.is_lifted and F.M.looks_symmetric
 

@@ -208,7 +208,7 @@ def _with_exact_apexes(model: Model, point: Point, units: Units) -> Point:
 
 
 def _remembering(J: Matrix) -> Matrix:
-    """A stage and its monitor each take the product with zero, and with the step's end."""
+    """Return J with its last product cached, since a stage and its monitor need the same ones."""
     size = J.shape[0]
     last = np.zeros((2, size))  # a vector, and its image
 

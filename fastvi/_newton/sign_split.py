@@ -17,12 +17,12 @@ from .._problem.model import Model, Point
 
 
 def without_l1(scaling: Scaling) -> Scaling:
-    """Return one whose affine model has only sets, as the second-order stages need."""
+    """Return the scaling with any L1 terms split by sign, as the second-order stages need."""
     return SignSplit(scaling) if scaling.model.domain.family(L1Norms) else scaling
 
 
 class SignSplit(Scaling):
-    """It follows another scaling. The parts ``x⁻`` come after all the variables."""
+    """Applies another scaling, and then splits the variables of L1. All the ``x⁻`` come last."""
 
     def __init__(self, scaling: Scaling) -> None:
         self._scaling = scaling

@@ -35,7 +35,9 @@ _ALL_STAY = 0.9  # of the variables that were added: if more become free, the re
 _MANY = 0.25  # of the variables: with more free, first-order steps are quicker on such a problem
 _ROUNDING = 1e-13  # of the first error
 _FLAT = 1e-12  # of the largest diagonal entry: a curvature that gives no unit
-_TALL, _MANY_ROWS = 20, 1000  # inequalities for each other unknown, and in all
+# A problem is tall with this many rows for each variable and equation, and this many in all.
+_TALL = 20
+_MANY_ROWS = 1000
 _FEW_SIMPLICES = 20
 _LARGE = 400  # variables
 
@@ -225,7 +227,7 @@ def _with_sample(kept: Flags) -> Flags:
 
 
 def _will_be_many(is_free: Flags, added: Flags, firmness: Vector) -> bool:
-    """Where variables hardly interact, nearly every violator ends up free."""
+    """Predict whether many variables will be free, as happens where they hardly interact."""
     if not added.any() or is_free[added].mean() < _ALL_STAY:
         return False
     return bool(np.count_nonzero(firmness < 0.0) > _MANY * len(firmness))

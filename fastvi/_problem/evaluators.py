@@ -23,12 +23,12 @@ from .._linalg.maps import PowerIteration
 from .._linalg.matrices import Diagonal, Matrix, norm, signs
 from .layout import Layout
 from .probes import Probe
+from .stencils import EPSILON, SINGLE_EPSILON
 
 UserFunction = Callable[[Vector], Any]
 _LIPSCHITZ_PRODUCTS = 4  # the products with a matrix that estimate its Lipschitz constant
 _LIPSCHITZ_REACH = 0.01  # times the size of x: the distance at which a callable's is estimated
 _MOST_ASSUMED_FULL = 100  # variables of a block without a pattern; a larger block's is detected
-_SINGLE_PRECISION = 2.0**-23
 
 
 @dataclass(slots=True)
@@ -44,7 +44,7 @@ class Evaluator(State, ABC):
     size: int
     tally: Tally
     noise: Vector | None = None  # how far off the last value may be, if it came from differences
-    precision = 2.0**-52  # the relative rounding error of its values
+    precision = EPSILON  # the relative rounding error of its values
     has_jacobian = False
     sparsity: Any = None  # the caller's pattern of the Jacobian
 
@@ -174,7 +174,7 @@ class CallableEvaluator(Evaluator):
             name = "the value of F"
             value = aligned(value, self._labels, name)
             if is_single(value):
-                self.precision = _SINGLE_PRECISION
+                self.precision = SINGLE_EPSILON
             value = flat(np.atleast_1d(real_array(value, name)), name, self.size)
         out[:] = value
 

@@ -276,6 +276,11 @@ def _is_infinite(bounds: Entries) -> bool:
     return math.isinf(bounds)
 
 
+def recession_bounds(bounds: Vector) -> Vector:
+    """Return the bounds of a box's recession cone, in which each finite bound becomes zero."""
+    return np.where(np.isfinite(bounds), 0.0, bounds)
+
+
 def support(direction: Vector, lower: Entries, upper: Entries) -> Vector:
     """Return the terms whose sum is the maximum of ``direction·x`` over a box."""
     return direction * np.where(direction > 0.0, upper, np.where(direction, lower, 0.0))

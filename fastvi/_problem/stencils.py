@@ -7,6 +7,7 @@ import numpy as np
 from fastvi_kernels.scalars import Flags, Vector
 
 EPSILON = 2.0**-52
+SINGLE_EPSILON = 2.0**-23
 _SHORTENING = 1e-3  # the factor on a step that is too long
 _LEAST_SIZE = 1e-10  # the size assumed of a variable at zero, so that shortening ends
 

@@ -53,7 +53,10 @@ def _lacks(method: str | Settings, model: Model) -> str | None:
 
 
 def _base_method(problem: Problem) -> Settings:
-    """Of ``auto``. Where a decomposition is most of a step, ``pdpcm`` needs the fewest of them."""
+    """Return the first-order method that ``auto`` runs on this problem.
+
+    Where a matrix decomposition is most of a step, ``pdpcm`` needs the fewest of them.
+    """
     operator, domain = problem.operator, problem._layout
     if not (domain.spectral_sides and isinstance(operator, Affine)) or problem._nonlinear:
         return _DEFAULTS["adm"]

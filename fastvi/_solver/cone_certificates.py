@@ -25,7 +25,7 @@ from .._newton.congruence import congruent_weights
 from .._newton.interior import Interior
 from .._problem.equilibration import equilibrate
 from .._problem.evaluators import AffineEvaluator, Tally
-from .._problem.layout import Layout, product, support
+from .._problem.layout import Layout, product, recession_bounds, support
 from .._problem.model import Model, Point
 from .._problem.stencils import EPSILON
 
@@ -82,7 +82,7 @@ def _refutes(y: Vector, model: Model, transpose: Any, length: float) -> bool:
 
 
 def infeasibility(model: Model, deadline: float) -> tuple[Vector | None, bool]:
-    """Return row weights that prove it, and whether a feasible point was found instead.
+    """Return row weights that prove infeasibility or None, and whether a point was feasible.
 
     The program moves the rows by the least share of the way that takes them to an inner point.
     """
@@ -106,16 +106,12 @@ def infeasibility(model: Model, deadline: float) -> tuple[Vector | None, bool]:
 
 def _recession_cone(domain: Layout) -> Layout:
     lower, upper = (spread(bound, domain.size) for bound in (domain.lower, domain.upper))
-    lower, upper = _homogeneous(lower), _homogeneous(upper)
+    lower, upper = recession_bounds(lower), recession_bounds(upper)
     for family in domain.families:
         if not family.is_cone:
             lower[family.members] = upper[family.members] = 0.0
     cones = tuple(family for family in domain.families if family.is_cone)
     return Layout(domain.size, lower, upper, cones)
-
-
-def _homogeneous(bounds: Vector) -> Vector:
-    return np.where(np.isfinite(bounds), 0.0, bounds)
 
 
 def escape(model: Model, F: AffineEvaluator, deadline: float) -> Vector | None:
@@ -132,8 +128,8 @@ def escape(model: Model, F: AffineEvaluator, deadline: float) -> Vector | None:
     curvature /= largest(curvature.data) or 1.0
     A = sp.vstack([model.A.to_sparse(), curvature], format="csr")
     zeros = np.zeros(curvature.shape[0])
-    lb = np.concatenate([_homogeneous(model.lb), zeros])
-    ub = np.concatenate([_homogeneous(model.ub), zeros])
+    lb = np.concatenate([recession_bounds(model.lb), zeros])
+    ub = np.concatenate([recession_bounds(model.ub), zeros])
     limited = sp.vstack([A, q[None]], format="csr"), np.append(lb, -1.0), np.append(ub, np.inf)
     for d, _ in _iterates(q, domain, *limited, deadline):
         values = A @ d

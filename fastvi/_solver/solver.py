@@ -11,6 +11,7 @@ from fastvi_kernels.norms import inner
 from fastvi_kernels.scalars import Vector
 from numpy.typing import ArrayLike
 
+from .._driver.diagnosis import hints
 from .._driver.iterate import Callback
 from .._driver.loop import Clock, Limits, Loop
 from .._driver.monitor import Monitor
@@ -279,7 +280,7 @@ class Solver:
             loop, run = paused or self._begin(model)
             result = loop.result(loop.run(began), self._workspace.name)
         if not result.success and result.certificate is None:
-            result.message += _hints(model, self._x is not None, result.status)
+            result.message += hints(model, self._x is not None, result.status)
 
         if result.status in _LIMITS:
             self._paused = loop, run
@@ -366,19 +367,6 @@ def _with_objective(result: Result, problem: Problem) -> Result:
         if result.success and not problem.operator._may_be_convex:
             result.message += " M is not symmetric positive semidefinite: x may not minimise fun."
     return result
-
-
-def _hints(model: Model, has_start: bool, status: str) -> str:
-    if isinstance(model.F, AffineEvaluator) or status in ("stopped", "not_finite"):
-        return ""
-    hints = ""
-    if not has_start and not model.restates:
-        hints += " A start near the solution, as x0, would help."
-    if not model.F.has_jacobian and model.F.noise is None:
-        hints += f" {model.F.missing_derivative()}"
-    elif model.F.has_jacobian and not model.restates and status == "stalled":
-        hints += " If you gave a Jacobian or a Hessian, try without it, in case it is wrong."
-    return hints
 
 
 def solve_with_sizes(problem: Problem, sizes: Units, **options: Any) -> tuple[Result, Vector]:

@@ -95,7 +95,10 @@ class Workspace:
         return Equilibration(self._model, self._congruent_if_linear() or self.weigh(self._x))
 
     def _congruent_if_linear(self) -> Weights | None:
-        """Uneven units in a PSD cone would cost a curved F, or other methods, closed forms."""
+        """Return weights ``D X D`` for PSD cones, if F is constant and the method can use them.
+
+        In any other case such weights would leave the subproblems without closed forms.
+        """
         model, F = self._model, self._model.F
         if not (model.domain.psd_sides and self.settings.name in _CONGRUENT):
             return None

@@ -38,6 +38,11 @@ class PSDCones(Family):
         for matrix, clearance in zip(self._matrices(x), self.clearances(reach), strict=True):
             matrix.flat[:: len(matrix) + 1] += clearance
 
+    def matrix_indices(self) -> tuple[Indices, Indices]:
+        """Return the row and the column of each of the ``members``, within its own matrix."""
+        sides = self.parameters[self.owners].astype(np.int64)
+        return np.divmod(self.members - self.firsts[self.owners], sides)
+
     @property
     def psd_sides(self) -> tuple[int, ...]:
         return tuple(side for _, side in self._places)
